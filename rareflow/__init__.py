@@ -4,11 +4,7 @@ The names in `__all__` are the public interface. Every submodule is private, and
 """
 
 from rareflow._version import __version__
-from rareflow.errors import ModelError, RareflowError, RunError
-from rareflow.language import load, parse
-from rareflow.model.builder import Model
-from rareflow.model.copulas import Clayton, Frank, GumbelCopula, StudentCopula
-from rareflow.model.distributions import (
+from rareflow.distributions import (
     GEV,
     Bernoulli,
     Beta,
@@ -35,6 +31,10 @@ from rareflow.model.distributions import (
     Uniform,
     Weibull,
 )
+from rareflow.distributions.dependence.copulas import Clayton, Frank, GumbelCopula, StudentCopula
+from rareflow.errors import ModelError, RareflowError, RunError
+from rareflow.language import load, parse
+from rareflow.model.builder import Model
 from rareflow.model.expr import Expr
 from rareflow.model.fields import Pulses
 from rareflow.model.functions import (

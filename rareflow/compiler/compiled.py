@@ -20,10 +20,10 @@ from rareflow.compiler.terms import Axis, Term
 from rareflow.compiler.transform import Layout, Pairing, Transform, mixing
 from rareflow.compiler.unit_slips import unit_warnings
 from rareflow.compiler.variant import Nudge, Variant
+from rareflow.distributions import is_discrete
+from rareflow.distributions.dependence.copulas import Coupling, realise_copula
 from rareflow.errors import ModelError
-from rareflow.model.copulas import Coupling, realise_copula
 from rareflow.model.declarations import CopulaPair, Declarations, Field, Input, Named
-from rareflow.model.distributions import is_discrete
 from rareflow.model.graph import postorder
 from rareflow.problem import Array
 

@@ -10,8 +10,10 @@ import numpy as np
 from rareflow.compiler.lowering import Lowering
 from rareflow.compiler.scopes import COMPONENT
 from rareflow.compiler.terms import Axis
+from rareflow.distributions import Law, realise
+from rareflow.distributions.dependence import nataf
 from rareflow.errors import ModelError
-from rareflow.model import limits, nataf
+from rareflow.model import limits
 from rareflow.model.declarations import (
     Correlation,
     Declarations,
@@ -21,7 +23,6 @@ from rareflow.model.declarations import (
     Uncertain,
     member_name,
 )
-from rareflow.model.distributions import Law, realise
 from rareflow.model.graph import Node
 from rareflow.problem import Array
 

@@ -10,9 +10,9 @@ from rareflow.compiler.lowering import Lowering
 from rareflow.compiler.margins import Margins, count_modes, join, modes_of
 from rareflow.compiler.scopes import COMPONENT, Scope
 from rareflow.compiler.terms import Axis, Term
+from rareflow.distributions import is_discrete
 from rareflow.errors import ModelError, did_you_mean
 from rareflow.model.declarations import Declarations, Failure, Measurement, Named
-from rareflow.model.distributions import is_discrete
 from rareflow.model.graph import postorder
 from rareflow.model.operations import OPERATIONS
 from rareflow.problem import Array

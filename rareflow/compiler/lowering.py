@@ -22,10 +22,10 @@ from rareflow.compiler.terms import (
     union,
 )
 from rareflow.compiler.variant import Variant
+from rareflow.distributions import Law, nudged, realise
 from rareflow.errors import ModelError
 from rareflow.model import limits
 from rareflow.model.declarations import Coordinate, Declarations, Field, Uncertain
-from rareflow.model.distributions import Law, nudged, realise
 from rareflow.model.graph import Node
 
 if TYPE_CHECKING:

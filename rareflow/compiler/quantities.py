@@ -14,8 +14,8 @@ from rareflow.compiler.lowering import Lowering
 from rareflow.compiler.scopes import COMPONENT
 from rareflow.compiler.terms import Axis
 from rareflow.compiler.variant import Nudge
+from rareflow.distributions import invalid, is_discrete, role, step_scale
 from rareflow.model.declarations import CopulaPair, Correlation, Field, Input, Named, Uncertain, member_name
-from rareflow.model.distributions import invalid, is_discrete, role, step_scale
 from rareflow.model.graph import Node, reachable
 from rareflow.model.operations import OPERATIONS
 

@@ -16,10 +16,10 @@ from rareflow.compiler.lowering import Lowering
 from rareflow.compiler.program import Program
 from rareflow.compiler.runtime import Batch, Runtime
 from rareflow.compiler.terms import Term, union
+from rareflow.distributions import Normal
+from rareflow.distributions.dependence import nataf
 from rareflow.errors import ModelError
-from rareflow.model import nataf
 from rareflow.model.declarations import Field
-from rareflow.model.distributions import Normal
 from rareflow.problem import Array
 
 _SHAPE_NODES = (65, 9, 5)

@@ -20,9 +20,9 @@ from rareflow.compiler.runtime import Batch, Runtime
 from rareflow.compiler.scopes import COMPONENT
 from rareflow.compiler.terms import Axis
 from rareflow.compiler.transform import Mixing, Pairing
+from rareflow.distributions import Normal, realise, score
 from rareflow.errors import ModelError
 from rareflow.model.declarations import Field, Input
-from rareflow.model.distributions import Normal, realise, score
 from rareflow.problem import Array
 
 _STEP = 1e-4

@@ -13,8 +13,8 @@ from rareflow.compiler.program import Pick
 from rareflow.compiler.runtime import Batch
 from rareflow.compiler.steps import Adjoints, Step, chain
 from rareflow.compiler.terms import Term, union
+from rareflow.distributions import Law, invalid, realise, step_scale
 from rareflow.errors import ModelError
-from rareflow.model.distributions import Law, invalid, realise, step_scale
 from rareflow.problem import Array
 
 # Keeps the likelihood below its bound by this much (a logarithm), so that the margin stays smooth.

@@ -7,9 +7,9 @@ import math
 import numpy as np
 
 from rareflow.compiler.lowering import Lowering
+from rareflow.distributions import realise
 from rareflow.errors import ModelError
 from rareflow.model.declarations import Uncertain
-from rareflow.model.distributions import realise
 from rareflow.model.graph import Node, postorder, reachable
 from rareflow.model.operations import OPERATIONS
 

@@ -6,6 +6,7 @@ import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+from rareflow.distributions import Distribution, leaves
 from rareflow.errors import ModelError
 from rareflow.language import calls, commas, limits
 from rareflow.language.source import Source
@@ -15,7 +16,6 @@ from rareflow.language.values import Builtin, Function, NamedLaw, Scope, Solver,
 from rareflow.model import algebra
 from rareflow.model import limits as model_limits
 from rareflow.model.declarations import Declarations
-from rareflow.model.distributions import Distribution, leaves
 from rareflow.model.expr import Expr, node_of
 from rareflow.model.graph import Node, constant
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
+from rareflow.distributions import CATALOGUE
 from rareflow.errors import ModelError, did_you_mean
 from rareflow.language import commas, strays
 from rareflow.language.lines import OPERATORS
 from rareflow.language.scanner import DEPENDENCE, RESERVED, STATEMENT_WORDS, Token
 from rareflow.language.source import Source
-from rareflow.model.distributions import CATALOGUE
 from rareflow.model.operations import OPERATIONS
 
 _FORMS = {

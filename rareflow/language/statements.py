@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from rareflow import solvers
+from rareflow.distributions import Distribution
+from rareflow.distributions.dependence.copulas import Copula
 from rareflow.errors import ModelError, Span, did_you_mean
 from rareflow.language import commas, macros
 from rareflow.language.arguments import Arguments
@@ -20,8 +22,6 @@ from rareflow.language.syntax import Syntax
 from rareflow.language.values import SOLVERS, NamedLaw, Solver, Varying, plain
 from rareflow.model import algebra
 from rareflow.model.builder import Model, declarations
-from rareflow.model.copulas import Copula
-from rareflow.model.distributions import Distribution
 from rareflow.model.expr import Expr, node_of
 from rareflow.model.fields import OPTIONS, Pulses
 from rareflow.model.graph import Node

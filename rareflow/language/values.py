@@ -8,10 +8,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from rareflow.distributions import CATALOGUE
+from rareflow.distributions.dependence.copulas import COPULAS
 from rareflow.language.syntax import Syntax
-from rareflow.model.copulas import COPULAS
 from rareflow.model.declarations import Coordinate
-from rareflow.model.distributions import CATALOGUE
 from rareflow.model.expr import Expr, node_of
 from rareflow.model.fields import Pulses
 from rareflow.model.functions import FUNCTIONS

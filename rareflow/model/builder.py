@@ -7,9 +7,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from rareflow import solvers
+from rareflow.distributions import Distribution, as_distribution, is_discrete, leaves, realise
+from rareflow.distributions.dependence.copulas import Copula, copula_leaves
 from rareflow.errors import ModelError
 from rareflow.model import algebra, dependence, limits
-from rareflow.model.copulas import Copula, copula_leaves
 from rareflow.model.declarations import (
     Coordinate,
     CopulaPair,
@@ -23,7 +24,6 @@ from rareflow.model.declarations import (
     Named,
     Param,
 )
-from rareflow.model.distributions import Distribution, as_distribution, is_discrete, leaves, realise
 from rareflow.model.expr import Expr, Value, node_of
 from rareflow.model.fields import declare_field, leveled_constant
 from rareflow.model.graph import Node, constant, make

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 from rareflow.errors import Span
 
 if TYPE_CHECKING:
-    from rareflow.model.copulas import Copula
-    from rareflow.model.distributions import Distribution
+    from rareflow.distributions import Distribution
+    from rareflow.distributions.dependence.copulas import Copula
     from rareflow.model.graph import Node
     from rareflow.solvers import Solver
 

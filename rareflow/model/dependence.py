@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from rareflow.distributions import is_discrete
 from rareflow.errors import ModelError
 from rareflow.model import algebra, limits
 from rareflow.model.declarations import (
@@ -15,7 +16,6 @@ from rareflow.model.declarations import (
     Member,
     member_name,
 )
-from rareflow.model.distributions import is_discrete
 from rareflow.model.graph import Node
 from rareflow.model.notation import to_text
 

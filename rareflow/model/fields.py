@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from rareflow.distributions import Distribution, Maximum, as_distribution, leaves
 from rareflow.errors import ModelError, Span, did_you_mean
 from rareflow.model import algebra
 from rareflow.model.declarations import Coordinate, Field, Level
-from rareflow.model.distributions import Distribution, Maximum, as_distribution, leaves
 from rareflow.model.expr import Expr, node_of
 from rareflow.model.graph import Node
 

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from rareflow.model.copulas import describe_copula
+from rareflow.distributions import describe
+from rareflow.distributions.dependence.copulas import describe_copula
 from rareflow.model.declarations import Declarations, Field, Input, Uncertain
-from rareflow.model.distributions import describe
 from rareflow.model.graph import Node
 from rareflow.model.notation import to_text
 

@@ -9,9 +9,9 @@ from rareflow.compiler.compiled import Compiled
 from rareflow.compiler.problems import problem_of
 from rareflow.compiler.quantities import Quantity, quantities
 from rareflow.compiler.runtime import Runtime
+from rareflow.distributions import map_formula, score_formula
 from rareflow.model.builder import Model, declarations
 from rareflow.model.declarations import Field, Input, member_name
-from rareflow.model.distributions import map_formula, score_formula
 from rareflow.model.listing import dependence_lines, distribution_text, heading, names_of
 from rareflow.studies.preparation import Prepared, prepare
 from rareflow.studies.settings import Keywords, settings_for

@@ -2,7 +2,7 @@
 
 import mpmath as mp
 
-from rareflow.model import distributions as d
+from rareflow import distributions as d
 
 
 def law_of(distribution):

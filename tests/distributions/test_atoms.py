@@ -4,7 +4,7 @@ import pytest
 from distributions.exact_laws import law_of
 from scipy import special
 
-from rareflow.model import distributions as d
+from rareflow import distributions as d
 
 
 def binomial(n, p):

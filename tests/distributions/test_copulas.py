@@ -4,8 +4,15 @@ import pytest
 from distributions.exact_laws import student
 from scipy import special
 
+from rareflow.distributions.dependence.copulas import (
+    Clayton,
+    Frank,
+    GumbelCopula,
+    StudentCopula,
+    copula_leaves,
+    realise_copula,
+)
 from rareflow.errors import ModelError
-from rareflow.model.copulas import Clayton, Frank, GumbelCopula, StudentCopula, copula_leaves, realise_copula
 
 
 def coupling(copula):

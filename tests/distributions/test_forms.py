@@ -3,8 +3,8 @@ import pytest
 from distributions.exact_laws import law_of
 from scipy import special
 
+from rareflow import distributions as d
 from rareflow.errors import ModelError
-from rareflow.model import distributions as d
 
 BY_MOMENTS = [
     *[(kind, {}) for kind in (d.Normal, d.Gumbel, d.GumbelMin, d.Logistic, d.Laplace, d.Uniform)],

@@ -6,7 +6,7 @@ import pytest
 from distributions.exact_laws import CONTINUOUS, law_of
 from scipy import special
 
-from rareflow.model import distributions as d
+from rareflow import distributions as d
 
 SCORES = np.array([-12, -8.5, -4.2, -1.3, 0.2, 2.6, 4.4, 8.5, 12])
 each_law = pytest.mark.parametrize(("written", "cdf"), CONTINUOUS, ids=[repr(case[0]) for case in CONTINUOUS])

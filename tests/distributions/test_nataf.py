@@ -3,9 +3,9 @@ import pytest
 from distributions.exact_laws import law_of
 from scipy import integrate, special
 
+from rareflow import distributions as d
+from rareflow.distributions.dependence import nataf
 from rareflow.errors import ModelError
-from rareflow.model import distributions as d
-from rareflow.model import nataf
 
 
 def series(written):

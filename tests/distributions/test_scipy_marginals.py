@@ -6,8 +6,8 @@ import pytest
 from distributions.exact_laws import law_of
 from scipy import special, stats
 
+from rareflow import distributions as d
 from rareflow.errors import ModelError
-from rareflow.model import distributions as d
 
 SCORES = np.linspace(-12, 12, 24)
 
@@ -72,7 +72,7 @@ def test_mistakes():
 
 def test_slow_modules_are_not_imported():
     script = (
-        "import sys, rareflow.model.distributions as d; d.realise(d.Normal(0, 1), {'mean': 0, 'std': 1});"
+        "import sys, rareflow.distributions as d; d.realise(d.Normal(0, 1), {'mean': 0, 'std': 1});"
         "sys.exit('scipy.stats' in sys.modules or 'sympy' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

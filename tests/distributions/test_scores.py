@@ -3,7 +3,7 @@ import pytest
 import sympy
 from distributions.exact_laws import CONTINUOUS, law_of
 
-from rareflow.model import distributions as d
+from rareflow import distributions as d
 
 WRITTEN = [
     *(written for written, _ in CONTINUOUS if "mode=0" not in repr(written)),

@@ -7,10 +7,10 @@ from pathlib import Path
 import pytest
 from pygments.token import Keyword, Name, Number, Operator
 
+from rareflow.distributions import CATALOGUE
 from rareflow.language.lexer import RareLexer
 from rareflow.language.scanner import DEPENDENCE, NUMBER, RESERVED, STATEMENT_WORDS
 from rareflow.language.values import CONSTANTS, LAWS, SOLVERS
-from rareflow.model.distributions import CATALOGUE
 from rareflow.model.functions import FUNCTIONS
 
 GRAMMAR = Path(__file__).parents[2] / "grammar"

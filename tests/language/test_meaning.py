@@ -8,11 +8,11 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
+from rareflow.distributions import Gumbel, LogNormal
 from rareflow.errors import ModelError
 from rareflow.language import load, parse
 from rareflow.model import functions
 from rareflow.model.builder import Model, declarations
-from rareflow.model.distributions import Gumbel, LogNormal
 
 PRELUDE = """
 time t in [0, 20]

@@ -5,10 +5,10 @@ import math
 import numpy as np
 import pytest
 
+from rareflow.distributions import Normal
 from rareflow.errors import ModelError
 from rareflow.model import functions
 from rareflow.model.builder import Model
-from rareflow.model.distributions import Normal
 
 SLIPS = {
     "and": (lambda m, R: R > 1 and R < 2, "python-truth"),

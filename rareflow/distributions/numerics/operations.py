@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from rareflow.model.distributions.tails import Real
+from rareflow.distributions.numerics.tails import Real
 
 # How to evaluate each function that can occur in a formula or its derivative, by SymPy's name for it.
 NUMERIC: dict[str, Callable[..., Real]] = {

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from rareflow.distributions.numerics.tails import Real
 from rareflow.errors import ModelError
-from rareflow.model.distributions.tails import Real
 
 
 @dataclass

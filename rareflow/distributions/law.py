@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy import special
 
-from rareflow.model.distributions.tails import Real, log_between, log_normal_density, score_of_logs
+from rareflow.distributions.numerics.tails import Real, log_between, log_normal_density, score_of_logs
 
 
 @dataclass(frozen=True, eq=False)

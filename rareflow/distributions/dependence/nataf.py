@@ -12,9 +12,9 @@ from functools import cache
 
 import numpy as np
 
+from rareflow.distributions import Law
+from rareflow.distributions.numerics.tails import Real, log_between, log_normal_density
 from rareflow.errors import ModelError
-from rareflow.model.distributions import Law
-from rareflow.model.distributions.tails import Real, log_between, log_normal_density
 from rareflow.problem import Array
 
 TERMS = 128

@@ -15,11 +15,11 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from rareflow.model.distributions.base import call_text, checked_leaf
-from rareflow.model.distributions.checks import Checks
-from rareflow.model.distributions.forms import Form, Signature
-from rareflow.model.distributions.heavy import StudentLaw
-from rareflow.model.distributions.tails import Real, from_log_log, score_of
+from rareflow.distributions.base import call_text, checked_leaf
+from rareflow.distributions.checks import Checks
+from rareflow.distributions.families.heavy import StudentLaw
+from rareflow.distributions.forms import Form, Signature
+from rareflow.distributions.numerics.tails import Real, from_log_log, score_of
 
 # Within this score, -log Φ and ratios of it are still floats.
 _LAST_SCORE = 37.0

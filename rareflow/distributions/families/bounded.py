@@ -10,14 +10,14 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from rareflow.model.distributions.base import Role, Values, literal
-from rareflow.model.distributions.checks import Checks
-from rareflow.model.distributions.family import Family
-from rareflow.model.distributions.incomplete import beta_from_normal, beta_to_normal
-from rareflow.model.distributions.law import FormulaLaw
-from rareflow.model.distributions.operations import log, log_beta, times_log, where
-from rareflow.model.distributions.table import Shortcut
-from rareflow.model.distributions.tails import Real, either, log_normal_density, score_of
+from rareflow.distributions.base import Role, Values, literal
+from rareflow.distributions.checks import Checks
+from rareflow.distributions.family import Family
+from rareflow.distributions.law import FormulaLaw
+from rareflow.distributions.numerics.incomplete import beta_from_normal, beta_to_normal
+from rareflow.distributions.numerics.operations import log, log_beta, times_log, where
+from rareflow.distributions.numerics.table import Shortcut
+from rareflow.distributions.numerics.tails import Real, either, log_normal_density, score_of
 
 
 def require_order(owner: str, lower: Real, upper: Real, checks: Checks) -> None:

@@ -9,10 +9,10 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy import special
 
-from rareflow.model.distributions.family import Family
-from rareflow.model.distributions.law import FormulaLaw
-from rareflow.model.distributions.operations import absolute, exp, log, log1p
-from rareflow.model.distributions.tails import LOG_ROOT_TWO_PI, Real, from_log_log, log_log
+from rareflow.distributions.family import Family
+from rareflow.distributions.law import FormulaLaw
+from rareflow.distributions.numerics.operations import absolute, exp, log, log1p
+from rareflow.distributions.numerics.tails import LOG_ROOT_TWO_PI, Real, from_log_log, log_log
 
 # Stands in for a uniform draw of exactly 0: half the spacing of such draws.
 SMALLEST_DRAW = 2.0**-54

@@ -10,21 +10,14 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from rareflow.model.distributions import symbolic
-from rareflow.model.distributions.base import (
-    RELATIVE_STEP,
-    Distribution,
-    Role,
-    Values,
-    call_text,
-    checked_leaf,
-)
-from rareflow.model.distributions.characteristic import search_mean, shifted_mean
-from rareflow.model.distributions.checks import Checks
-from rareflow.model.distributions.forms import Form, Signature
-from rareflow.model.distributions.law import FormulaLaw
-from rareflow.model.distributions.operations import absolute
-from rareflow.model.distributions.tails import Real
+from rareflow.distributions.base import RELATIVE_STEP, Distribution, Role, Values, call_text, checked_leaf
+from rareflow.distributions.checks import Checks
+from rareflow.distributions.forms import Form, Signature
+from rareflow.distributions.law import FormulaLaw
+from rareflow.distributions.numerics import symbolic
+from rareflow.distributions.numerics.characteristic import search_mean, shifted_mean
+from rareflow.distributions.numerics.operations import absolute
+from rareflow.distributions.numerics.tails import Real
 
 Constructor = Callable[..., FormulaLaw]
 

@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from rareflow.distributions.base import Distribution, Role, Values, checked_leaf, literal
+from rareflow.distributions.numerics.tails import Real
 from rareflow.errors import ModelError
-from rareflow.model.distributions.base import Distribution, Role, Values, checked_leaf, literal
-from rareflow.model.distributions.tails import Real
 
 
 def listed(owner: str, name: str, items: Any) -> list[Any]:

@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from rareflow.distributions.base import Distribution, Role, Values, call_text
+from rareflow.distributions.checks import Checks
+from rareflow.distributions.families.counts import CountLaw
+from rareflow.distributions.families.discrete import DiscreteLaw
+from rareflow.distributions.law import Law
+from rareflow.distributions.numerics.search import invert
+from rareflow.distributions.numerics.table import Shortcut
+from rareflow.distributions.numerics.tails import HUGE, LAST_SCORE, Real, either, score_of_logs
 from rareflow.errors import ModelError
-from rareflow.model.distributions.base import Distribution, Role, Values, call_text
-from rareflow.model.distributions.checks import Checks
-from rareflow.model.distributions.counts import CountLaw
-from rareflow.model.distributions.discrete import DiscreteLaw
-from rareflow.model.distributions.law import Law
-from rareflow.model.distributions.search import invert
-from rareflow.model.distributions.table import Shortcut
-from rareflow.model.distributions.tails import HUGE, LAST_SCORE, Real, either, score_of_logs
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,11 +1,16 @@
 """The catalogue of distributions: as written (`Distribution`), and as numbers (`Law`)."""
 
-from rareflow.model.distributions.base import Distribution
-from rareflow.model.distributions.bounded import Beta, Triangular, Uniform
-from rareflow.model.distributions.counts import Bernoulli, Binomial, Poisson
-from rareflow.model.distributions.discrete import Discrete
-from rareflow.model.distributions.frozen import as_distribution
-from rareflow.model.distributions.functions import (
+from rareflow.distributions.base import Distribution
+from rareflow.distributions.composite.mixture import Mixture
+from rareflow.distributions.composite.scipy_marginals import as_distribution
+from rareflow.distributions.composite.wrappers import Maximum, Minimum, Truncated
+from rareflow.distributions.families.bounded import Beta, Triangular, Uniform
+from rareflow.distributions.families.counts import Bernoulli, Binomial, Poisson
+from rareflow.distributions.families.discrete import Discrete
+from rareflow.distributions.families.heavy import GEV, GeneralizedPareto, StudentT
+from rareflow.distributions.families.positive import Exponential, Frechet, Gamma, LogNormal, Rayleigh, Weibull
+from rareflow.distributions.families.unbounded import Gumbel, GumbelMin, Laplace, Logistic, Normal
+from rareflow.distributions.functions import (
     describe,
     invalid,
     is_discrete,
@@ -18,12 +23,7 @@ from rareflow.model.distributions.functions import (
     score_formula,
     step_scale,
 )
-from rareflow.model.distributions.heavy import GEV, GeneralizedPareto, StudentT
-from rareflow.model.distributions.law import Law
-from rareflow.model.distributions.mixture import Mixture
-from rareflow.model.distributions.positive import Exponential, Frechet, Gamma, LogNormal, Rayleigh, Weibull
-from rareflow.model.distributions.unbounded import Gumbel, GumbelMin, Laplace, Logistic, Normal
-from rareflow.model.distributions.wrappers import Maximum, Minimum, Truncated
+from rareflow.distributions.law import Law
 
 CATALOGUE: dict[str, type[Distribution]] = {
     kind.__name__: kind

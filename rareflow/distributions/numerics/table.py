@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 
-from rareflow.model.distributions.tails import Real, patch
+from rareflow.distributions.numerics.tails import Real, patch
 
 _REACH = 8
 _CELLS_PER_UNIT = 8

@@ -8,12 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from rareflow.model.distributions.base import Role, Values
-from rareflow.model.distributions.checks import Checks
-from rareflow.model.distributions.forms import Form, Signature
-from rareflow.model.distributions.law import Law
-from rareflow.model.distributions.shares import Weighted, flattened
-from rareflow.model.distributions.tails import Real, score_of
+from rareflow.distributions.base import Role, Values
+from rareflow.distributions.checks import Checks
+from rareflow.distributions.composite.shares import Weighted, flattened
+from rareflow.distributions.forms import Form, Signature
+from rareflow.distributions.law import Law
+from rareflow.distributions.numerics.tails import Real, score_of
 
 _LARGEST = np.finfo(float).max
 

@@ -10,16 +10,16 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 from scipy import special
 
-from rareflow.model.distributions.base import Role, Values, literal
-from rareflow.model.distributions.checks import Checks
-from rareflow.model.distributions.family import Family
-from rareflow.model.distributions.incomplete import beta_from_normal, beta_to_normal, log_tiny_beta
-from rareflow.model.distributions.law import FormulaLaw
-from rareflow.model.distributions.moments import gev_mean, gev_std
-from rareflow.model.distributions.operations import exp, log, log1p, log_beta, opaque, sqrt
-from rareflow.model.distributions.table import Shortcut
-from rareflow.model.distributions.tails import HUGE, LOG_HUGE, Real, either, from_log_log, log_log, patch
-from rareflow.model.distributions.unbounded import positive_draw
+from rareflow.distributions.base import Role, Values, literal
+from rareflow.distributions.checks import Checks
+from rareflow.distributions.families.unbounded import positive_draw
+from rareflow.distributions.family import Family
+from rareflow.distributions.law import FormulaLaw
+from rareflow.distributions.numerics.incomplete import beta_from_normal, beta_to_normal, log_tiny_beta
+from rareflow.distributions.numerics.moments import gev_mean, gev_std
+from rareflow.distributions.numerics.operations import exp, log, log1p, log_beta, opaque, sqrt
+from rareflow.distributions.numerics.table import Shortcut
+from rareflow.distributions.numerics.tails import HUGE, LOG_HUGE, Real, either, from_log_log, log_log, patch
 
 
 def _log1p_ratio(t: Real) -> Real:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from rareflow.model.distributions.law import Law
-from rareflow.model.distributions.tails import Real
+from rareflow.distributions.law import Law
+from rareflow.distributions.numerics.tails import Real
 
 _SIGN_BIT = np.int64(-(2**63))
 _NEWTON_ROUNDS = 25

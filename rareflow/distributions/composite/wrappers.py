@@ -10,13 +10,20 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from rareflow.model.distributions.base import Distribution, Role, Values, call_text, checked_leaf
-from rareflow.model.distributions.bounded import require_order
-from rareflow.model.distributions.checks import Checks
-from rareflow.model.distributions.forms import Form, Signature
-from rareflow.model.distributions.frozen import as_distribution
-from rareflow.model.distributions.law import Law
-from rareflow.model.distributions.tails import Real, from_log_log, log_between, log_log, patch, score_of_logs
+from rareflow.distributions.base import Distribution, Role, Values, call_text, checked_leaf
+from rareflow.distributions.checks import Checks
+from rareflow.distributions.composite.scipy_marginals import as_distribution
+from rareflow.distributions.families.bounded import require_order
+from rareflow.distributions.forms import Form, Signature
+from rareflow.distributions.law import Law
+from rareflow.distributions.numerics.tails import (
+    Real,
+    from_log_log,
+    log_between,
+    log_log,
+    patch,
+    score_of_logs,
+)
 
 # A slice with less than this share of the inner tail is lost in that tail's rounding. But it is also so
 # thin that two points of the density integrate it.

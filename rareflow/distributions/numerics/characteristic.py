@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from rareflow.model.distributions.tails import Real
+from rareflow.distributions.numerics.tails import Real
 
 # Logarithms of the factor between the mean and the quantile, descending, and dense near 0 where roots are.
 _RUNGS = 0.05 * np.sinh(np.linspace(6.5, -6.5, 105))

@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from rareflow.model.distributions.law import FormulaLaw
-from rareflow.model.distributions.operations import NUMERIC
-from rareflow.model.distributions.tails import Real
+from rareflow.distributions.law import FormulaLaw
+from rareflow.distributions.numerics.operations import NUMERIC
+from rareflow.distributions.numerics.tails import Real
 
 Scope = Mapping[str, Real]
 Evaluator = Callable[[Scope], Real]

@@ -9,14 +9,14 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from rareflow.model.distributions.base import Role, Values, literal
-from rareflow.model.distributions.checks import Checks
-from rareflow.model.distributions.family import Family
-from rareflow.model.distributions.incomplete import beta_to_normal, gamma_to_normal
-from rareflow.model.distributions.law import FormulaLaw, Law
-from rareflow.model.distributions.operations import log_gamma, times_log, times_log1p, where
-from rareflow.model.distributions.search import invert_count
-from rareflow.model.distributions.tails import Real, patch
+from rareflow.distributions.base import Role, Values, literal
+from rareflow.distributions.checks import Checks
+from rareflow.distributions.family import Family
+from rareflow.distributions.law import FormulaLaw, Law
+from rareflow.distributions.numerics.incomplete import beta_to_normal, gamma_to_normal
+from rareflow.distributions.numerics.operations import log_gamma, times_log, times_log1p, where
+from rareflow.distributions.numerics.search import invert_count
+from rareflow.distributions.numerics.tails import Real, patch
 
 # Scores up to this size are looked up, if they span no more counts than that.
 _TABLE_REACH = 8.0

@@ -9,16 +9,16 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from rareflow.model.distributions.base import Values
-from rareflow.model.distributions.checks import Checks
-from rareflow.model.distributions.family import Family
-from rareflow.model.distributions.incomplete import gamma_from_normal, gamma_to_normal
-from rareflow.model.distributions.law import FormulaLaw
-from rareflow.model.distributions.moments import frechet_shape, weibull_shape
-from rareflow.model.distributions.operations import exp, gamma, log, log1p, log_gamma, sqrt, times_log
-from rareflow.model.distributions.table import Shortcut
-from rareflow.model.distributions.tails import LOG_HUGE, LOG_ROOT_TWO_PI, Real, from_log_log, log_log
-from rareflow.model.distributions.unbounded import positive_draw
+from rareflow.distributions.base import Values
+from rareflow.distributions.checks import Checks
+from rareflow.distributions.families.unbounded import positive_draw
+from rareflow.distributions.family import Family
+from rareflow.distributions.law import FormulaLaw
+from rareflow.distributions.numerics.incomplete import gamma_from_normal, gamma_to_normal
+from rareflow.distributions.numerics.moments import frechet_shape, weibull_shape
+from rareflow.distributions.numerics.operations import exp, gamma, log, log1p, log_gamma, sqrt, times_log
+from rareflow.distributions.numerics.table import Shortcut
+from rareflow.distributions.numerics.tails import LOG_HUGE, LOG_ROOT_TWO_PI, Real, from_log_log, log_log
 
 
 def _shifted(x: Real, shift: Real) -> Real:

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from rareflow.model.distributions.tails import Real, either, patch
+from rareflow.distributions.numerics.tails import Real, either, patch
 
 _FAR = 15.0
 _DEPTH = 16

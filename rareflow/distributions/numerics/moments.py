@@ -12,8 +12,8 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 from scipy import special
 
-from rareflow.model.distributions.operations import Operation, opaque
-from rareflow.model.distributions.tails import Real, patch
+from rareflow.distributions.numerics.operations import Operation, opaque
+from rareflow.distributions.numerics.tails import Real, patch
 
 _ORDERS = np.arange(2, 14)
 _LOG_GAMMA_SERIES = (-1.0) ** _ORDERS * special.zeta(_ORDERS) / _ORDERS

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from rareflow.distributions.base import Distribution, Role, Values
+from rareflow.distributions.checks import Checks
+from rareflow.distributions.law import Law
+from rareflow.distributions.numerics.tails import Real
 from rareflow.errors import ModelError
-from rareflow.model.distributions.base import Distribution, Role, Values
-from rareflow.model.distributions.checks import Checks
-from rareflow.model.distributions.law import Law
-from rareflow.model.distributions.tails import Real
 from rareflow.problem import Array
 
 

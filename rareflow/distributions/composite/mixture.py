@@ -9,15 +9,15 @@ from functools import cached_property, reduce
 import numpy as np
 from scipy import special
 
-from rareflow.model.distributions.base import Distribution, Role, Values
-from rareflow.model.distributions.checks import Checks
-from rareflow.model.distributions.forms import Form, Signature
-from rareflow.model.distributions.frozen import as_distribution
-from rareflow.model.distributions.law import Law
-from rareflow.model.distributions.search import invert
-from rareflow.model.distributions.shares import Weighted, listed
-from rareflow.model.distributions.table import Shortcut
-from rareflow.model.distributions.tails import Real, patch, score_of_logs
+from rareflow.distributions.base import Distribution, Role, Values
+from rareflow.distributions.checks import Checks
+from rareflow.distributions.composite.scipy_marginals import as_distribution
+from rareflow.distributions.composite.shares import Weighted, listed
+from rareflow.distributions.forms import Form, Signature
+from rareflow.distributions.law import Law
+from rareflow.distributions.numerics.search import invert
+from rareflow.distributions.numerics.table import Shortcut
+from rareflow.distributions.numerics.tails import Real, patch, score_of_logs
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,10 +9,10 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from rareflow.distributions.checks import Checks
+from rareflow.distributions.law import Law
+from rareflow.distributions.numerics.tails import Real
 from rareflow.errors import ModelError
-from rareflow.model.distributions.checks import Checks
-from rareflow.model.distributions.law import Law
-from rareflow.model.distributions.tails import Real
 
 Role: TypeAlias = Literal["score", "support", "none"]
 Values: TypeAlias = Mapping[str, Real]

@@ -1,0 +1,1 @@
+"""Distributions made of others, or taken from SciPy."""

@@ -1,0 +1,1 @@
+"""Copulas, and the Nataf conversion of correlations."""

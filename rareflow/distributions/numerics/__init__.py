@@ -1,0 +1,1 @@
+"""Special functions, searches and symbolic scores that keep both tails."""
