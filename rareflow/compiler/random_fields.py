@@ -9,8 +9,6 @@ from typing import cast
 
 import numpy as np
 
-from rareflow.compiler.expansions import Expansion, Request, expand
-from rareflow.compiler.expansions.maps import accumulate
 from rareflow.compiler.grids import pulse_count
 from rareflow.compiler.lowering import Lowering
 from rareflow.compiler.program import Program
@@ -19,6 +17,8 @@ from rareflow.compiler.terms import Term, union
 from rareflow.distributions import Normal
 from rareflow.distributions.dependence import nataf
 from rareflow.errors import ModelError
+from rareflow.fields import Expansion, Request, expand
+from rareflow.fields.parts.maps import accumulate
 from rareflow.model.declarations import Field
 from rareflow.problem import Array
 

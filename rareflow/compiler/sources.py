@@ -8,13 +8,13 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import special
 
-from rareflow.compiler.expansions import LinearMap
 from rareflow.compiler.program import Pick
 from rareflow.compiler.runtime import Batch
 from rareflow.compiler.steps import Adjoints, Step, chain
 from rareflow.compiler.terms import Term, union
 from rareflow.distributions import Law, invalid, realise, step_scale
 from rareflow.errors import ModelError
+from rareflow.fields import LinearMap
 from rareflow.problem import Array
 
 # Keeps the likelihood below its bound by this much (a logarithm), so that the margin stays smooth.

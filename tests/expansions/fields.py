@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rareflow.compiler.expansions import Request
+from rareflow.fields import Request
 
 
 def exponential(*lengths):

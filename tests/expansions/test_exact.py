@@ -8,7 +8,7 @@ import pytest
 from expansions import fields
 from expansions.fields import correlation, covariance, mesh, request, rows, some
 
-from rareflow.compiler.expansions import expand
+from rareflow.fields import expand
 
 SCATTERED = np.random.default_rng(0).random((6_000, 2))
 UNEVEN = np.random.default_rng(0).random((20_000, 1))

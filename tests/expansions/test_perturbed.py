@@ -5,7 +5,7 @@ import pytest
 from expansions import fields
 from expansions.fields import covariance, request, rows, some
 
-from rareflow.compiler.expansions import expand
+from rareflow.fields import expand
 
 STEP = 1e-4
 FAMILIES = {

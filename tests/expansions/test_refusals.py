@@ -5,8 +5,8 @@ import pytest
 from expansions import fields
 from expansions.fields import correlation, covariance, radial, request, some
 
-from rareflow.compiler.expansions import expand
 from rareflow.errors import ModelError
+from rareflow.fields import expand
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 from expansions import fields
 from expansions.fields import correlation, covariance, mesh, request, rows
 
-from rareflow.compiler.expansions import expand
+from rareflow.fields import expand
 
 LINE = np.linspace(0, 1, 201)[:, None]
 

@@ -11,12 +11,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rareflow.compiler.expansions import limits
-from rareflow.compiler.expansions.alignment import canonical, procrustes
-from rareflow.compiler.expansions.basis import Basis
-from rareflow.compiler.expansions.maps import Dense, LinearMap
-from rareflow.compiler.expansions.points import blocks, locate, thin
-from rareflow.compiler.expansions.request import Request
+from rareflow.fields.parts import limits
+from rareflow.fields.parts.alignment import canonical, procrustes
+from rareflow.fields.parts.basis import Basis
+from rareflow.fields.parts.maps import Dense, LinearMap
+from rareflow.fields.parts.points import blocks, locate, thin
+from rareflow.fields.parts.request import Request
 from rareflow.problem import Array
 
 _RESIDUAL = 1e-10

@@ -7,18 +7,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from rareflow.compiler.expansions import limits
-from rareflow.compiler.expansions.basis import Basis, Spectrum
-from rareflow.compiler.expansions.cholesky import Indefinite, dense_factor, low_rank_factor, pivoted
-from rareflow.compiler.expansions.circulant import circulant
-from rareflow.compiler.expansions.definite import require_definite
-from rareflow.compiler.expansions.eole import eole
-from rareflow.compiler.expansions.exponential import exponential
-from rareflow.compiler.expansions.markov import markov
-from rareflow.compiler.expansions.nystrom import nystrom
-from rareflow.compiler.expansions.repaired import repaired
-from rareflow.compiler.expansions.request import Request
-from rareflow.compiler.expansions.separable import exact_product, is_separable, leading_products
+from rareflow.fields.exact.cholesky import Indefinite, dense_factor, low_rank_factor, pivoted
+from rareflow.fields.exact.circulant import circulant
+from rareflow.fields.exact.markov import markov
+from rareflow.fields.exact.separable import exact_product, is_separable, leading_products
+from rareflow.fields.parts import limits
+from rareflow.fields.parts.basis import Basis, Spectrum
+from rareflow.fields.parts.definite import require_definite
+from rareflow.fields.parts.request import Request
+from rareflow.fields.truncated.eole import eole
+from rareflow.fields.truncated.exponential import exponential
+from rareflow.fields.truncated.nystrom import nystrom
+from rareflow.fields.truncated.repaired import repaired
 from rareflow.problem import Array
 
 # Up to here a dense product is about as fast as an FFT, and takes half the normals.

@@ -7,16 +7,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rareflow.compiler.expansions import limits
-from rareflow.compiler.expansions.alignment import SPARE, canonical, matching
-from rareflow.compiler.expansions.basis import Spectrum
-from rareflow.compiler.expansions.cholesky import Indefinite, low_rank_factor
-from rareflow.compiler.expansions.definite import negative_part, require_definite
-from rareflow.compiler.expansions.lattice import open_ring
-from rareflow.compiler.expansions.maps import Dense, LinearMap
-from rareflow.compiler.expansions.markov import Markov, markov
-from rareflow.compiler.expansions.points import blocks, locate, thin
-from rareflow.compiler.expansions.request import Request
+from rareflow.fields.exact.cholesky import Indefinite, low_rank_factor
+from rareflow.fields.exact.markov import Markov, markov
+from rareflow.fields.parts import limits
+from rareflow.fields.parts.alignment import SPARE, canonical, matching
+from rareflow.fields.parts.basis import Spectrum
+from rareflow.fields.parts.definite import negative_part, require_definite
+from rareflow.fields.parts.lattice import open_ring
+from rareflow.fields.parts.maps import Dense, LinearMap
+from rareflow.fields.parts.points import blocks, locate, thin
+from rareflow.fields.parts.request import Request
 from rareflow.problem import Array
 
 _SMALLEST_SHARE = 1e-10

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from rareflow.compiler.expansions.request import Request
 from rareflow.errors import ModelError
+from rareflow.fields.parts.request import Request
 from rareflow.problem import Array
 
 NEGLIGIBLE = 1e-6

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from rareflow.compiler.expansions.basis import Basis, Spectrum
-from rareflow.compiler.expansions.choice import exact, method_of, truncated
-from rareflow.compiler.expansions.definite import NEGLIGIBLE, require_definite
-from rareflow.compiler.expansions.maps import Dense, LinearMap
-from rareflow.compiler.expansions.points import product, scatter, thin
-from rareflow.compiler.expansions.realigned import realigned
-from rareflow.compiler.expansions.request import Request
 from rareflow.errors import ModelError
+from rareflow.fields.choice import exact, method_of, truncated
+from rareflow.fields.parts.basis import Basis, Spectrum
+from rareflow.fields.parts.definite import NEGLIGIBLE, require_definite
+from rareflow.fields.parts.maps import Dense, LinearMap
+from rareflow.fields.parts.points import product, scatter, thin
+from rareflow.fields.parts.request import Request
+from rareflow.fields.realigned import realigned
 from rareflow.problem import Array
 
 _NOTABLE_LOSS = 0.005

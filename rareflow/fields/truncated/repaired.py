@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rareflow.compiler.expansions import limits
-from rareflow.compiler.expansions.basis import Basis
-from rareflow.compiler.expansions.definite import allowance
-from rareflow.compiler.expansions.eole import Eole, diagonalised
-from rareflow.compiler.expansions.maps import Dense, LinearMap
-from rareflow.compiler.expansions.points import thin
-from rareflow.compiler.expansions.request import Request
+from rareflow.fields.parts import limits
+from rareflow.fields.parts.basis import Basis
+from rareflow.fields.parts.definite import allowance
+from rareflow.fields.parts.maps import Dense, LinearMap
+from rareflow.fields.parts.points import thin
+from rareflow.fields.parts.request import Request
+from rareflow.fields.truncated.eole import Eole, diagonalised
 from rareflow.problem import Array
 
 

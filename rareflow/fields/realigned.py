@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rareflow.compiler.expansions import limits
-from rareflow.compiler.expansions.alignment import CLOSE, SPARE, procrustes
-from rareflow.compiler.expansions.basis import Basis, Spectrum
-from rareflow.compiler.expansions.choice import exact, method_of, spectrum
-from rareflow.compiler.expansions.maps import Chained, Dense, LinearMap
-from rareflow.compiler.expansions.points import scatter, thin
-from rareflow.compiler.expansions.request import Request
+from rareflow.fields.choice import exact, method_of, spectrum
+from rareflow.fields.parts import limits
+from rareflow.fields.parts.alignment import CLOSE, SPARE, procrustes
+from rareflow.fields.parts.basis import Basis, Spectrum
+from rareflow.fields.parts.maps import Chained, Dense, LinearMap
+from rareflow.fields.parts.points import scatter, thin
+from rareflow.fields.parts.request import Request
 from rareflow.problem import Array
 
 _LARGEST = 2_500

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 
-from rareflow.compiler.expansions.maps import LinearMap
-from rareflow.compiler.expansions.request import Request
+from rareflow.fields.parts.maps import LinearMap
+from rareflow.fields.parts.request import Request
 from rareflow.problem import Array
 
 

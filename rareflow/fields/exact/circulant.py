@@ -10,15 +10,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rareflow.compiler.expansions import limits
-from rareflow.compiler.expansions.basis import Basis
-from rareflow.compiler.expansions.definite import NEGLIGIBLE, allowance
-from rareflow.compiler.expansions.lattice import Ring, open_ring
-from rareflow.compiler.expansions.maps import Dense, LinearMap, leading
-from rareflow.compiler.expansions.points import distinct, locate
-from rareflow.compiler.expansions.request import Request
-from rareflow.compiler.expansions.waves import Shift, Waves
 from rareflow.errors import ModelError
+from rareflow.fields.parts import limits
+from rareflow.fields.parts.basis import Basis
+from rareflow.fields.parts.definite import NEGLIGIBLE, allowance
+from rareflow.fields.parts.lattice import Ring, open_ring
+from rareflow.fields.parts.maps import Dense, LinearMap, leading
+from rareflow.fields.parts.points import distinct, locate
+from rareflow.fields.parts.request import Request
+from rareflow.fields.parts.waves import Shift, Waves
 from rareflow.problem import Array
 
 _DROPPED = 3e-9

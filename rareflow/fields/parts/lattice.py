@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rareflow.compiler.expansions.points import product
-from rareflow.compiler.expansions.request import Request
+from rareflow.fields.parts.points import product
+from rareflow.fields.parts.request import Request
 from rareflow.problem import Array
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rareflow.compiler.expansions.points import blocks
+from rareflow.fields.parts.points import blocks
 from rareflow.problem import Array
 
 

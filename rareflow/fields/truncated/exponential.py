@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rareflow.compiler.expansions import limits
-from rareflow.compiler.expansions.basis import Spectrum
-from rareflow.compiler.expansions.maps import Dense, LinearMap
-from rareflow.compiler.expansions.request import Request
+from rareflow.fields.parts import limits
+from rareflow.fields.parts.basis import Spectrum
+from rareflow.fields.parts.maps import Dense, LinearMap
+from rareflow.fields.parts.request import Request
 from rareflow.problem import Array
 
 

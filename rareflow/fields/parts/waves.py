@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rareflow.compiler.expansions.lattice import Ring, hartley
-from rareflow.compiler.expansions.maps import Dense, LinearMap, accumulate
-from rareflow.compiler.expansions.points import blocks
+from rareflow.fields.parts.lattice import Ring, hartley
+from rareflow.fields.parts.maps import Dense, LinearMap, accumulate
+from rareflow.fields.parts.points import blocks
 from rareflow.problem import Array
 
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rareflow.compiler.expansions.basis import Basis
-from rareflow.compiler.expansions.maps import LinearMap, accumulate, leading
-from rareflow.compiler.expansions.points import distinct
-from rareflow.compiler.expansions.request import Request
+from rareflow.fields.parts.basis import Basis
+from rareflow.fields.parts.maps import LinearMap, accumulate, leading
+from rareflow.fields.parts.points import distinct
+from rareflow.fields.parts.request import Request
 from rareflow.problem import Array
 
 # From this many samples on, a Python loop over the nodes is faster than LAPACK's loop over the samples.

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rareflow.compiler.expansions import limits
-from rareflow.compiler.expansions.points import blocks, distinct, product, snap
 from rareflow.errors import ModelError
+from rareflow.fields.parts import limits
+from rareflow.fields.parts.points import blocks, distinct, product, snap
 from rareflow.problem import Array
 
 Kernel = Callable[[Sequence[Array], Sequence[Array]], Array]

@@ -15,14 +15,14 @@ from functools import reduce
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from rareflow.compiler.expansions import limits
-from rareflow.compiler.expansions.alignment import SPARE, canonical, matching
-from rareflow.compiler.expansions.basis import Spectrum
-from rareflow.compiler.expansions.definite import require_definite
-from rareflow.compiler.expansions.maps import Chained, Dense, LinearMap
-from rareflow.compiler.expansions.points import blocks, product, thin
-from rareflow.compiler.expansions.request import Request
-from rareflow.compiler.expansions.tensor import tensor_map
+from rareflow.fields.parts import limits
+from rareflow.fields.parts.alignment import SPARE, canonical, matching
+from rareflow.fields.parts.basis import Spectrum
+from rareflow.fields.parts.definite import require_definite
+from rareflow.fields.parts.maps import Chained, Dense, LinearMap
+from rareflow.fields.parts.points import blocks, product, thin
+from rareflow.fields.parts.request import Request
+from rareflow.fields.parts.tensor import tensor_map
 from rareflow.problem import Array
 
 _SMALLEST_SHARE = 1e-10

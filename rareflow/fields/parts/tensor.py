@@ -9,8 +9,8 @@ from functools import reduce
 
 import numpy as np
 
-from rareflow.compiler.expansions.maps import Dense, LinearMap, accumulate
-from rareflow.compiler.expansions.points import blocks, distinct
+from rareflow.fields.parts.maps import Dense, LinearMap, accumulate
+from rareflow.fields.parts.points import blocks, distinct
 from rareflow.problem import Array
 
 _STORED = 1 << 23

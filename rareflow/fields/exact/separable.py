@@ -8,13 +8,13 @@ from functools import reduce
 
 import numpy as np
 
-from rareflow.compiler.expansions.alignment import groups
-from rareflow.compiler.expansions.basis import Basis, Spectrum
-from rareflow.compiler.expansions.cholesky import Pivoted
-from rareflow.compiler.expansions.maps import LinearMap, leading
-from rareflow.compiler.expansions.points import scatter
-from rareflow.compiler.expansions.request import Request
-from rareflow.compiler.expansions.tensor import tensor_map
+from rareflow.fields.exact.cholesky import Pivoted
+from rareflow.fields.parts.alignment import groups
+from rareflow.fields.parts.basis import Basis, Spectrum
+from rareflow.fields.parts.maps import LinearMap, leading
+from rareflow.fields.parts.points import scatter
+from rareflow.fields.parts.request import Request
+from rareflow.fields.parts.tensor import tensor_map
 from rareflow.problem import Array
 
 _DROPPED = 3e-9

@@ -1,0 +1,1 @@
+"""Bases that keep the whole variance at their points."""

@@ -1,0 +1,1 @@
+"""What all bases share: the request, linear maps, points and grids."""

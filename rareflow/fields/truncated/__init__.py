@@ -1,0 +1,1 @@
+"""Bases of eigenmodes, which can be cut short."""
