@@ -35,9 +35,8 @@ from rareflow.distributions.dependence.copulas import Clayton, Frank, GumbelCopu
 from rareflow.errors import ModelError, RareflowError, RunError
 from rareflow.language import load, parse
 from rareflow.model.builder import Model
-from rareflow.model.expr import Expr
-from rareflow.model.fields import Pulses
-from rareflow.model.functions import (
+from rareflow.model.expressions.expr import Expr
+from rareflow.model.expressions.functions import (
     abs,
     acos,
     all,
@@ -79,6 +78,7 @@ from rareflow.model.functions import (
     tanh,
     where,
 )
+from rareflow.model.fields import Pulses
 from rareflow.results import Result, Sensitivity, Solution, Sweep, load_result
 from rareflow.solvers import command, python, umbridge
 from rareflow.studies.estimation import estimate

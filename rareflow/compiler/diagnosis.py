@@ -12,8 +12,8 @@ from rareflow.compiler.program import Program
 from rareflow.compiler.runtime import Batch
 from rareflow.errors import RunError
 from rareflow.model.declarations import Field, Input, Uncertain
+from rareflow.model.expressions.notation import to_text
 from rareflow.model.listing import names_of
-from rareflow.model.notation import to_text
 from rareflow.problem import Array
 
 _SHOWN = 24

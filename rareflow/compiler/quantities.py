@@ -16,8 +16,8 @@ from rareflow.compiler.terms import Axis
 from rareflow.compiler.variant import Nudge
 from rareflow.distributions import invalid, is_discrete, role, step_scale
 from rareflow.model.declarations import CopulaPair, Correlation, Field, Input, Named, Uncertain, member_name
+from rareflow.model.expressions.operations import OPERATIONS
 from rareflow.model.graph import Node, reachable
-from rareflow.model.operations import OPERATIONS
 
 # A larger matrix gets one sensitivity only, to a common change of all its entries.
 _LISTED_MATRIX = 12

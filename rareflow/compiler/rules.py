@@ -16,10 +16,11 @@ from rareflow.compiler.terms import (
     union,
 )
 from rareflow.errors import ModelError
-from rareflow.model import algebra, limits
+from rareflow.model import limits
 from rareflow.model.declarations import Level, Uncertain
+from rareflow.model.expressions import constructors
+from rareflow.model.expressions.operations import OPERATIONS
 from rareflow.model.graph import Node
-from rareflow.model.operations import OPERATIONS
 
 if TYPE_CHECKING:
     from rareflow.compiler.lowering import Lowering
@@ -121,7 +122,7 @@ def _item(lowering: Lowering, node: Node, scope: Scope) -> Rule:
     if ((index.value < 0) | (index.value > size - 1) | (index.value % 1 != 0)).any():
         index = live(lowering, index, scope)
         for value in np.unique(index.value):
-            algebra.check_index(value, size)
+            constructors.check_index(value, size)
     return (yield of, {**scope, COMPONENT: index})
 
 
@@ -146,7 +147,7 @@ def _at_least(lowering: Lowering, node: Node, scope: Scope) -> Rule:
     if count.axes:
         raise ModelError("arguments", "the k of at_least cannot vary along a sum or a coordinate")
     margins, axis = yield from _whole(lowering, node.args[1], scope)
-    needed = algebra.check_count(float(count), axis.size)
+    needed = constructors.check_count(float(count), axis.size)
     kind = "min" if needed == 1 else "max" if needed == axis.size else "order"
     return lowering.terms.reduce(kind, margins, axis, needed - 1 if kind == "order" else 0)
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
-from rareflow.model.operations import OPERATIONS
+from rareflow.model.expressions.operations import OPERATIONS
 from rareflow.problem import Array
 
 if TYPE_CHECKING:

@@ -10,8 +10,8 @@ from rareflow.compiler.lowering import Lowering
 from rareflow.distributions import realise
 from rareflow.errors import ModelError
 from rareflow.model.declarations import Uncertain
+from rareflow.model.expressions.operations import OPERATIONS
 from rareflow.model.graph import Node, postorder, reachable
-from rareflow.model.operations import OPERATIONS
 
 _ARITHMETIC = ("add", "subtract", "multiply", "divide", "negative")
 # Permeabilities and fatigue lives reach a c.o.v. of 3 or so.

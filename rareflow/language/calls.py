@@ -23,9 +23,9 @@ from rareflow.language.values import (
     plain,
     within,
 )
-from rareflow.model import algebra, functions
 from rareflow.model.declarations import Coordinate
-from rareflow.model.expr import Expr, node_of
+from rareflow.model.expressions import constructors, functions
+from rareflow.model.expressions.expr import Expr, node_of
 from rareflow.model.graph import Node
 
 if TYPE_CHECKING:
@@ -101,7 +101,7 @@ def expand(evaluator: Evaluator, function: Function, nodes: Sequence[Node]) -> S
     result = yield evaluator.value(function.body, within(function.captured, local))
     evaluator.expanding -= 1
     if positions:
-        result = Expr(algebra.at(node_of(result), positions))
+        result = Expr(constructors.at(node_of(result), positions))
     function.results[key] = result
     return result
 
@@ -138,13 +138,13 @@ def _series(evaluator: Evaluator, kind: str, loop: Syntax, scope: Scope) -> Step
     term, name, *bounds = loop.parts
     first, last = yield each(evaluator.node(bound, scope, _bound) for bound in bounds)
     index = functions.running_index(name.text)
-    check = algebra.condition if kind in ("any", "all") else algebra.number
+    check = constructors.condition if kind in ("any", "all") else constructors.number
     body = yield evaluator.node(term, within(scope, {name.text: index}), check)
-    return Expr(algebra.series(kind, body, node_of(index).value, first, last))
+    return Expr(constructors.series(kind, body, node_of(index).value, first, last))
 
 
 def _bound(node: Node) -> Node:
-    return algebra.fixed(node, "an end of a range")
+    return constructors.fixed(node, "an end of a range")
 
 
 def _check_positions(evaluator: Evaluator, callee: Node, arguments: Arguments, head: Syntax) -> None:

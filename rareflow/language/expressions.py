@@ -13,10 +13,10 @@ from rareflow.language.source import Source
 from rareflow.language.steps import each
 from rareflow.language.syntax import Syntax
 from rareflow.language.values import Builtin, Function, NamedLaw, Scope, Solver, within
-from rareflow.model import algebra
 from rareflow.model import limits as model_limits
 from rareflow.model.declarations import Declarations
-from rareflow.model.expr import Expr, node_of
+from rareflow.model.expressions import constructors
+from rareflow.model.expressions.expr import Expr, node_of
 from rareflow.model.graph import Node, constant
 
 if TYPE_CHECKING:
@@ -69,7 +69,7 @@ class Evaluator:
         self.expanding += 1
         nodes = yield each(self.node(term, inner) for inner in scopes)
         self.expanding -= 1
-        return Expr(algebra.vector(nodes))
+        return Expr(constructors.vector(nodes))
 
     def spend(self, operations: int) -> None:
         self.expanded += operations
@@ -118,7 +118,7 @@ class Evaluator:
 
     def _truth(self, syntax: Syntax, scope: Scope) -> Step:
         yield from ()
-        return Expr(algebra.truth(syntax.text == "true"))
+        return Expr(constructors.truth(syntax.text == "true"))
 
     def _name(self, syntax: Syntax, scope: Scope) -> Step:
         name, value = syntax.text, scope[syntax.text]
@@ -138,26 +138,28 @@ class Evaluator:
     def _arithmetic(self, syntax: Syntax, scope: Scope) -> Step:
         left, right = syntax.parts
         operands = (
-            (yield self.node(left, scope, algebra.number)),
-            (yield self.node(right, scope, algebra.number)),
+            (yield self.node(left, scope, constructors.number)),
+            (yield self.node(right, scope, constructors.number)),
         )
-        return Expr(algebra.elementwise(_ARITHMETIC[syntax.text], *operands))
+        return Expr(constructors.elementwise(_ARITHMETIC[syntax.text], *operands))
 
     def _signed(self, syntax: Syntax, scope: Scope) -> Step:
-        operand = yield self.node(syntax.parts[0], scope, algebra.number)
-        return Expr(algebra.elementwise("negative", operand) if syntax.text == "-" else operand)
+        operand = yield self.node(syntax.parts[0], scope, constructors.number)
+        return Expr(constructors.elementwise("negative", operand) if syntax.text == "-" else operand)
 
     def _logic(self, syntax: Syntax, scope: Scope) -> Step:
-        operands = yield each(self.node(part, scope, algebra.condition) for part in syntax.parts)
-        return Expr(algebra.logic(syntax.text, *operands))
+        operands = yield each(self.node(part, scope, constructors.condition) for part in syntax.parts)
+        return Expr(constructors.logic(syntax.text, *operands))
 
     def _comparison(self, syntax: Syntax, scope: Scope) -> Step:
         sides = yield each(self.node(part, scope) for part in syntax.parts)
-        links = [algebra.compare(sign.text, *pair) for sign, *pair in zip(syntax.tokens, sides, sides[1:])]
-        return Expr(functools.reduce(functools.partial(algebra.logic, "and"), links))
+        links = [
+            constructors.compare(sign.text, *pair) for sign, *pair in zip(syntax.tokens, sides, sides[1:])
+        ]
+        return Expr(functools.reduce(functools.partial(constructors.logic, "and"), links))
 
     def _item(self, syntax: Syntax, scope: Scope) -> Step:
-        return Expr(algebra.item(*(yield each(self.node(part, scope) for part in syntax.parts))))
+        return Expr(constructors.item(*(yield each(self.node(part, scope) for part in syntax.parts))))
 
     def _list(self, syntax: Syntax, scope: Scope) -> Step:
         parts = syntax.parts
@@ -171,7 +173,7 @@ class Evaluator:
         for item, part in zip(items, parts):
             if not isinstance(item, Expr):
                 raise self._not_a_handle(item, part, scope)
-        return Expr(algebra.vector(handles))
+        return Expr(constructors.vector(handles))
 
     def _call(self, syntax: Syntax, scope: Scope) -> Step:
         return calls.call(self, syntax, scope)

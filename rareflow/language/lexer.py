@@ -9,7 +9,7 @@ from pygments.token import Comment, Keyword, Name, Number, Operator, Punctuation
 
 from rareflow.language.scanner import DEPENDENCE, NUMBER, RESERVED, STATEMENT_WORDS
 from rareflow.language.values import CONSTANTS, LAWS, SOLVERS
-from rareflow.model.functions import FUNCTIONS
+from rareflow.model.expressions.functions import FUNCTIONS
 
 
 def _one_of(words: Iterable[str]) -> str:

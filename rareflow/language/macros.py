@@ -11,7 +11,7 @@ from rareflow.language.source import Source
 from rareflow.language.syntax import Syntax
 from rareflow.language.values import Builtin, Function, Scope, Solver
 from rareflow.model.declarations import Coordinate
-from rareflow.model.expr import Expr, node_of
+from rareflow.model.expressions.expr import Expr, node_of
 
 # These use a coordinate as an axis, which no position can stand in for.
 _ALONG_AN_AXIS = ("integral", "cumulative", "maximum", "minimum", "lag", "at", "path")

@@ -13,7 +13,7 @@ from rareflow.language.source import Source
 from rareflow.language.syntax import Syntax
 from rareflow.language.values import BUILTINS, CONSTANTS, LAWS, SOLVERS, NamedLaw
 from rareflow.model.declarations import Coordinate
-from rareflow.model.expr import Expr, node_of
+from rareflow.model.expressions.expr import Expr, node_of
 
 _STRING_KEYWORDS = ("method", "expansion", "match", "on_error", "event")
 _ELSEWHERE = {

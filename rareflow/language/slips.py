@@ -11,7 +11,7 @@ from rareflow.language import commas, strays
 from rareflow.language.lines import OPERATORS
 from rareflow.language.scanner import DEPENDENCE, RESERVED, STATEMENT_WORDS, Token
 from rareflow.language.source import Source
-from rareflow.model.operations import OPERATIONS
+from rareflow.model.expressions.operations import OPERATIONS
 
 _FORMS = {
     "model": 'model "Roof truss"',

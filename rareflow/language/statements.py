@@ -20,9 +20,9 @@ from rareflow.language.source import Source
 from rareflow.language.steps import run
 from rareflow.language.syntax import Syntax
 from rareflow.language.values import SOLVERS, NamedLaw, Solver, Varying, plain
-from rareflow.model import algebra
 from rareflow.model.builder import Model, declarations
-from rareflow.model.expr import Expr, node_of
+from rareflow.model.expressions import constructors
+from rareflow.model.expressions.expr import Expr, node_of
 from rareflow.model.fields import OPTIONS, Pulses
 from rareflow.model.graph import Node
 
@@ -163,7 +163,7 @@ class Builder:
             self.model.failure(self._handle(condition), name)
 
     def _observe(self, statement: Syntax, seen: Syntax, law: Syntax | None = None) -> None:
-        handle = self._handle(seen, None if law else algebra.condition)
+        handle = self._handle(seen, None if law else constructors.condition)
         with self._at(seen if law is None or node_of(handle).random else law):
             self.model.observe(handle, law and self._law(statement, law))
 
@@ -240,5 +240,5 @@ class Builder:
 
 
 def _axis(node: Node) -> Node:
-    algebra.coordinate_of(node, "an argument of a process or field")
+    constructors.coordinate_of(node, "an argument of a process or field")
     return node

@@ -10,7 +10,7 @@ from rareflow import solvers
 from rareflow.distributions import Distribution, as_distribution, is_discrete, leaves, realise
 from rareflow.distributions.dependence.copulas import Copula, copula_leaves
 from rareflow.errors import ModelError
-from rareflow.model import algebra, dependence, limits
+from rareflow.model import dependence, limits
 from rareflow.model.declarations import (
     Coordinate,
     CopulaPair,
@@ -24,7 +24,8 @@ from rareflow.model.declarations import (
     Named,
     Param,
 )
-from rareflow.model.expr import Expr, Value, node_of
+from rareflow.model.expressions import constructors
+from rareflow.model.expressions.expr import Expr, Value, node_of
 from rareflow.model.fields import declare_field, leveled_constant
 from rareflow.model.graph import Node, constant, make
 from rareflow.model.listing import listing
@@ -97,7 +98,7 @@ class Model:
             raise ModelError("wrong-type", "a copula is Clayton, Frank, GumbelCopula or StudentCopula")
         name, members = dependence.copula_members(self._declared, [self._own(a), self._own(b)])
         arguments = {
-            key: algebra.fixed(self._own(leaf), f"'{key}'") for key, leaf in copula_leaves(value).items()
+            key: constructors.fixed(self._own(leaf), f"'{key}'") for key, leaf in copula_leaves(value).items()
         }
         if any(node.free for node in arguments.values()):
             raise ModelError("dependence", "an argument of a copula must be a constant or a param")
@@ -165,13 +166,15 @@ class Model:
 
         def call(*positional: Value, **keywords: Value) -> Expr:
             named = {key: node_of(value) for key, value in keywords.items()}
-            return Expr(algebra.call(extern, self._declared, [node_of(value) for value in positional], named))
+            return Expr(
+                constructors.call(extern, self._declared, [node_of(value) for value in positional], named)
+            )
 
         return call
 
     def failure(self, condition: Value, name: str | None = None) -> None:
         """The event, or one named mode of it. With several, the system fails if any does."""
-        node = algebra.scalar(algebra.condition(self._own(condition)), "a failure condition")
+        node = constructors.scalar(constructors.condition(self._own(condition)), "a failure condition")
         for coordinate in node.coordinates:
             if not coordinate.is_time:
                 raise ModelError(
@@ -190,8 +193,8 @@ class Model:
         """Condition on what was seen: a condition, or measured values and their distribution."""
         node = self._own(seen)
         if distribution is None:
-            node = algebra.condition(node)
-            node = algebra.reduce("all", [node]) if node.size else algebra.scalar(node, "")
+            node = constructors.condition(node)
+            node = constructors.reduce("all", [node]) if node.size else constructors.scalar(node, "")
             _check_evidence([node])
             self._declared.conditions.append(node)
             return
@@ -203,7 +206,7 @@ class Model:
             raise ModelError("measurement", "a measurement is a constant, or a list of constants", hint)
         law = as_distribution(distribution)
         name = f"observe[{len(self._declared.measurements)}]"
-        arguments = self._arguments("the measurement", law, algebra.number(node).size)
+        arguments = self._arguments("the measurement", law, constructors.number(node).size)
         _check_evidence(list(arguments.values()))
         if not any(argument.random for argument in arguments.values()):
             message = "the distribution of this measurement depends on no random input, so it tells nothing"
@@ -257,13 +260,13 @@ class Model:
     def _arguments(self, name: str, distribution: Distribution, size: int | None) -> dict[str, Node]:
         arguments = {}
         for key, leaf in leaves(distribution).items():
-            node = algebra.number(self._own(leaf))
+            node = constructors.number(self._own(leaf))
             if node.op == "table" or node.size not in (None, size):
                 has = f"{size} components" if size else "one value"
                 message = f"'{key}' is a list of {node.size}, but {name} has {has}"
                 raise ModelError("length-mismatch", message, f"a vector is declared as x[{node.size}] ~ ...")
             _refuse_loose_variables(node)
-            arguments[key] = algebra.scalar(node, "") if node.open else node
+            arguments[key] = constructors.scalar(node, "") if node.open else node
         _check_literals(name, distribution, arguments)
         return arguments
 
@@ -274,7 +277,7 @@ class Model:
         )
 
     def _coordinate(self, name: str, is_time: bool, start: Value, end: Value, steps: Value | None) -> Expr:
-        ends = [algebra.fixed(self._own(value), "an end of the interval") for value in (start, end)]
+        ends = [constructors.fixed(self._own(value), "an end of the interval") for value in (start, end)]
         if any(node.free for node in ends):
             raise ModelError("not-constant", "the ends of an interval must be constants or params")
         count = None if steps is None else leveled_constant(steps, "steps=")

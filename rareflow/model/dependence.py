@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from rareflow.distributions import is_discrete
 from rareflow.errors import ModelError
-from rareflow.model import algebra, limits
+from rareflow.model import limits
 from rareflow.model.declarations import (
     CopulaPair,
     Correlation,
@@ -16,8 +16,9 @@ from rareflow.model.declarations import (
     Member,
     member_name,
 )
+from rareflow.model.expressions import constructors
+from rareflow.model.expressions.notation import to_text
 from rareflow.model.graph import Node
-from rareflow.model.notation import to_text
 
 
 def correlation(declared: Declarations, kind: str, handles: Sequence[Node], value: Node) -> Correlation:
@@ -43,7 +44,7 @@ def correlation(declared: Declarations, kind: str, handles: Sequence[Node], valu
         raise ModelError(
             "dependence", f"{count} inputs take one value for all pairs, or a {count}x{count} matrix"
         )
-    stated = value.args if value.size else algebra.number(value)
+    stated = value.args if value.size else constructors.number(value)
     return Correlation(_name(kind, handles), declared.span, kind, members, stated)
 
 

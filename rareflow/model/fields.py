@@ -7,9 +7,9 @@ from typing import Any
 
 from rareflow.distributions import Distribution, Maximum, as_distribution, leaves
 from rareflow.errors import ModelError, Span, did_you_mean
-from rareflow.model import algebra
 from rareflow.model.declarations import Coordinate, Field, Level
-from rareflow.model.expr import Expr, node_of
+from rareflow.model.expressions import constructors
+from rareflow.model.expressions.expr import Expr, node_of
 from rareflow.model.graph import Node
 
 OPTIONS = ("corr", "gaussian_corr", "expansion", "modes", "variance")
@@ -34,13 +34,13 @@ class Pulses:
             self._distribution, self._share = as_distribution(keywords["each"]), None
         else:
             self._share = Expr(
-                algebra.elementwise("divide", self._duration, _period(keywords["over"], "over"))
+                constructors.elementwise("divide", self._duration, _period(keywords["over"], "over"))
             )
             self._distribution = Maximum(as_distribution(keywords["maximum"]), n=self._share)
 
 
 def _period(value: object, what: str) -> Node:
-    node = algebra.fixed(node_of(value), f"'{what}'")
+    node = constructors.fixed(node_of(value), f"'{what}'")
     if node.free or (node.op == "constant" and not 0 < node.value < float("inf")):
         raise ModelError("out-of-range", f"'{what}' must be a positive constant")
     return node
@@ -49,7 +49,7 @@ def _period(value: object, what: str) -> Node:
 def declare_field(
     name: str, span: Span | None, axes: Sequence[Node], marginal: object, options: dict[str, Any]
 ) -> Field:
-    coordinates = tuple(algebra.coordinate_of(axis, f"each argument of '{name}'") for axis in axes)
+    coordinates = tuple(constructors.coordinate_of(axis, f"each argument of '{name}'") for axis in axes)
     if not 1 <= len(set(coordinates)) == len(coordinates) <= 3:
         raise ModelError("arguments", f"'{name}' needs one to three different coordinates")
     options = {key: value for key, value in options.items() if value is not None}
@@ -76,7 +76,9 @@ def declare_field(
 def _arguments(name: str, distribution: Distribution, coordinates: Sequence[Coordinate]) -> dict[str, Node]:
     arguments = {}
     for key, leaf in leaves(distribution).items():
-        node = arguments[key] = algebra.scalar(algebra.number(node_of(leaf)), f"'{key}' of '{name}'")
+        node = arguments[key] = constructors.scalar(
+            constructors.number(node_of(leaf)), f"'{key}' of '{name}'"
+        )
         for variable in node.free:
             if variable not in coordinates and not isinstance(variable, Level):
                 raise ModelError(
@@ -90,7 +92,7 @@ def _kernel(field: Field, options: dict[str, Any]) -> Node:
     if ("corr" in options) == ("gaussian_corr" in options):
         message = f"'{field.name}' needs either corr= or gaussian_corr="
         raise ModelError("arguments", message, f"for example {example}")
-    kernel = algebra.fixed(
+    kernel = constructors.fixed(
         node_of(options.get("corr", options.get("gaussian_corr"))), "a correlation function"
     )
     lags = {coordinate.lag for coordinate in field.coordinates}
@@ -120,7 +122,7 @@ def _truncate(field: Field, options: dict[str, Any]) -> None:
 
 def leveled_constant(value: object, what: str) -> Node:
     """A number that may depend on params and the level, and on nothing else."""
-    node = algebra.fixed(node_of(value), what)
+    node = constructors.fixed(node_of(value), what)
     for variable in node.free:
         if not isinstance(variable, Level):
             raise ModelError("free-coordinate", f"{what} cannot depend on '{variable.name}'")

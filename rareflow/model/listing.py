@@ -5,8 +5,8 @@ from __future__ import annotations
 from rareflow.distributions import describe
 from rareflow.distributions.dependence.copulas import describe_copula
 from rareflow.model.declarations import Declarations, Field, Input, Uncertain
+from rareflow.model.expressions.notation import to_text
 from rareflow.model.graph import Node
-from rareflow.model.notation import to_text
 
 
 def names_of(declared: Declarations) -> dict[Node, str]:

@@ -11,7 +11,7 @@ from rareflow.distributions import CATALOGUE
 from rareflow.language.lexer import RareLexer
 from rareflow.language.scanner import DEPENDENCE, NUMBER, RESERVED, STATEMENT_WORDS
 from rareflow.language.values import CONSTANTS, LAWS, SOLVERS
-from rareflow.model.functions import FUNCTIONS
+from rareflow.model.expressions.functions import FUNCTIONS
 
 GRAMMAR = Path(__file__).parents[2] / "grammar"
 TEXTMATE = json.loads((GRAMMAR / "rare.tmLanguage.json").read_text(encoding="utf-8"))["repository"]

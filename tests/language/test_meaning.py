@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from rareflow.distributions import Gumbel, LogNormal
 from rareflow.errors import ModelError
 from rareflow.language import load, parse
-from rareflow.model import functions
 from rareflow.model.builder import Model, declarations
+from rareflow.model.expressions import functions
 
 PRELUDE = """
 time t in [0, 20]

@@ -7,8 +7,8 @@ import pytest
 
 from rareflow.distributions import Normal
 from rareflow.errors import ModelError
-from rareflow.model import functions
 from rareflow.model.builder import Model
+from rareflow.model.expressions import functions
 
 SLIPS = {
     "and": (lambda m, R: R > 1 and R < 2, "python-truth"),

@@ -7,15 +7,15 @@ from collections.abc import Callable, Generator
 from typing import Any
 
 from rareflow.errors import ModelError, did_you_mean
-from rareflow.model import algebra
 from rareflow.model.declarations import Index
-from rareflow.model.expr import Expr, Value, node_of
+from rareflow.model.expressions import constructors
+from rareflow.model.expressions.expr import Expr, Value, node_of
 from rareflow.model.graph import Node, make
 
 
 def _elementwise(name: str) -> Callable[[Value], Expr]:
     def function(value: Value, /) -> Expr:
-        return Expr(algebra.elementwise(name, node_of(value)))
+        return Expr(constructors.elementwise(name, node_of(value)))
 
     function.__name__ = function.__qualname__ = name
     function.__doc__ = f"{name} of a value, or of each component of a vector."
@@ -26,7 +26,7 @@ def _reduction(kind: str) -> Callable[..., Expr]:
     def function(*values: Any) -> Expr:
         if len(values) == 3 and callable(values[0]) and not isinstance(values[0], Expr):
             return series(kind, *values)
-        return Expr(algebra.reduce(kind, _nodes(values)))
+        return Expr(constructors.reduce(kind, _nodes(values)))
 
     function.__name__ = function.__qualname__ = kind
     function.__doc__ = f"{kind} of a vector, of several values, or of `(lambda i: term, first, last)`."
@@ -35,7 +35,7 @@ def _reduction(kind: str) -> Callable[..., Expr]:
 
 def _along(kind: str, doc: str) -> Callable[[Value, Expr], Expr]:
     def function(value: Value, coordinate: Expr, /) -> Expr:
-        return Expr(algebra.over(kind, node_of(value), node_of(coordinate)))
+        return Expr(constructors.over(kind, node_of(value), node_of(coordinate)))
 
     function.__name__ = function.__qualname__ = kind
     function.__doc__ = doc
@@ -51,7 +51,7 @@ def series(kind: str, term: Callable[[Expr], Value], first: Value, last: Value, 
     code = getattr(term, "__code__", None)
     index = running_index(name or (code.co_varnames[0] if code and code.co_argcount else "i"))
     body = node_of(term(index))
-    return Expr(algebra.series(kind, body, node_of(index).value, node_of(first), node_of(last)))
+    return Expr(constructors.series(kind, body, node_of(index).value, node_of(first), node_of(last)))
 
 
 def running_index(name: str) -> Expr:
@@ -75,33 +75,33 @@ minimum = _along("minimum", "The smallest value on the coordinate's grid.")
 
 def atan2(y: Value, x: Value, /) -> Expr:
     """The angle of the point (x, y)."""
-    return Expr(algebra.elementwise("atan2", node_of(y), node_of(x)))
+    return Expr(constructors.elementwise("atan2", node_of(y), node_of(x)))
 
 
 def matern(distance: Value, nu: Value) -> Expr:
     """The Matérn correlation, with sqrt(2 nu) * distance inside the Bessel function."""
-    return Expr(algebra.elementwise("matern", node_of(distance), node_of(nu)))
+    return Expr(constructors.elementwise("matern", node_of(distance), node_of(nu)))
 
 
 def where(condition: Value, a: Value, b: Value, /) -> Expr:
     """`a` where the condition holds, else `b`. The branch not taken is ignored, even if it is NaN."""
-    return Expr(algebra.where(node_of(condition), node_of(a), node_of(b)))
+    return Expr(constructors.where(node_of(condition), node_of(a), node_of(b)))
 
 
 def at_least(k: Value, /, *conditions: Any) -> Expr:
     """Holds if k or more of the conditions do. Takes several conditions, or one vector of them."""
-    return Expr(algebra.at_least(node_of(k), _nodes(conditions)))
+    return Expr(constructors.at_least(node_of(k), _nodes(conditions)))
 
 
 def quantile(of: Expr, probability: Value, /) -> Expr:
     """The value that a random input stays below with this probability."""
-    return Expr(algebra.quantile(node_of(of), node_of(probability)))
+    return Expr(constructors.quantile(node_of(of), node_of(probability)))
 
 
 def lag(coordinate: Expr, /) -> Expr:
     """The absolute distance between two points along a coordinate, for a correlation function."""
     node = node_of(coordinate)
-    distance = algebra.coordinate_of(node, "the argument of lag()").lag
+    distance = constructors.coordinate_of(node, "the argument of lag()").lag
     return Expr(make("variable", value=distance, free=frozenset([distance]), owner=node.owner))
 
 
@@ -114,12 +114,14 @@ def at(value: Value, /, **positions: Value) -> Expr:
     for name in positions:
         if name not in known:
             raise ModelError("not-a-coordinate", f"'{name}' is not a coordinate", did_you_mean(name, known))
-    return Expr(algebra.at(node, {known[name]: node_of(position) for name, position in positions.items()}))
+    return Expr(
+        constructors.at(node, {known[name]: node_of(position) for name, position in positions.items()})
+    )
 
 
 def path(value: Value, /) -> Expr:
     """The whole history on the time grid, as one vector argument of an extern."""
-    return Expr(algebra.path(node_of(value)))
+    return Expr(constructors.path(node_of(value)))
 
 
 FUNCTIONS: dict[str, Callable[..., Expr]] = {

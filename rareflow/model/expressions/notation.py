@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from rareflow.model.declarations import Input
+from rareflow.model.expressions.operations import OPERATIONS
 from rareflow.model.graph import Node, postorder
-from rareflow.model.operations import OPERATIONS
 
 _LONGEST_TEXT = 400
 _ATOM = 9

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 import numpy as np
 
 from rareflow.errors import ModelError
-from rareflow.model import algebra
+from rareflow.model.expressions import constructors
+from rareflow.model.expressions.notation import to_sympy, to_text
+from rareflow.model.expressions.operations import OPERATIONS
 from rareflow.model.graph import Node, constant
-from rareflow.model.notation import to_sympy, to_text
-from rareflow.model.operations import OPERATIONS
 from rareflow.problem import Array
 
 _UFUNCS = {operation.numpy: name for name, operation in OPERATIONS.items()}
@@ -24,7 +24,7 @@ def node_of(value: object) -> Node:
     if isinstance(value, Expr):
         return value._node
     if isinstance(value, bool | np.bool_):
-        return algebra.truth(bool(value))
+        return constructors.truth(bool(value))
     if isinstance(value, numbers.Real):
         if isinstance(value, int) and value.bit_length() > 1023:
             raise ModelError("too-large", "this constant is past the largest float64, about 1.8e308")
@@ -34,7 +34,7 @@ def node_of(value: object) -> Node:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         return node_of(value.item())
     if isinstance(value, list | tuple | range | np.ndarray):
-        return algebra.vector([node_of(item) for item in value])
+        return constructors.vector([node_of(item) for item in value])
     raise ModelError("wrong-type", f"a {type(value).__name__} stands where a number or a handle is needed")
 
 
@@ -45,13 +45,13 @@ if TYPE_CHECKING:  # Operators are made while Expr is being defined, before a ru
 def _arithmetic(name: str, swap: bool = False) -> Operator:
     def method(self: Expr, other: Value) -> Expr:
         args = (node_of(other), self._node) if swap else (self._node, node_of(other))
-        return Expr(algebra.elementwise(name, *args))
+        return Expr(constructors.elementwise(name, *args))
 
     return method
 
 
 def _comparison(symbol: str) -> Any:
-    return lambda self, other: Expr(algebra.compare(symbol, self._node, node_of(other)))
+    return lambda self, other: Expr(constructors.compare(symbol, self._node, node_of(other)))
 
 
 def _logic(name: str, symbol: str) -> Operator:
@@ -59,7 +59,7 @@ def _logic(name: str, symbol: str) -> Operator:
         if not (self._node.condition and node_of(other).condition):
             hint = f"{symbol} binds tighter than a comparison, so bracket each side: (a > 1) {symbol} (b > 2)"
             raise ModelError("number-as-condition", f"{symbol} joins conditions, not numbers", hint)
-        return Expr(algebra.logic(name, self._node, node_of(other)))
+        return Expr(constructors.logic(name, self._node, node_of(other)))
 
     return method
 
@@ -91,16 +91,16 @@ class Expr:
         return id(self)
 
     def __neg__(self) -> Expr:
-        return Expr(algebra.elementwise("negative", self._node))
+        return Expr(constructors.elementwise("negative", self._node))
 
     def __pos__(self) -> Expr:
         return self
 
     def __abs__(self) -> Expr:
-        return Expr(algebra.elementwise("abs", self._node))
+        return Expr(constructors.elementwise("abs", self._node))
 
     def __invert__(self) -> Expr:
-        return Expr(algebra.logic("not", self._node))
+        return Expr(constructors.logic("not", self._node))
 
     def __xor__(self, other: object) -> NoReturn:
         raise ModelError("python-xor", "in Python, ^ is not a power", "write ** instead")
@@ -132,7 +132,7 @@ class Expr:
     def __getitem__(self, index: Value | slice) -> Expr:
         if isinstance(index, slice):
             return Expr(node_of([self[k] for k in range(len(self))[index]]))
-        return Expr(algebra.item(self._node, node_of(index)))
+        return Expr(constructors.item(self._node, node_of(index)))
 
     def __call__(self, *positions: Value) -> Expr:
         """The value at a point: one position for each coordinate."""
@@ -146,14 +146,14 @@ class Expr:
         if len(positions) != len(coordinates):
             names = ", ".join(coordinate.name for coordinate in coordinates)
             raise ModelError("arguments", f"this takes one position for each of ({names})")
-        return Expr(algebra.at(node, dict(zip(coordinates, map(node_of, positions)))))
+        return Expr(constructors.at(node, dict(zip(coordinates, map(node_of, positions)))))
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
         if method == "__call__" and not keywords:
             if ufunc in _UFUNCS:
-                return Expr(algebra.elementwise(_UFUNCS[ufunc], *map(node_of, inputs)))
+                return Expr(constructors.elementwise(_UFUNCS[ufunc], *map(node_of, inputs)))
             if ufunc.__name__ in _COMPARISONS:
-                return Expr(algebra.compare(_COMPARISONS[ufunc.__name__], *map(node_of, inputs)))
+                return Expr(constructors.compare(_COMPARISONS[ufunc.__name__], *map(node_of, inputs)))
         hint = "use rareflow's functions, or put the computation in an extern"
         raise ModelError("numpy-function", f"NumPy's {ufunc.__name__} cannot take a handle", hint)
 
