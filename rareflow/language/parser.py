@@ -6,11 +6,12 @@ import os
 from pathlib import Path
 
 from rareflow.errors import ModelError, RareflowError, Span
-from rareflow.language import limits, lines, scanner, syntax
-from rareflow.language.names import AlreadyReported, Names
-from rareflow.language.source import Source, read
-from rareflow.language.statements import Builder
-from rareflow.language.values import NamedLaw
+from rareflow.language import syntax
+from rareflow.language.meaning.names import AlreadyReported, Names
+from rareflow.language.meaning.statements import Builder
+from rareflow.language.meaning.values import NamedLaw
+from rareflow.language.text import limits, lines, scanner
+from rareflow.language.text.source import Source, read
 from rareflow.model.builder import Model, declarations
 
 

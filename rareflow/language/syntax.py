@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import lark
 
 from rareflow.errors import ModelError
-from rareflow.language import limits, slips
-from rareflow.language.lines import BRACKETS
-from rareflow.language.scanner import Token
-from rareflow.language.source import Source
+from rareflow.language.hints import syntax_errors
+from rareflow.language.text import limits
+from rareflow.language.text.lines import BRACKETS
+from rareflow.language.text.scanner import Token
+from rareflow.language.text.source import Source
 
 
 class Syntax:
@@ -61,7 +62,7 @@ def tree(tokens: Sequence[Token], source: Source) -> Syntax:
         return state.feed_token(lark.Token("$END", ""))
     except lark.UnexpectedToken as error:
         expected = {word for word, name in terminals.items() if name in error.expected}
-        raise slips.explain(tokens, position, expected, source) from None
+        raise syntax_errors.explain(tokens, position, expected, source) from None
 
 
 @functools.cache

@@ -10,8 +10,8 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
-from rareflow.language.scanner import Token
 from rareflow.language.syntax import Syntax
+from rareflow.language.text.scanner import Token
 from rareflow.report.markup import escape
 
 # Widths are estimates, in digits. This many fit across a printed page.

@@ -164,7 +164,7 @@ def _highlighted(text: str) -> str:
         from pygments import highlight
         from pygments.formatters import HtmlFormatter
 
-        from rareflow.language.lexer import RareLexer
+        from rareflow.language.highlighting import RareLexer
     except ImportError:
         return element("pre", text)
     if len(text) > _MOST_HIGHLIGHTED:

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 from rareflow._version import __version__
 from rareflow.errors import ModelError
-from rareflow.language import lines, parse, scanner, syntax
-from rareflow.language.scanner import Token
-from rareflow.language.source import Source
+from rareflow.language import parse, syntax
+from rareflow.language.text import lines, scanner
+from rareflow.language.text.scanner import Token
+from rareflow.language.text.source import Source
 from rareflow.model.builder import declarations
 from rareflow.model.listing import listing
 from rareflow.report import markup, mathml

@@ -8,9 +8,9 @@ import pytest
 from pygments.token import Keyword, Name, Number, Operator
 
 from rareflow.distributions import CATALOGUE
-from rareflow.language.lexer import RareLexer
-from rareflow.language.scanner import DEPENDENCE, NUMBER, RESERVED, STATEMENT_WORDS
-from rareflow.language.values import CONSTANTS, LAWS, SOLVERS
+from rareflow.language.highlighting import RareLexer
+from rareflow.language.meaning.values import CONSTANTS, LAWS, SOLVERS
+from rareflow.language.text.scanner import DEPENDENCE, NUMBER, RESERVED, STATEMENT_WORDS
 from rareflow.model.expressions.functions import FUNCTIONS
 
 GRAMMAR = Path(__file__).parents[2] / "grammar"

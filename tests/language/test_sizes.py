@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rareflow.errors import ModelError
-from rareflow.language import limits, load, parse
+from rareflow.language import load, parse
+from rareflow.language.text import limits
 from rareflow.model.builder import declarations
 from rareflow.model.graph import reachable
 

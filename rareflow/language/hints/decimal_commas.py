@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 
 from rareflow.errors import ModelError
-from rareflow.language.scanner import Token
-from rareflow.language.source import Source
+from rareflow.language.text.scanner import Token
+from rareflow.language.text.source import Source
 
 _BEFORE = re.compile(r"(?<![\w.,])(?<![0-9][eE][-+])[0-9][0-9.,]*$|(?<=[^0-9],)[0-9][0-9.,]*$")
 _AFTER = re.compile(r"[0-9]+(?:[.,][0-9]+)*(?:[eE][-+−]?[0-9]+)?")

@@ -11,15 +11,16 @@ from rareflow import solvers
 from rareflow.distributions import Distribution
 from rareflow.distributions.dependence.copulas import Copula
 from rareflow.errors import ModelError, Span, did_you_mean
-from rareflow.language import commas, macros
-from rareflow.language.arguments import Arguments
-from rareflow.language.expressions import Evaluator
-from rareflow.language.names import Names
-from rareflow.language.scanner import DEPENDENCE
-from rareflow.language.source import Source
-from rareflow.language.steps import run
+from rareflow.language.hints import decimal_commas
+from rareflow.language.meaning import user_functions
+from rareflow.language.meaning.arguments import Arguments
+from rareflow.language.meaning.expressions import Evaluator
+from rareflow.language.meaning.names import Names
+from rareflow.language.meaning.trampoline import run
+from rareflow.language.meaning.values import SOLVERS, NamedLaw, Solver, Varying, plain
 from rareflow.language.syntax import Syntax
-from rareflow.language.values import SOLVERS, NamedLaw, Solver, Varying, plain
+from rareflow.language.text.scanner import DEPENDENCE
+from rareflow.language.text.source import Source
 from rareflow.model.builder import Model, declarations
 from rareflow.model.expressions import constructors
 from rareflow.model.expressions.expr import Expr, node_of
@@ -68,8 +69,8 @@ class Builder:
         head, *written = call.parts
         # A function of fresh names may be called corr too: nothing could be correlated there.
         fresh = all(part.kind == "name" and not self._names.is_own(part.text) for part in written)
-        if head.text not in DEPENDENCE or (fresh and macros.mentions(body, written)):
-            self._bind(self._new(head), macros.define(statement, self._names, self._source))
+        if head.text not in DEPENDENCE or (fresh and user_functions.mentions(body, written)):
+            self._bind(self._new(head), user_functions.define(statement, self._names, self._source))
             return
         Arguments(head.text, written, self._source, call).check_keywords(())
         inputs = [self._handle(part) for part in written]
@@ -117,9 +118,9 @@ class Builder:
 
     def _axis(self, statement: Syntax, head: Syntax, interval: Syntax, *options: Syntax) -> None:
         name, ends = self._new(head), interval.parts
-        commas.refuse_doubtful(interval.tokens, self._source, any_count=False)
+        decimal_commas.refuse_doubtful(interval.tokens, self._source, any_count=False)
         if len(ends) != 2:
-            commas.refuse_surplus(interval.tokens, self._source)
+            decimal_commas.refuse_surplus(interval.tokens, self._source)
             message, hint = "an interval has two ends", "write [0, 20], steps=40"
             raise ModelError("arguments", message, hint, self._source.span(interval))
         steps = self._option(statement, options, "steps")

@@ -8,9 +8,9 @@ from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 from rareflow.errors import ModelError, Span, did_you_mean
-from rareflow.language import commas
-from rareflow.language.source import Source
+from rareflow.language.hints import decimal_commas
 from rareflow.language.syntax import Syntax
+from rareflow.language.text.source import Source
 
 _USAGE = {
     "log": "log(x) is the natural logarithm; another base is log(x) / log(10)",
@@ -45,7 +45,9 @@ class Arguments:
                     raise self._error(f"'{key}' is given twice", None, argument)
                 self.keywords[key] = argument
             elif self.keywords:
-                commas.refuse_surplus([token for token in call.tokens if token.end == argument.start], source)
+                decimal_commas.refuse_surplus(
+                    [token for token in call.tokens if token.end == argument.start], source
+                )
                 raise self._error(
                     "a value without a name follows a named one",
                     "name it, as in std=2; to compare, write ==",
@@ -57,7 +59,7 @@ class Arguments:
     def check_count(self, fewest: int, most: float, hint: str | None) -> None:
         count = len(self.positional)
         if count > most:
-            commas.refuse_surplus(self._call.tokens, self._source)
+            decimal_commas.refuse_surplus(self._call.tokens, self._source)
         if not fewest <= count <= most:
             wanted = f"{fewest} argument{'s' * (fewest != 1)}" + " or more" * (most == float("inf"))
             wanted = f"{fewest} to {most} arguments" if fewest < most < float("inf") else wanted

@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from pygments.lexer import RegexLexer, bygroups
 from pygments.token import Comment, Keyword, Name, Number, Operator, Punctuation, String, Text, Whitespace
 
-from rareflow.language.scanner import DEPENDENCE, NUMBER, RESERVED, STATEMENT_WORDS
-from rareflow.language.values import CONSTANTS, LAWS, SOLVERS
+from rareflow.language.meaning.values import CONSTANTS, LAWS, SOLVERS
+from rareflow.language.text.scanner import DEPENDENCE, NUMBER, RESERVED, STATEMENT_WORDS
 from rareflow.model.expressions.functions import FUNCTIONS
 
 

@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 from rareflow.distributions import Distribution, leaves
 from rareflow.errors import ModelError
-from rareflow.language import calls, commas, limits
-from rareflow.language.source import Source
-from rareflow.language.steps import each
+from rareflow.language.hints import decimal_commas
+from rareflow.language.meaning import calls
+from rareflow.language.meaning.trampoline import each
+from rareflow.language.meaning.values import Builtin, Function, NamedLaw, Scope, Solver, within
 from rareflow.language.syntax import Syntax
-from rareflow.language.values import Builtin, Function, NamedLaw, Scope, Solver, within
+from rareflow.language.text import limits
+from rareflow.language.text.source import Source
 from rareflow.model import limits as model_limits
 from rareflow.model.declarations import Declarations
 from rareflow.model.expressions import constructors
@@ -20,7 +22,7 @@ from rareflow.model.expressions.expr import Expr, node_of
 from rareflow.model.graph import Node, constant
 
 if TYPE_CHECKING:
-    from rareflow.language.steps import Step
+    from rareflow.language.meaning.trampoline import Step
 
 _ARITHMETIC = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide", "^": "power", "**": "power"}
 _LEAVES = ("name", "number", "string", "truth", "group")
@@ -165,7 +167,7 @@ class Evaluator:
         parts = syntax.parts
         if parts and parts[0].kind == "loop":
             return (yield from self.written_out(parts[0], scope))
-        commas.refuse_doubtful(syntax.tokens, self.source, any_count=True)
+        decimal_commas.refuse_doubtful(syntax.tokens, self.source, any_count=True)
         items: list[Any] = yield each(self.value(part, scope) for part in parts)
         handles = [node_of(item) for item in items if isinstance(item, Expr)]
         if not handles:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
-from rareflow.language.scanner import DEPENDENCE, STATEMENT_WORDS, Token
+from rareflow.language.text.scanner import DEPENDENCE, STATEMENT_WORDS, Token
 
 BRACKETS = {"(": 1, "[": 1, ")": -1, "]": -1}
 OPERATORS = frozenset({"+", "-", "*", "/", "^", "**", "<", "<=", ">", ">=", "==", "!=", "and", "or"})

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Protocol
 
 from rareflow.errors import ModelError, Span, did_you_mean
-from rareflow.language import limits
+from rareflow.language.text import limits
 
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
 _MARKS = {

@@ -7,11 +7,11 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from rareflow.errors import ModelError, did_you_mean
-from rareflow.language import limits
-from rareflow.language.scanner import DEPENDENCE, Token
-from rareflow.language.source import Source
+from rareflow.language.meaning.values import BUILTINS, CONSTANTS, LAWS, SOLVERS, NamedLaw
 from rareflow.language.syntax import Syntax
-from rareflow.language.values import BUILTINS, CONSTANTS, LAWS, SOLVERS, NamedLaw
+from rareflow.language.text import limits
+from rareflow.language.text.scanner import DEPENDENCE, Token
+from rareflow.language.text.source import Source
 from rareflow.model.declarations import Coordinate
 from rareflow.model.expressions.expr import Expr, node_of
 

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 
 from rareflow.distributions import CATALOGUE
 from rareflow.errors import ModelError, did_you_mean
-from rareflow.language import commas, strays
-from rareflow.language.lines import OPERATORS
-from rareflow.language.scanner import DEPENDENCE, RESERVED, STATEMENT_WORDS, Token
-from rareflow.language.source import Source
+from rareflow.language.hints import decimal_commas, foreign_symbols
+from rareflow.language.text.lines import OPERATORS
+from rareflow.language.text.scanner import DEPENDENCE, RESERVED, STATEMENT_WORDS, Token
+from rareflow.language.text.source import Source
 from rareflow.model.expressions.operations import OPERATIONS
 
 _FORMS = {
@@ -77,7 +77,7 @@ class _Slip:
 def _stray(slip: _Slip) -> ModelError | None:
     if slip.found.kind != "STRAY" or (slip.found.text == ":" and "when" in slip.expected):
         return None
-    return strays.explain(slip.found, slip.previous, slip.source)
+    return foreign_symbols.explain(slip.found, slip.previous, slip.source)
 
 
 def _comma(slip: _Slip) -> ModelError | None:
@@ -89,7 +89,9 @@ def _comma(slip: _Slip) -> ModelError | None:
     ):
         hint = "a list of lists takes one index at a time, as in rows[0][1]; a call takes round brackets"
         return slip.error("an index or a length is a single whole number", hint)
-    return commas.inside_number(slip.found, slip.source) or commas.inside_number(slip.previous, slip.source)
+    return decimal_commas.inside_number(slip.found, slip.source) or decimal_commas.inside_number(
+        slip.previous, slip.source
+    )
 
 
 def _opening(slip: _Slip) -> ModelError | None:

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from rareflow.errors import ModelError, did_you_mean
-from rareflow.language.names import Names, is_called, name_uses
-from rareflow.language.scanner import DEPENDENCE
-from rareflow.language.source import Source
+from rareflow.language.meaning.names import Names, is_called, name_uses
+from rareflow.language.meaning.values import Builtin, Function, Scope, Solver
 from rareflow.language.syntax import Syntax
-from rareflow.language.values import Builtin, Function, Scope, Solver
+from rareflow.language.text.scanner import DEPENDENCE
+from rareflow.language.text.source import Source
 from rareflow.model.declarations import Coordinate
 from rareflow.model.expressions.expr import Expr, node_of
 

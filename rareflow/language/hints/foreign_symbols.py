@@ -6,8 +6,8 @@ import re
 import unicodedata
 
 from rareflow.errors import ModelError
-from rareflow.language.scanner import Token
-from rareflow.language.source import Source
+from rareflow.language.text.scanner import Token
+from rareflow.language.text.source import Source
 
 _COMMENT = "a comment starts with #"
 _REMEDIES = {

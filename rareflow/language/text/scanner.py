@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from rareflow.errors import ModelError
-from rareflow.language import limits
-from rareflow.language.source import Source
+from rareflow.language.text import limits
+from rareflow.language.text.source import Source
 
 RESERVED = frozenset({"and", "or", "not", "for", "in", "when", "true", "false"})
 STATEMENT_WORDS = frozenset(

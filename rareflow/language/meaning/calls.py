@@ -6,11 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from rareflow.errors import ModelError
-from rareflow.language import commas
-from rareflow.language.arguments import Arguments
-from rareflow.language.steps import each
-from rareflow.language.syntax import Syntax
-from rareflow.language.values import (
+from rareflow.language.hints import decimal_commas
+from rareflow.language.meaning.arguments import Arguments
+from rareflow.language.meaning.trampoline import each
+from rareflow.language.meaning.values import (
     BUILTINS,
     CONSTANTS,
     LAWS,
@@ -23,14 +22,15 @@ from rareflow.language.values import (
     plain,
     within,
 )
+from rareflow.language.syntax import Syntax
 from rareflow.model.declarations import Coordinate
 from rareflow.model.expressions import constructors, functions
 from rareflow.model.expressions.expr import Expr, node_of
 from rareflow.model.graph import Node
 
 if TYPE_CHECKING:
-    from rareflow.language.expressions import Evaluator
-    from rareflow.language.steps import Step
+    from rareflow.language.meaning.expressions import Evaluator
+    from rareflow.language.meaning.trampoline import Step
 
 
 def call(evaluator: Evaluator, syntax: Syntax, scope: Scope) -> Step:
@@ -38,7 +38,7 @@ def call(evaluator: Evaluator, syntax: Syntax, scope: Scope) -> Step:
     name, callee = head.text, scope[head.text]
     arguments = Arguments(name, written, evaluator.source, syntax)
     any_count = isinstance(callee, Solver) or (isinstance(callee, Builtin) and name in REDUCTIONS)
-    commas.refuse_doubtful(syntax.tokens, evaluator.source, any_count=any_count)
+    decimal_commas.refuse_doubtful(syntax.tokens, evaluator.source, any_count=any_count)
     if isinstance(callee, NamedLaw):
         raise evaluator.misplaced_law(callee)
     if isinstance(callee, Builtin):
@@ -124,7 +124,7 @@ def _check_move(function: Function, moved: Iterable[Coordinate], others: Mapping
 
 def _law(evaluator: Evaluator, callee: Builtin, arguments: Arguments, syntax: Syntax, scope: Scope) -> Step:
     if len(arguments.positional) > (1 if arguments.keywords else 2):
-        commas.refuse_surplus(syntax.tokens, evaluator.source)
+        decimal_commas.refuse_surplus(syntax.tokens, evaluator.source)
     positional = yield each(evaluator.value(value, scope) for value in arguments.positional)
     keywords = yield each(evaluator.value(keyword.parts[1], scope) for keyword in arguments.keywords.values())
     named = dict(zip(arguments.keywords, plain(keywords)))
