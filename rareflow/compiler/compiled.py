@@ -8,18 +8,19 @@ from functools import cached_property
 
 import numpy as np
 
-from rareflow.compiler import correlations, sources
-from rareflow.compiler.event import SPARE, Event, chosen_failures
-from rareflow.compiler.externs import ExternCall, Outputs
-from rareflow.compiler.lowering import Lowering
-from rareflow.compiler.program import Program, pure_step
-from rareflow.compiler.random_fields import Expanded, coarse_grid_warnings, expand_field, points_of
-from rareflow.compiler.scopes import COMPONENT
-from rareflow.compiler.steps import Step
-from rareflow.compiler.terms import Axis, Term
-from rareflow.compiler.transform import Layout, Pairing, Transform, mixing
-from rareflow.compiler.unit_slips import unit_warnings
-from rareflow.compiler.variant import Nudge, Variant
+from rareflow.compiler.event.event import SPARE, Event, chosen_failures
+from rareflow.compiler.lowering.lowering import Lowering
+from rareflow.compiler.lowering.scopes import COMPONENT
+from rareflow.compiler.lowering.variant import Nudge, Variant
+from rareflow.compiler.program import random_steps
+from rareflow.compiler.program.program import Program, pure_step
+from rareflow.compiler.program.solver_steps import ExternCall, Outputs
+from rareflow.compiler.program.steps import Step
+from rareflow.compiler.program.terms import Axis, Term
+from rareflow.compiler.transform import correlations
+from rareflow.compiler.transform.random_fields import Expanded, coarse_grid_warnings, expand_field, points_of
+from rareflow.compiler.transform.transform import Layout, Pairing, Transform, mixing
+from rareflow.compiler.unit_warnings import unit_warnings
 from rareflow.distributions import is_discrete
 from rareflow.distributions.dependence.copulas import Coupling, realise_copula
 from rareflow.errors import ModelError
@@ -196,7 +197,7 @@ class Compiled:
         able: dict[Input, bool] = {}
         for term in self.finest.of_kind("map"):
             if isinstance(term.value, Input) and term.args[0].kind == "normal":
-                law = sources.Map(term, False).law
+                law = random_steps.Map(term, False).law
                 able[term.value] = (
                     able.get(term.value, True) and law is not None and law.from_uniform is not None
                 )
@@ -235,21 +236,23 @@ class Compiled:
         def step_for(term: Term) -> Step | None:
             kind, value = term.kind, term.value
             if kind == "normal":
-                return sources.Rows(self.layout.rows[value[0]][np.rint(value[1].value[..., 0]).astype(int)])
+                return random_steps.Rows(
+                    self.layout.rows[value[0]][np.rint(value[1].value[..., 0]).astype(int)]
+                )
             if kind == "map":
-                return sources.Map(term, direct and term.args[0].kind == "normal" and value in uniform)
+                return random_steps.Map(term, direct and term.args[0].kind == "normal" and value in uniform)
             if kind in ("field", "field at", "weights"):
                 return self._field_step(term)
             if kind == "scale":
-                return sources.Scale(term) if event.needs_scales else None
+                return random_steps.Scale(term) if event.needs_scales else None
             if kind == "extern":
                 return ExternCall(term, step_for)
             special = {
                 "outputs": Outputs,
-                "log density": sources.LogDensity,
-                "peak density": sources.PeakDensity,
+                "log density": random_steps.LogDensity,
+                "peak density": random_steps.PeakDensity,
             }
-            return sources.Accept() if kind == "accept" else special.get(kind, pure_step)(term)
+            return random_steps.Accept() if kind == "accept" else special.get(kind, pure_step)(term)
 
         uniform = set(self.uniform_inputs) if direct else set()
         return Program(outputs, step_for)
@@ -258,12 +261,14 @@ class Compiled:
         field, modes = term.value[:2]
         expansion, rows = self.fields[field].expansion, self.field_rows(field, modes)
         if term.kind == "weights":
-            return sources.Rows(rows)
+            return random_steps.Rows(rows)
         if term.kind == "field at":
-            return sources.FieldAtPoints(term, expansion, len(rows))
+            return random_steps.FieldAtPoints(term, expansion, len(rows))
         if term.value[3] and field in self.processes:
-            return sources.ProcessValues(term, expansion, rows, points_of(term), self.processes.index(field))
-        return sources.FieldValues(term, expansion, rows, points_of(term))
+            return random_steps.ProcessValues(
+                term, expansion, rows, points_of(term), self.processes.index(field)
+            )
+        return random_steps.FieldValues(term, expansion, rows, points_of(term))
 
 
 def calls_solver(term: Term) -> bool:

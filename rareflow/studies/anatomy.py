@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from rareflow.compiler.inputs import Inputs
-from rareflow.compiler.problems import CompiledProblem
+from rareflow.compiler.evaluation.inputs import Inputs
+from rareflow.compiler.evaluation.problems import CompiledProblem
 from rareflow.model.declarations import Field, Input
 from rareflow.problem import Array, Estimate, Failures
 from rareflow.results import Details

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rareflow.compiler.problems import CompiledProblem
+from rareflow.compiler.evaluation.problems import CompiledProblem
 from rareflow.problem import UNDEFINED, Array, Failures
 
 

@@ -11,8 +11,8 @@ from typing import Any, Unpack
 from scipy import special
 
 from rareflow._version import __version__
-from rareflow.compiler.problems import CompiledProblem, Part
-from rareflow.compiler.quantities import quantities
+from rareflow.compiler.derivatives.quantities import quantities
+from rareflow.compiler.evaluation.problems import CompiledProblem, Part
 from rareflow.errors import ModelError
 from rareflow.model.builder import Model, declarations
 from rareflow.problem import Estimate

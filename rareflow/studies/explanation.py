@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from typing import Unpack
 
 from rareflow.compiler.compiled import Compiled
-from rareflow.compiler.problems import problem_of
-from rareflow.compiler.quantities import Quantity, quantities
-from rareflow.compiler.runtime import Runtime
+from rareflow.compiler.derivatives.quantities import Quantity, quantities
+from rareflow.compiler.evaluation.problems import problem_of
+from rareflow.compiler.program.runtime import Runtime
 from rareflow.distributions import map_formula, score_formula
 from rareflow.model.builder import Model, declarations
 from rareflow.model.declarations import Field, Input, member_name

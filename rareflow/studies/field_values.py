@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from rareflow.compiler.compiled import calls_solver
-from rareflow.compiler.problems import CompiledProblem
-from rareflow.compiler.runtime import Batch
+from rareflow.compiler.evaluation.problems import CompiledProblem
+from rareflow.compiler.program.runtime import Batch
 from rareflow.problem import Estimate, Failures
 
 _NUMBERS = 1_000_000

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from rareflow.compiler.problems import CompiledProblem
+from rareflow.compiler.evaluation.problems import CompiledProblem
 from rareflow.studies.settings import Settings
 
 _SLOW_CALL, _LONG_WAIT, _SILENCE = 0.002, 30.0, 60.0

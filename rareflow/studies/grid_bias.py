@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rareflow.compiler.problems import CompiledProblem, problem_of
+from rareflow.compiler.evaluation.problems import CompiledProblem, problem_of
 from rareflow.problem import Array, Failures
 from rareflow.studies.boundary import Boundary, Mean, mean_given_failure
 

@@ -9,9 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from rareflow.compiler.problems import CompiledProblem
-from rareflow.compiler.random_fields import is_rough
-from rareflow.compiler.resolution import finest_steps, missed_curves
+from rareflow.compiler.evaluation.problems import CompiledProblem
+from rareflow.compiler.transform.first_grids import finest_steps, missed_curves
+from rareflow.compiler.transform.random_fields import is_rough
 from rareflow.model.declarations import Coordinate
 from rareflow.problem import Array, Failures, Timeline, history
 from rareflow.studies import grid_bias

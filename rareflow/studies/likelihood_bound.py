@@ -10,8 +10,8 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from rareflow.compiler.problems import CompiledProblem
-from rareflow.compiler.sources import HEADROOM
+from rareflow.compiler.evaluation.problems import CompiledProblem
+from rareflow.compiler.program.random_steps import HEADROOM
 from rareflow.estimators.kernel import Cloud, Walker, spread_over
 from rareflow.problem import Array, Failures
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rareflow.compiler.problems import CompiledProblem
+from rareflow.compiler.evaluation.problems import CompiledProblem
 from rareflow.problem import WHOLE
 from rareflow.studies.boundary import mean_given_failure
 from rareflow.studies.preparation import prepare

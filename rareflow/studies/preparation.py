@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from rareflow.compiler.compiled import Compiled
-from rareflow.compiler.event import chosen_failures
-from rareflow.compiler.lowering import Lowering
+from rareflow.compiler.event.event import chosen_failures
+from rareflow.compiler.lowering.lowering import Lowering
+from rareflow.compiler.lowering.variant import Variant
 from rareflow.compiler.plan import plan
-from rareflow.compiler.resolution import first_steps
-from rareflow.compiler.variant import Variant
+from rareflow.compiler.transform.first_grids import first_steps
 from rareflow.errors import ModelError, did_you_mean
 from rareflow.estimators import METHODS
 from rareflow.model.declarations import Coordinate, Declarations

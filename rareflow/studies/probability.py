@@ -9,9 +9,9 @@ from typing import Any
 
 from scipy import special
 
-from rareflow.compiler.faults import Faults
-from rareflow.compiler.problems import CompiledProblem, Part, problem_of
-from rareflow.compiler.runtime import Runtime
+from rareflow.compiler.evaluation.problems import CompiledProblem, Part, problem_of
+from rareflow.compiler.program.faults import Faults
+from rareflow.compiler.program.runtime import Runtime
 from rareflow.errors import ModelError
 from rareflow.estimators import METHODS
 from rareflow.problem import UNDEFINED, Estimate, Goal

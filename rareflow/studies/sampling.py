@@ -7,8 +7,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from rareflow.compiler.compiled import Compiled
-from rareflow.compiler.inputs import Inputs
-from rareflow.compiler.variant import Variant
+from rareflow.compiler.evaluation.inputs import Inputs
+from rareflow.compiler.lowering.variant import Variant
 from rareflow.errors import ModelError, RunError
 from rareflow.model.builder import Model, declarations
 from rareflow.model.declarations import Field, Input

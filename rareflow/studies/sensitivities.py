@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from rareflow.compiler.faults import Faults
-from rareflow.compiler.inputs import Inputs
-from rareflow.compiler.problems import CompiledProblem, problem_of
-from rareflow.compiler.quantities import Quantity
-from rareflow.compiler.scores import Scores
+from rareflow.compiler.derivatives.quantities import Quantity
+from rareflow.compiler.derivatives.scores import Scores
+from rareflow.compiler.evaluation.inputs import Inputs
+from rareflow.compiler.evaluation.problems import CompiledProblem, problem_of
+from rareflow.compiler.program.faults import Faults
 from rareflow.errors import ModelError, RareflowError
 from rareflow.model.declarations import Param
 from rareflow.problem import Array, Design, Estimate, Failures

@@ -14,9 +14,9 @@ from pathlib import Path
 
 import numpy as np
 
-from rareflow.compiler.faults import Faults
-from rareflow.compiler.problems import CompiledProblem
-from rareflow.compiler.runtime import Runtime
+from rareflow.compiler.evaluation.problems import CompiledProblem
+from rareflow.compiler.program.faults import Faults
+from rareflow.compiler.program.runtime import Runtime
 from rareflow.problem import Estimate, Goal, Meter, Problem, Stop
 from rareflow.results.storage import require_writable_report
 from rareflow.solvers import Runner

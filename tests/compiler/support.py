@@ -3,8 +3,8 @@
 import numpy as np
 
 import rareflow as rf
-from rareflow.compiler.problems import CompiledProblem, problem_of
-from rareflow.compiler.runtime import Runtime
+from rareflow.compiler.evaluation.problems import CompiledProblem, problem_of
+from rareflow.compiler.program.runtime import Runtime
 from rareflow.studies.explanation import checked
 
 

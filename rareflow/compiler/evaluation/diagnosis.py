@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from rareflow.compiler.compiled import Compiled
-from rareflow.compiler.event import Event
-from rareflow.compiler.program import Program
-from rareflow.compiler.runtime import Batch
+from rareflow.compiler.event.event import Event
+from rareflow.compiler.program.program import Program
+from rareflow.compiler.program.runtime import Batch
 from rareflow.errors import RunError
 from rareflow.model.declarations import Field, Input, Uncertain
 from rareflow.model.expressions.notation import to_text

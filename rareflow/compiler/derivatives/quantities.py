@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rareflow.compiler.compiled import Compiled
-from rareflow.compiler.correlations import stated_matrix
-from rareflow.compiler.lowering import Lowering
-from rareflow.compiler.scopes import COMPONENT
-from rareflow.compiler.terms import Axis
-from rareflow.compiler.variant import Nudge
+from rareflow.compiler.lowering.lowering import Lowering
+from rareflow.compiler.lowering.scopes import COMPONENT
+from rareflow.compiler.lowering.variant import Nudge
+from rareflow.compiler.program.terms import Axis
+from rareflow.compiler.transform.correlations import stated_matrix
 from rareflow.distributions import invalid, is_discrete, role, step_scale
 from rareflow.model.declarations import CopulaPair, Correlation, Field, Input, Named, Uncertain, member_name
 from rareflow.model.expressions.operations import OPERATIONS

@@ -11,17 +11,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rareflow.compiler import coordinate_rules, rules
-from rareflow.compiler.grids import Grid, make_grid, pulse_count
-from rareflow.compiler.scopes import LEFT, Scope, each, relevant
-from rareflow.compiler.terms import (
-    TIME_RANK,
-    Axis,
-    Term,
-    Terms,
-    union,
-)
-from rareflow.compiler.variant import Variant
+from rareflow.compiler.lowering import coordinate_rules, rules
+from rareflow.compiler.lowering.grids import Grid, make_grid, pulse_count
+from rareflow.compiler.lowering.scopes import LEFT, Scope, each, relevant
+from rareflow.compiler.lowering.variant import Variant
+from rareflow.compiler.program.terms import TIME_RANK, Axis, Term, Terms, union
 from rareflow.distributions import Law, nudged, realise
 from rareflow.errors import ModelError
 from rareflow.model import limits
@@ -29,7 +23,7 @@ from rareflow.model.declarations import Coordinate, Declarations, Field, Uncerta
 from rareflow.model.graph import Node
 
 if TYPE_CHECKING:
-    from rareflow.compiler.scopes import Rule
+    from rareflow.compiler.lowering.scopes import Rule
 
 # The steps of a grid that nothing has chosen yet: no multiple of 5 or 3, so that round periods do not alias.
 DEFAULT_STEPS, DEFAULT_STEPS_PER_AXIS = 124, 28

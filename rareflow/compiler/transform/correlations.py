@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rareflow.compiler.lowering import Lowering
-from rareflow.compiler.scopes import COMPONENT
-from rareflow.compiler.terms import Axis
+from rareflow.compiler.lowering.lowering import Lowering
+from rareflow.compiler.lowering.scopes import COMPONENT
+from rareflow.compiler.program.terms import Axis
 from rareflow.distributions import Law, realise
 from rareflow.distributions.dependence import nataf
 from rareflow.errors import ModelError

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rareflow.compiler.correlations import Block
+from rareflow.compiler.transform.correlations import Block
 from rareflow.distributions.dependence.copulas import Coupling
 from rareflow.model.declarations import CopulaPair, Field, Member, Named
 from rareflow.problem import Array

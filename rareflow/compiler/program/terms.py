@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rareflow.compiler.steps import PURE
+from rareflow.compiler.program.steps import PURE
 from rareflow.errors import ModelError
 from rareflow.model import limits
 from rareflow.model.graph import Node

@@ -7,25 +7,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rareflow.compiler.grids import pulse_index
-from rareflow.compiler.rules import mapped
-from rareflow.compiler.scopes import COMPONENT, LEFT, Scope, live
-from rareflow.compiler.terms import (
-    ARGUMENT_RANK,
-    OUTPUTS,
-    POINTS,
-    Axis,
-    Term,
-    fresh_axis,
-    union,
-)
+from rareflow.compiler.lowering.grids import pulse_index
+from rareflow.compiler.lowering.rules import mapped
+from rareflow.compiler.lowering.scopes import COMPONENT, LEFT, Scope, live
+from rareflow.compiler.program.terms import ARGUMENT_RANK, OUTPUTS, POINTS, Axis, Term, fresh_axis, union
 from rareflow.errors import ModelError
 from rareflow.model.declarations import Coordinate
 from rareflow.model.graph import Node
 
 if TYPE_CHECKING:
-    from rareflow.compiler.lowering import Lowering
-    from rareflow.compiler.scopes import Rule
+    from rareflow.compiler.lowering.lowering import Lowering
+    from rareflow.compiler.lowering.scopes import Rule
 
 
 def _over(lowering: Lowering, node: Node, scope: Scope) -> Rule:

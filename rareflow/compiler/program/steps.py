@@ -13,7 +13,7 @@ from rareflow.model.expressions.operations import OPERATIONS
 from rareflow.problem import Array
 
 if TYPE_CHECKING:
-    from rareflow.compiler.terms import Term
+    from rareflow.compiler.program.terms import Term
 
 # Added to a margin, it turns an exact tie from failure into safety and changes nothing else.
 TINY = float(np.finfo(float).tiny)

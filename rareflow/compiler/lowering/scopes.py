@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rareflow.compiler.terms import Term, union
+from rareflow.compiler.program.terms import Term, union
 from rareflow.model.declarations import Index
 from rareflow.model.graph import Node
 
 Scope = Mapping[Hashable, Term]
 
 if TYPE_CHECKING:  # At run time, typeguard would hold a generator's return value to this alias.
-    from rareflow.compiler.lowering import Lowering
+    from rareflow.compiler.lowering.lowering import Lowering
 
     # A rule yields each node that it needs, with a scope, and is sent its term.
     Rule = Generator[tuple[Node, Scope], Term, Any]

@@ -11,13 +11,13 @@ from functools import cached_property
 import numpy as np
 
 from rareflow.compiler.compiled import Compiled
-from rareflow.compiler.diagnosis import diagnose
-from rareflow.compiler.event import Event
-from rareflow.compiler.faults import PLAUSIBLE_RADIUS
-from rareflow.compiler.margins import count_modes
-from rareflow.compiler.program import Program
-from rareflow.compiler.runtime import Batch, Runtime
-from rareflow.compiler.terms import Term
+from rareflow.compiler.evaluation.diagnosis import diagnose
+from rareflow.compiler.event.event import Event
+from rareflow.compiler.event.margins import count_modes
+from rareflow.compiler.program.faults import PLAUSIBLE_RADIUS
+from rareflow.compiler.program.program import Program
+from rareflow.compiler.program.runtime import Batch, Runtime
+from rareflow.compiler.program.terms import Term
 from rareflow.errors import ModelError, RunError
 from rareflow.problem import WHOLE, Array
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from rareflow.compiler.terms import Term, Terms
+from rareflow.compiler.program.terms import Term, Terms
 from rareflow.model.graph import Node, postorder
 
 _MOST_SPLITS = 2000

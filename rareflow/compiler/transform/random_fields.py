@@ -9,11 +9,11 @@ from typing import cast
 
 import numpy as np
 
-from rareflow.compiler.grids import pulse_count
-from rareflow.compiler.lowering import Lowering
-from rareflow.compiler.program import Program
-from rareflow.compiler.runtime import Batch, Runtime
-from rareflow.compiler.terms import Term, union
+from rareflow.compiler.lowering.grids import pulse_count
+from rareflow.compiler.lowering.lowering import Lowering
+from rareflow.compiler.program.program import Program
+from rareflow.compiler.program.runtime import Batch, Runtime
+from rareflow.compiler.program.terms import Term, union
 from rareflow.distributions import Normal
 from rareflow.distributions.dependence import nataf
 from rareflow.errors import ModelError

@@ -8,13 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special
 
-from rareflow.compiler.scopes import COMPONENT, Scope, each, guarded, live
-from rareflow.compiler.terms import (
-    OUTPUTS,
-    Term,
-    fresh_axis,
-    union,
-)
+from rareflow.compiler.lowering.scopes import COMPONENT, Scope, each, guarded, live
+from rareflow.compiler.program.terms import OUTPUTS, Term, fresh_axis, union
 from rareflow.errors import ModelError
 from rareflow.model import limits
 from rareflow.model.declarations import Level, Uncertain
@@ -23,8 +18,8 @@ from rareflow.model.expressions.operations import OPERATIONS
 from rareflow.model.graph import Node
 
 if TYPE_CHECKING:
-    from rareflow.compiler.lowering import Lowering
-    from rareflow.compiler.scopes import Rule
+    from rareflow.compiler.lowering.lowering import Lowering
+    from rareflow.compiler.lowering.scopes import Rule
 
 _IDENTITY = {"sum": 0.0, "prod": 1.0, "min": np.inf, "max": -np.inf, "any": 1.0, "all": -1.0}
 _MARGIN_OF = {"or": "min", "any": "min", "and": "max", "all": "max"}

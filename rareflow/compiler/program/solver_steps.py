@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from rareflow.compiler.program import Program
-from rareflow.compiler.runtime import Batch, Runtime
-from rareflow.compiler.steps import Step
-from rareflow.compiler.terms import POINTS, Axes, Term, alignment
+from rareflow.compiler.program.program import Program
+from rareflow.compiler.program.runtime import Batch, Runtime
+from rareflow.compiler.program.steps import Step
+from rareflow.compiler.program.terms import POINTS, Axes, Term, alignment
 from rareflow.errors import ModelError, RunError
 from rareflow.model.graph import postorder, reachable
 from rareflow.problem import Array

@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from rareflow.compiler.lowering import Lowering
-from rareflow.compiler.margins import Margins, count_modes, join, modes_of
-from rareflow.compiler.scopes import COMPONENT, Scope
-from rareflow.compiler.terms import Axis, Term
+from rareflow.compiler.event.margins import Margins, count_modes, join, modes_of
+from rareflow.compiler.lowering.lowering import Lowering
+from rareflow.compiler.lowering.scopes import COMPONENT, Scope
+from rareflow.compiler.program.terms import Axis, Term
 from rareflow.distributions import is_discrete
 from rareflow.errors import ModelError, did_you_mean
 from rareflow.model.declarations import Declarations, Failure, Measurement, Named

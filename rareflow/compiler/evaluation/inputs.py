@@ -7,7 +7,7 @@ import itertools
 import numpy as np
 
 from rareflow.compiler.compiled import Compiled, calls_solver, field_term, input_term
-from rareflow.compiler.runtime import Batch, Runtime
+from rareflow.compiler.program.runtime import Batch, Runtime
 from rareflow.model.declarations import Field, Input
 from rareflow.problem import Array
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from rareflow.compiler.runtime import Batch
-from rareflow.compiler.steps import PURE, Elementwise, Step
-from rareflow.compiler.terms import Term, alignment
+from rareflow.compiler.program.runtime import Batch
+from rareflow.compiler.program.steps import PURE, Elementwise, Step
+from rareflow.compiler.program.terms import Term, alignment
 from rareflow.model.graph import postorder
 from rareflow.problem import Array
 

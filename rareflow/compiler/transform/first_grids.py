@@ -7,10 +7,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rareflow.compiler.event import Event, chosen_failures
-from rareflow.compiler.lowering import DEFAULT_STEPS, Lowering
-from rareflow.compiler.random_fields import Kernel, neighbour_correlation
-from rareflow.compiler.variant import Variant
+from rareflow.compiler.event.event import Event, chosen_failures
+from rareflow.compiler.lowering.lowering import DEFAULT_STEPS, Lowering
+from rareflow.compiler.lowering.variant import Variant
+from rareflow.compiler.transform.random_fields import Kernel, neighbour_correlation
 from rareflow.errors import ModelError
 from rareflow.model.declarations import Coordinate, Declarations
 from rareflow.problem import Array

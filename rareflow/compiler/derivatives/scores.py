@@ -12,14 +12,14 @@ from functools import cached_property
 
 import numpy as np
 
-from rareflow.compiler import correlations
 from rareflow.compiler.compiled import Compiled, coupling_of
-from rareflow.compiler.lowering import Lowering
-from rareflow.compiler.quantities import Quantity
-from rareflow.compiler.runtime import Batch, Runtime
-from rareflow.compiler.scopes import COMPONENT
-from rareflow.compiler.terms import Axis
-from rareflow.compiler.transform import Mixing, Pairing
+from rareflow.compiler.derivatives.quantities import Quantity
+from rareflow.compiler.lowering.lowering import Lowering
+from rareflow.compiler.lowering.scopes import COMPONENT
+from rareflow.compiler.program.runtime import Batch, Runtime
+from rareflow.compiler.program.terms import Axis
+from rareflow.compiler.transform import correlations
+from rareflow.compiler.transform.transform import Mixing, Pairing
 from rareflow.distributions import Normal, realise, score
 from rareflow.errors import ModelError
 from rareflow.model.declarations import Field, Input

@@ -8,10 +8,10 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import special
 
-from rareflow.compiler.program import Pick
-from rareflow.compiler.runtime import Batch
-from rareflow.compiler.steps import Adjoints, Step, chain
-from rareflow.compiler.terms import Term, union
+from rareflow.compiler.program.program import Pick
+from rareflow.compiler.program.runtime import Batch
+from rareflow.compiler.program.steps import Adjoints, Step, chain
+from rareflow.compiler.program.terms import Term, union
 from rareflow.distributions import Law, invalid, realise, step_scale
 from rareflow.errors import ModelError
 from rareflow.fields import LinearMap

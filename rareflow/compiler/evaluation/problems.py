@@ -11,11 +11,11 @@ import numpy as np
 from scipy import special
 
 from rareflow.compiler.compiled import Compiled
-from rareflow.compiler.evaluator import Evaluator, Query
-from rareflow.compiler.grids import window
-from rareflow.compiler.runtime import Batch, Runtime
-from rareflow.compiler.sources import ProcessValues
-from rareflow.compiler.steps import TINY
+from rareflow.compiler.evaluation.evaluator import Evaluator, Query
+from rareflow.compiler.lowering.grids import window
+from rareflow.compiler.program.random_steps import ProcessValues
+from rareflow.compiler.program.runtime import Batch, Runtime
+from rareflow.compiler.program.steps import TINY
 from rareflow.problem import Array, Local, Problem, Timeline
 
 # The evidence alone; and together with it, the failure, a failure before the window, or none before it.

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from rareflow.compiler.lowering import Lowering
+from rareflow.compiler.lowering.lowering import Lowering
 from rareflow.distributions import realise
 from rareflow.errors import ModelError
 from rareflow.model.declarations import Uncertain

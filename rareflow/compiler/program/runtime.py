@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 
-from rareflow.compiler.faults import Faults
+from rareflow.compiler.program.faults import Faults
 from rareflow.problem import Array, Meter
 from rareflow.solvers import Runner
 

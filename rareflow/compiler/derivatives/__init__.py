@@ -1,0 +1,1 @@
+"""The numbers that get a sensitivity, and their score functions."""

@@ -1,0 +1,1 @@
+"""From conditions to the margins of failure modes."""

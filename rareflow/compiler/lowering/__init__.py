@@ -1,0 +1,1 @@
+"""From the nodes that were written to terms over named axes."""

@@ -1,0 +1,1 @@
+"""Terms, and the NumPy code that evaluates them forwards and backwards."""

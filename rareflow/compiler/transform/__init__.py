@@ -1,0 +1,1 @@
+"""From independent standard normals to dependent inputs and fields."""
