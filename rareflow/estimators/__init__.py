@@ -8,18 +8,12 @@ from functools import partial
 
 from numpy.random import Generator
 
-from rareflow.estimators import (
-    auto,
-    bifidelity,
-    form,
-    importance,
-    mlmp,
-    monte_carlo,
-    moving_particles,
-    multilevel_subset,
-    subset,
-    time_mlmc,
-)
+from rareflow.estimators import auto, monte_carlo
+from rareflow.estimators.design_points import form
+from rareflow.estimators.importance import static
+from rareflow.estimators.multilevel import bifidelity, mlmp, multilevel_subset
+from rareflow.estimators.splitting import moving_particles, subset
+from rareflow.estimators.time_variant import time_mlmc
 from rareflow.problem import Estimate, Goal, Problem
 
 
@@ -36,7 +30,7 @@ METHODS = {
     "monte-carlo": Method(monte_carlo.run),
     "moving-particles": Method(moving_particles.run, ("particles", "burn_in", "batch", "runs")),
     "subset": Method(subset.run, ("particles", "p0", "correlation", "runs")),
-    "importance": Method(importance.run),
+    "importance": Method(static.run),
     "form": Method(form.run, ("starts",), "static"),
     "sorm": Method(partial(form.run, second_order=True), ("starts",), "static"),
     "mlmp": Method(mlmp.run, ("particles", "burn_in", "levels", "budget"), "levels"),

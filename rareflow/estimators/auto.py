@@ -8,7 +8,10 @@ from dataclasses import replace
 
 from numpy.random import Generator
 
-from rareflow.estimators import importance, levels, moving_particles, screening, time_importance
+from rareflow.estimators.importance import static
+from rareflow.estimators.multilevel import levels, screening
+from rareflow.estimators.splitting import moving_particles
+from rareflow.estimators.time_variant import time_importance
 from rareflow.problem import Estimate, Goal, Problem
 
 
@@ -18,7 +21,7 @@ def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
 
 def _in_turn(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
     """Each sampler either finishes, or ends with an unfinished estimate and leaves the run to the next."""
-    last = Estimate(importance.NAME)
+    last = Estimate(static.NAME)
     if problem.timeline and problem.timeline.local:
         for last in time_importance.run(problem, goal, rng):
             yield last
@@ -28,7 +31,7 @@ def _in_turn(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]
     if last.finished:
         return
     earlier = last.warnings if len(problem.levels) > 1 and not last.probability else ()
-    for last in importance.run(problem, goal, rng, may_give_up=True):
+    for last in static.run(problem, goal, rng, may_give_up=True):
         yield replace(last, warnings=(*earlier, *last.warnings))
     if last.finished:
         return

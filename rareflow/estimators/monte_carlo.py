@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.random import Generator
 
-from rareflow.estimators.tally import Tally, affordable, binomial_interval
+from rareflow.estimators.common.tally import Tally, affordable, binomial_interval
 from rareflow.problem import Estimate, Goal, Problem
 
 T = TypeVar("T")

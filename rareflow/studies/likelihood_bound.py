@@ -12,7 +12,7 @@ from numpy.random import Generator
 
 from rareflow.compiler.evaluation.problems import CompiledProblem
 from rareflow.compiler.program.random_steps import HEADROOM
-from rareflow.estimators.kernel import Cloud, Walker, spread_over
+from rareflow.estimators.common.mcmc import Cloud, Walker, spread_over
 from rareflow.problem import Array, Failures
 
 _PARTICLES, _KEPT = 64, 16

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from rareflow.estimators import design_points
-from rareflow.estimators.kernel import Cloud, Walker
-from rareflow.estimators.mixture import Mixture
-from rareflow.estimators.pool import Pool, widened
+from rareflow.estimators.common.mcmc import Cloud, Walker
+from rareflow.estimators.design_points import descent
+from rareflow.estimators.importance.mixture import Mixture
+from rareflow.estimators.importance.weighted_draws import Pool, widened
 
 
 def test_the_kernel_keeps_a_truncated_normal():
@@ -56,7 +56,7 @@ def test_the_pool_weighs_draws_of_several_densities_as_one():
     ids=["plane", "sharp curve", "corner", "exponential"],
 )
 def test_the_search_reaches_the_design_point(margin, expected):
-    slopes = design_points.by_differences(lambda points, rows: margin(points), 2)
-    found = design_points.search(slopes, np.random.default_rng(0).standard_normal((5, 2)))
+    slopes = descent.by_differences(lambda points, rows: margin(points), 2)
+    found = descent.search(slopes, np.random.default_rng(0).standard_normal((5, 2)))
     assert found.converged.all()
     assert np.abs(found.points - expected).max() < 0.15

@@ -8,7 +8,7 @@ from leveled.ladders import METHODS, NAMED, PROBLEMS, TAIL, assert_calibrated, l
 from scipy.special import ndtr
 from static.agreement import ERRORS, assert_probability
 
-from rareflow.estimators import bivariate_poisson
+from rareflow.estimators.multilevel import bivariate_poisson
 
 # Each level reads one more input, and turns the limit state.
 GROWING = "failure when sum(u[i] / 3^i for i in 0..l) > 3.3 + e"

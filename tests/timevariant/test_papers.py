@@ -10,7 +10,7 @@ import pytest
 from timevariant.exact_paths import Z, assert_agrees, run
 
 import rareflow as rf
-from rareflow.estimators.time_mlmc import allocation, nested_grids
+from rareflow.estimators.time_variant.time_mlmc import allocation, nested_grids
 
 ROOT = Path(__file__).parents[2]
 REFERENCES = json.loads((ROOT / "tests/data/references.json").read_text())

@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from rareflow.estimators.design_points import Found, distinct, squared_distances
-from rareflow.estimators.fitting import FULL, significant
-from rareflow.estimators.mixture import Mixture
-from rareflow.estimators.polytopes import conditioned
+from rareflow.estimators.design_points.descent import Found, distinct, squared_distances
+from rareflow.estimators.design_points.polytopes import conditioned
+from rareflow.estimators.importance.fitting import FULL, significant
+from rareflow.estimators.importance.mixture import Mixture
 from rareflow.problem import Array
 
 # The real limit state is no plane, so a prior is this much wider than the planes make it.

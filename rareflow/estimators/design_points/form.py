@@ -10,10 +10,10 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from rareflow.estimators import tangents
-from rareflow.estimators.design_points import Slopes
-from rareflow.estimators.form_search import Search
-from rareflow.estimators.tangents import Cell
+from rareflow.estimators.design_points import tangents
+from rareflow.estimators.design_points.descent import Slopes
+from rareflow.estimators.design_points.form_search import Search
+from rareflow.estimators.design_points.tangents import Cell
 from rareflow.problem import Design, Estimate, Failures, Goal, Problem
 
 # A design point whose half-space is less probable than this, relative to the main one, is not reported.

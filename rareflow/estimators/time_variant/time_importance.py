@@ -14,15 +14,17 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from rareflow.estimators import design_points, importance, splitting
-from rareflow.estimators.learner import ROUND, Learner
-from rareflow.estimators.mixture import log_sum
-from rareflow.estimators.priors import clusters
-from rareflow.estimators.scanning import Scanner
-from rareflow.estimators.tally import Tally, affordable
+from rareflow.estimators.common.tally import Tally, affordable
+from rareflow.estimators.design_points import descent
+from rareflow.estimators.importance import static
+from rareflow.estimators.importance.fitter import ROUND, Learner
+from rareflow.estimators.importance.mixture import log_sum
+from rareflow.estimators.importance.priors import clusters
+from rareflow.estimators.splitting import splitting
+from rareflow.estimators.time_variant.scanning import Scanner
 from rareflow.problem import WHOLE, Array, Estimate, Failures, Goal, Local, Problem, Timeline, history
 
-NAME = importance.NAME
+NAME = static.NAME
 _FAMILIES, _UNSEEN, _PILOT = 24, 60.0, 48
 
 
@@ -76,8 +78,8 @@ class _Families:
         def gradient(points: Array, rows: Array) -> tuple[Array, Array]:
             return local.gradient(points, chosen[rows], np.full(len(rows), mode))
 
-        slopes = gradient if self.problem.symbolic else design_points.by_differences(margin, local.dimension)
-        found = design_points.search(slopes, np.tile(start, (len(chosen), 1)))
+        slopes = gradient if self.problem.symbolic else descent.by_differences(margin, local.dimension)
+        found = descent.search(slopes, np.tile(start, (len(chosen), 1)))
         nearest = np.interp(np.arange(self.instants), chosen, np.arange(len(chosen))).round().astype(int)
         shifts = np.nan_to_num(found.points)[nearest]
         masses = np.where(found.reached[nearest], special.ndtr(-np.linalg.norm(shifts, axis=1)), 0.0)
@@ -155,11 +157,9 @@ def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
 
     small = _AnyInstant(problem, local, instants)
     cov = max(goal.cov, 0.02)
-    carried = importance.quietly(importance.resumed(small, goal, cov, rng))
+    carried = static.quietly(static.resumed(small, goal, cov, rng))
     learner = carried or Learner(small, cov, rng)
-    stage = (
-        None if carried else importance.quietly(importance.explore(learner, splitting.start(small, 256, rng)))
-    )
+    stage = None if carried else static.quietly(static.explore(learner, splitting.start(small, 256, rng)))
     families = _Families(problem, local, instants)
     for mode in range(problem.modes) if 1 < problem.modes <= _FAMILIES // 2 else [WHOLE]:
         families.descend(0.02 * rng.standard_normal(local.dimension), mode)
@@ -172,7 +172,7 @@ def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
     if len(learner.anchors):
         if carried:
             learner.round(2 * ROUND)
-        if not (carried or importance.quietly(importance.settle(learner, stage))) or not len(learner.pool):
+        if not (carried or static.quietly(static.settle(learner, stage))) or not len(learner.pool):
             return
         seen: Failures = learner.pool.failures()
         if not families.cover(*small.split(seen.points), seen.weights, goal.cov / 3):
@@ -218,9 +218,9 @@ def _sample(
         f"points over {instants} instants, and P comes from fresh, independent paths.",
         "Failing points from an independent search at random instants showed no missed region that matters.",
     )
-    while tally.count * goal.cov**2 < importance.splitting_work(min(tally.unit, 0.1)) or tally.count < 2000:
+    while tally.count * goal.cov**2 < static.splitting_work(min(tally.unit, 0.1)) or tally.count < 2000:
         each = 1.2 * (problem.meter.calls - start) / tally.count if tally.count else problem.calls_per_sample
-        size = min(importance.next_size(tally, goal.cov, 0.0), most)
+        size = min(static.next_size(tally, goal.cov, 0.0), most)
         u, latents, aimed = draw(affordable(problem, size, each))
         table, factors = scanner.scan(u, latents, aimed, rng)
         rows = np.flatnonzero(factors)
@@ -229,7 +229,7 @@ def _sample(
         summary = None if timeline.follows_survival else history(table[rows], timeline.ranks)
         ratios = np.exp(-log_ratio(u[rows], latents[:, :, rows]))
         tally.add(len(u), u[rows], table[rows].min(axis=1), factors[rows] * ratios, summary)
-        done = importance.enough(tally, goal.cov)
+        done = static.enough(tally, goal.cov)
         if tally.count >= 128 and tally.total > 0:
             yield replace(
                 tally.estimate(NAME), finished=done, checks=checks, levels=scanner.levels(problem.cost)

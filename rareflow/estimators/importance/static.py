@@ -10,12 +10,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from rareflow.estimators import monte_carlo, splitting
-from rareflow.estimators.density import TOLERATED, Density, Guide
-from rareflow.estimators.kernel import Cloud
-from rareflow.estimators.learner import PROBE, ROUND, Learner
-from rareflow.estimators.mixture import Mixture
-from rareflow.estimators.tally import Tally, affordable
+from rareflow.estimators import monte_carlo
+from rareflow.estimators.common.mcmc import Cloud
+from rareflow.estimators.common.tally import Tally, affordable
+from rareflow.estimators.importance.fitter import PROBE, ROUND, Learner
+from rareflow.estimators.importance.mixture import Mixture
+from rareflow.estimators.importance.state import TOLERATED, Density, Guide
+from rareflow.estimators.splitting import splitting
 from rareflow.problem import Array, Estimate, Failures, Goal, Problem
 
 T = TypeVar("T")

@@ -13,14 +13,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from rareflow.estimators import design_points, importance, levels, splitting
-from rareflow.estimators.density import TOLERATED
-from rareflow.estimators.exploration import Widened
-from rareflow.estimators.learner import Learner
-from rareflow.estimators.tally import Tally, affordable
+from rareflow.estimators.common.tally import Tally, affordable
+from rareflow.estimators.design_points import descent
+from rareflow.estimators.importance import static
+from rareflow.estimators.importance.exploration import Widened
+from rareflow.estimators.importance.fitter import Learner
+from rareflow.estimators.importance.state import TOLERATED
+from rareflow.estimators.multilevel import levels
+from rareflow.estimators.splitting import splitting
 from rareflow.problem import UNDEFINED, Array, Estimate, Failures, Goal, Problem
 
-NAME = importance.NAME
+NAME = static.NAME
 _PILOT = 192
 _LEAST_CHANCE = 0.02
 # Past this relative variance of a draw, a density from the coarse levels is trained again on the finest.
@@ -76,14 +79,14 @@ def _screen(
 def _explored(level: Problem, cov: float, rng: np.random.Generator) -> Learner | None:
     """A density learnt from scratch and checked. Its estimates may be of a coarse level, so none is shown."""
     learner = Learner(level, cov, rng)
-    stage = importance.quietly(importance.explore(learner, splitting.start(level, 256, rng)))
-    passed = len(learner.density) and importance.quietly(importance.settle(learner, stage))
+    stage = static.quietly(static.explore(learner, splitting.start(level, 256, rng)))
+    passed = len(learner.density) and static.quietly(static.settle(learner, stage))
     return learner if passed else None
 
 
 def _descent_calls(learner: Learner, level: Problem) -> int:
     """About what it takes to move the learner's design points to this level."""
-    return 4 * len(learner.density) * design_points.calls_per_slope(level)
+    return 4 * len(learner.density) * descent.calls_per_slope(level)
 
 
 def _carried(previous: Learner, level: Problem, finest: Problem, cov: float) -> Learner:
@@ -127,7 +130,7 @@ def _refit(learner: Learner, probe: Widened) -> Generator[Estimate, None, _Pilot
     size = int(np.clip(32 * round(0.25 / learner.cov), _PILOT, 2 * _PILOT))
     for _ in range(4):
         pilot = _Pilot(*learner.round(size))
-        yield importance.from_pool(learner)
+        yield static.from_pool(learner)
         hits = int((pilot.margins <= 0).sum())
         if hits > 0.15 * size and learner.density.work < _POOR:
             break
@@ -141,7 +144,7 @@ def _refit(learner: Learner, probe: Widened) -> Generator[Estimate, None, _Pilot
 
 
 def _retrained(learner: Learner, size: int) -> Generator[Estimate, None, _Pilot | None]:
-    passed = yield from importance.settle(learner, None)
+    passed = yield from static.settle(learner, None)
     return _Pilot(*learner.round(size)) if passed else None
 
 
@@ -158,7 +161,7 @@ def run(problem: Problem, goal: Goal, rng: np.random.Generator) -> Iterator[Esti
     ladder = [*(level for level in survey.levels if level.cost < problem.cost), problem]
     before = problem.meter.calls_by_level.copy()
     learner: Learner | None
-    if guide := importance.carried_guide(problem, goal):
+    if guide := static.carried_guide(problem, goal):
         learner = Learner(problem, cov, rng)
         learner.resume(guide)
     else:
@@ -169,11 +172,11 @@ def run(problem: Problem, goal: Goal, rng: np.random.Generator) -> Iterator[Esti
             break
         # The finest level alone would have had to learn the density too, at about as many calls.
         learning = problem.meter.calls_by_level - before
-        overhead = max(importance.OVERHEAD, learning[ladder[0].level], learning[problem.level])
+        overhead = max(static.OVERHEAD, learning[ladder[0].level], learning[problem.level])
         plan, estimate = _plan(learner, survey.levels, pilot), giving_up
         checks = _checks(ladder, plan.screen)
         for estimate in _sample(learner, plan, goal.cov, account, may_restart=restart < _RESTARTS):
-            draws = max(plan.work / (estimate.cov or 1.0) ** 2, importance.FEWEST_DRAWS)
+            draws = max(plan.work / (estimate.cov or 1.0) ** 2, static.FEWEST_DRAWS)
             described = plan.convergence.added_to(
                 replace(estimate, checks=checks, guide=learner.density.guide)
             )
@@ -283,16 +286,16 @@ def _sample(
 ) -> Iterator[Estimate]:
     """Ends unfinished if the density is much worse than the pilot made it look."""
     draws, pilot, start = _Draws(learner, plan.screen), learner.pool.failures(), account.spent
-    tally, patience = draws.tally, importance.splitting_work(learner.probability) / cov**2
+    tally, patience = draws.tally, static.splitting_work(learner.probability) / cov**2
     # Screening adds to the variance of a draw, by design.
     poor = max(_POOR, 3 * plan.work) * (4 if plan.screen else 1)
     while account.spent - start < patience or account.budget is not None:
         if account.budget is None or not tally.count:
-            draws.add(importance.next_size(tally, cov, 2 * learner.planned))
+            draws.add(static.next_size(tally, cov, 2 * learner.planned))
         else:
             draws.add(max(account.left * tally.count / (account.spent - start), 64))
         spent = account.left <= 0.02 * (account.budget or 0.0)
-        done = importance.enough(tally, cov) if account.budget is None else spent
+        done = static.enough(tally, cov) if account.budget is None else spent
         if tally.count >= 128 and tally.total > 0:
             yield replace(
                 tally.estimate(NAME),
@@ -304,12 +307,7 @@ def _sample(
             )
         if done:
             return
-        if (
-            may_restart
-            and tally.count >= importance.FEWEST_DRAWS
-            and tally.work > poor
-            and tally.cov > 1.3 * cov
-        ):
+        if may_restart and tally.count >= static.FEWEST_DRAWS and tally.work > poor and tally.cov > 1.3 * cov:
             break
     if draws.held:
         learner.density.learn(draws.mixture, *(np.concatenate(parts) for parts in zip(*draws.held)))

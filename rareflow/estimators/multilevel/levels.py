@@ -10,10 +10,11 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from rareflow.estimators import exploration, moving_particles, splitting
-from rareflow.estimators.exploration import PARTICLES, Shrinker, Widened
-from rareflow.estimators.kernel import padded
-from rareflow.estimators.tally import affordable
+from rareflow.estimators.common.mcmc import padded
+from rareflow.estimators.common.tally import affordable
+from rareflow.estimators.importance import exploration
+from rareflow.estimators.importance.exploration import PARTICLES, Shrinker, Widened
+from rareflow.estimators.splitting import moving_particles, splitting
 from rareflow.problem import UNDEFINED, Array, Estimate, Failures, Goal, Problem
 
 # By level, the entries that a method adds to its row of the table.

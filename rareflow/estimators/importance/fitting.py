@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rareflow.estimators.mixture import Mixture
+from rareflow.estimators.importance.mixture import Mixture
 from rareflow.problem import Array
 
 # Up to this dimension, a component has a full covariance matrix.

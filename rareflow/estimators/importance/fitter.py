@@ -14,17 +14,19 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from rareflow.estimators import design_points, exploration, splitting
-from rareflow.estimators.density import Density, Guide
-from rareflow.estimators.descents import Descents
-from rareflow.estimators.design_points import directions
-from rareflow.estimators.exploration import PARTICLES, Shrinker, Sighting, Widened
-from rareflow.estimators.fitting import FULL, effective
-from rareflow.estimators.kernel import Cloud, Walker, spread_over
-from rareflow.estimators.mixture import Mixture
-from rareflow.estimators.pool import Pool, widened
-from rareflow.estimators.priors import beside, centred_on, clusters, spanned_by
-from rareflow.estimators.tally import affordable
+from rareflow.estimators.common.mcmc import Cloud, Walker, spread_over
+from rareflow.estimators.common.tally import affordable
+from rareflow.estimators.design_points import descent
+from rareflow.estimators.design_points.descent import directions
+from rareflow.estimators.importance import exploration
+from rareflow.estimators.importance.descents import Descents
+from rareflow.estimators.importance.exploration import PARTICLES, Shrinker, Sighting, Widened
+from rareflow.estimators.importance.fitting import FULL, effective
+from rareflow.estimators.importance.mixture import Mixture
+from rareflow.estimators.importance.priors import beside, centred_on, clusters, spanned_by
+from rareflow.estimators.importance.state import Density, Guide
+from rareflow.estimators.importance.weighted_draws import Pool, widened
+from rareflow.estimators.splitting import splitting
 from rareflow.problem import WHOLE, Array, Problem
 
 ROUND, PROBE = 256, 576
@@ -209,7 +211,7 @@ class Learner:
             priors = beside(
                 density.mixture, points[worst], np.maximum(weights[worst], 0.02 * self.probability)
             )
-            density.add(priors.take(design_points.distinct(priors.means, 1.0)[:4]))
+            density.add(priors.take(descent.distinct(priors.means, 1.0)[:4]))
         density.refit()
         density.work = max(density.work, work)
 
@@ -225,7 +227,7 @@ class Learner:
             return
         self._has_guides = True
         points = points[self.rng.permutation(len(points))[:count]]
-        gradients = directions(design_points.slopes_of(self.problem)(points, np.arange(count))[1])
+        gradients = directions(descent.slopes_of(self.problem)(points, np.arange(count))[1])
         leads = directions(density.anchors[density.mixture.log_ratios(points).argmax(axis=1)])
         across = gradients - leads * np.einsum("nd,nd->n", gradients, leads)[:, None]
         _, sizes, axes = np.linalg.svd(across, full_matrices=False)

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rareflow.estimators.kernel import Cloud, Walker, spread_over
-from rareflow.estimators.tally import affordable, most_points
+from rareflow.estimators.common.mcmc import Cloud, Walker, spread_over
+from rareflow.estimators.common.tally import affordable, most_points
 from rareflow.problem import Estimate, Failures, Goal, Problem
 
 # Below this, a climb gives up and reports a bound.

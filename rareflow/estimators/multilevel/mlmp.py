@@ -16,9 +16,11 @@ from functools import partial
 import numpy as np
 from numpy.random import Generator
 
-from rareflow.estimators import importance, levels, moving_particles, splitting
-from rareflow.estimators.kernel import Cloud, Walker
-from rareflow.estimators.tally import most_points
+from rareflow.estimators.common.mcmc import Cloud, Walker
+from rareflow.estimators.common.tally import most_points
+from rareflow.estimators.importance import static
+from rareflow.estimators.multilevel import levels
+from rareflow.estimators.splitting import moving_particles, splitting
 from rareflow.problem import OUT_OF_CALLS, Array, Estimate, Failures, Goal, Problem, Stop
 
 NAME = "mlmp"
@@ -182,7 +184,7 @@ def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
         assert estimate.probability is not None and estimate.cov is not None
         sizes = _allocation(terms, goal.cov, account.left * problem.cost)
         done = estimate.cov <= goal.cov if account.budget is None else not sizes.any()
-        single = importance.splitting_work(estimate.probability) / estimate.cov**2
+        single = static.splitting_work(estimate.probability) / estimate.cov**2
         yield account.with_saving(replace(estimate, finished=done), single)
         if done:
             return

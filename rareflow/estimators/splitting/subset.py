@@ -9,8 +9,8 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from rareflow.estimators import splitting
-from rareflow.estimators.kernel import Walker
+from rareflow.estimators.common.mcmc import Walker
+from rareflow.estimators.splitting import splitting
 from rareflow.problem import Estimate, Goal, Problem
 
 NAME = "subset"

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from rareflow.estimators.polytopes import conditioned
+from rareflow.estimators.design_points.polytopes import conditioned
 from rareflow.problem import Array
 
 _POINTS = 2**13

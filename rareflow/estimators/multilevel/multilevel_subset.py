@@ -14,8 +14,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rareflow.estimators import importance, levels, splitting, subset
-from rareflow.estimators.kernel import Cloud, Walker, padded, spread_over
+from rareflow.estimators.common.mcmc import Cloud, Walker, padded, spread_over
+from rareflow.estimators.importance import static
+from rareflow.estimators.multilevel import levels
+from rareflow.estimators.splitting import splitting, subset
 from rareflow.problem import Array, Estimate, Goal, Problem
 
 NAME = "multilevel-subset"
@@ -177,5 +179,5 @@ def _on_levels(
         )
         estimate = survey.added_to(estimate, sampler.measured())
         # Subset simulation takes about three quarters of the calls of moving particles.
-        work = 0.75 * importance.splitting_work(probability)
+        work = 0.75 * static.splitting_work(probability)
         yield account.with_saving(estimate, work / estimate.cov**2) if estimate.cov else estimate

@@ -14,16 +14,11 @@ from functools import partial
 import numpy as np
 from numpy.random import Generator
 
-from rareflow.estimators import (
-    bivariate_poisson,
-    exploration,
-    importance,
-    levels,
-    moving_particles,
-    splitting,
-)
-from rareflow.estimators.kernel import Cloud, Walker, padded
-from rareflow.estimators.tally import affordable, most_points
+from rareflow.estimators.common.mcmc import Cloud, Walker, padded
+from rareflow.estimators.common.tally import affordable, most_points
+from rareflow.estimators.importance import exploration, static
+from rareflow.estimators.multilevel import bivariate_poisson, levels
+from rareflow.estimators.splitting import moving_particles, splitting
 from rareflow.problem import Array, Estimate, Failures, Goal, Problem
 
 NAME = "bifidelity"
@@ -252,7 +247,7 @@ def _rounds(
         estimate = _estimate(sample, fit, survey, convergence)
         assert estimate.probability is not None and estimate.cov is not None
         done = estimate.cov <= goal.cov or rounds >= options.get("runs", math.inf)
-        single = importance.splitting_work(estimate.probability) / estimate.cov**2
+        single = static.splitting_work(estimate.probability) / estimate.cov**2
         yield account.with_saving(replace(estimate, finished=done), single)
         sizes = sample.next_sizes(fit, goal)
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rareflow.estimators.fitting import FULL, effective, fit
-from rareflow.estimators.mixture import Mixture, log_sum
-from rareflow.estimators.pool import Pool
+from rareflow.estimators.importance.fitting import FULL, effective, fit
+from rareflow.estimators.importance.mixture import Mixture, log_sum
+from rareflow.estimators.importance.weighted_draws import Pool
 from rareflow.problem import Array
 
 # The share of the target error that may be missed without further search.

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from rareflow.estimators import splitting
-from rareflow.estimators.fitting import FULL
-from rareflow.estimators.kernel import Cloud, Walker, spread_over, stirred
+from rareflow.estimators.common.mcmc import Cloud, Walker, spread_over, stirred
+from rareflow.estimators.importance.fitting import FULL
+from rareflow.estimators.splitting import splitting
 from rareflow.problem import Array, Margin
 
 PARTICLES = 64

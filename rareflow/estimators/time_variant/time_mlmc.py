@@ -19,7 +19,7 @@ import numpy as np
 from numpy.random import Generator
 
 from rareflow.estimators import monte_carlo
-from rareflow.estimators.tally import Tally, affordable, binomial_interval
+from rareflow.estimators.common.tally import Tally, affordable, binomial_interval
 from rareflow.problem import Array, Estimate, Failures, Goal, Problem, Timeline
 
 NAME = "time-mlmc"

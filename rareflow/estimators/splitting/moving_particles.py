@@ -10,8 +10,8 @@ from collections.abc import Iterator
 
 from numpy.random import Generator
 
-from rareflow.estimators import splitting
-from rareflow.estimators.kernel import Walker
+from rareflow.estimators.common.mcmc import Walker
+from rareflow.estimators.splitting import splitting
 from rareflow.problem import Estimate, Goal, Problem
 
 NAME = "moving-particles"

@@ -8,9 +8,9 @@ from collections import Counter
 import numpy as np
 from numpy.random import Generator
 
-from rareflow.estimators import design_points, tangents
-from rareflow.estimators.design_points import Slopes
-from rareflow.estimators.tangents import Cell
+from rareflow.estimators.design_points import descent, tangents
+from rareflow.estimators.design_points.descent import Slopes
+from rareflow.estimators.design_points.tangents import Cell
 from rareflow.problem import UNDEFINED, WHOLE, Array, Problem
 
 # Points nearer than this are one design point.
@@ -66,7 +66,7 @@ class Search:
         return np.vstack([points, -points])[:count]
 
     def slopes(self, modes: Array) -> Slopes:
-        slopes = design_points.slopes_of(self.problem, modes)
+        slopes = descent.slopes_of(self.problem, modes)
 
         def signed(points: Array, rows: Array) -> tuple[Array, Array]:
             margins, gradients = slopes(points, rows)
@@ -81,7 +81,7 @@ class Search:
         exact, before = self.problem.symbolic, self._mass
         owners, known = np.repeat(self.modes, len(starts)), self._points(None)
         starts = np.tile(starts, (len(self.modes), 1))
-        found = design_points.search(
+        found = descent.search(
             _leaning(self.slopes(owners), starts) if leaning else self.slopes(owners),
             starts,
             1e-5 if exact else 2e-3,
@@ -92,7 +92,7 @@ class Search:
         self.met |= bool(found.reached.any())
         for mode in self.modes.tolist():
             points, slopes = found.points[(owners == mode) & found.reached], self.slopes(np.array([mode]))
-            for point in points[design_points.distinct(points, _APART)]:
+            for point in points[descent.distinct(points, _APART)]:
                 if not self._is_new(mode, point):
                     continue
                 cell = _cell(slopes, point, exact, self.rng)
@@ -157,12 +157,12 @@ def _cell(slopes: Slopes, point: Array, exact: bool, rng: Generator) -> Cell | N
             return Cell(planes[1][0] * planes[0][0], *planes)
         around = rng.standard_normal((6 + 4 * min(len(point), 12), len(point)))
         planes = _planes(slopes, point + radius * around / math.sqrt(min(len(point), 4)))
-        planes = tuple(part[design_points.distinct(planes[0], apart)] for part in planes)
+        planes = tuple(part[descent.distinct(planes[0], apart)] for part in planes)
         if held:
             # One look round a corner of many planes does not meet them all.
-            older = design_points.distinct(held[0], apart, planes[0])
+            older = descent.distinct(held[0], apart, planes[0])
             planes = tuple(np.concatenate([new, old[older]]) for new, old in zip(planes, held))
-        solved = design_points.nearest_beyond(planes[0], planes[1]) if len(planes[0]) > 1 else None
+        solved = descent.nearest_beyond(planes[0], planes[1]) if len(planes[0]) > 1 else None
         if solved and solved[1].sum() > 1:
             held = tuple(part[solved[1]] for part in planes)
             if np.linalg.norm(solved[0] - point) < 10 * radius:

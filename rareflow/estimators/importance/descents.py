@@ -9,11 +9,11 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from rareflow.estimators import design_points
-from rareflow.estimators.density import Density, Guide
-from rareflow.estimators.design_points import directions
-from rareflow.estimators.mixture import Mixture
-from rareflow.estimators.priors import beyond_planes, extent, spanned_by
+from rareflow.estimators.design_points import descent
+from rareflow.estimators.design_points.descent import directions
+from rareflow.estimators.importance.mixture import Mixture
+from rareflow.estimators.importance.priors import beyond_planes, extent, spanned_by
+from rareflow.estimators.importance.state import Density, Guide
 from rareflow.problem import Array, Problem
 
 # Design points closer than this share a component.
@@ -27,7 +27,7 @@ _FRUITLESS = 400
 class Descents:
     def __init__(self, problem: Problem, density: Density, rng: Generator) -> None:
         self.problem, self.density, self.rng = problem, density, rng
-        self.calls_each = design_points.calls_per_slope(problem)
+        self.calls_each = descent.calls_per_slope(problem)
         # Design points of some weight that the compiler did not announce.
         self.surprises = 0
         # Every design point met, however improbable.
@@ -41,11 +41,11 @@ class Descents:
         density, announced = self.density, modes is not None
         if not len(starts) or density.full:
             return np.zeros(len(starts), bool)
-        known, slopes = density.design_points, design_points.slopes_of(self.problem, modes)
-        found = design_points.search(slopes, starts, known=None if announced else known, nearby=nearby)
+        known, slopes = density.design_points, descent.slopes_of(self.problem, modes)
+        found = descent.search(slopes, starts, known=None if announced else known, nearby=nearby)
         # A search that never settles is worth a component only where its mode has no other.
         rows = np.flatnonzero(found.reached & (found.converged | announced))
-        rows = rows[design_points.distinct(found.points[rows], _APART, known)]
+        rows = rows[descent.distinct(found.points[rows], _APART, known)]
         self.sites = np.concatenate([self.sites, found.points[rows]])[-200:]
         priors = beyond_planes(found, rows, self.rng)
         scale = max(density.probability, priors.weights.max(initial=0.0), density.at_least)
@@ -108,12 +108,12 @@ class Descents:
     def _is_continuum(self) -> bool:
         """A descent from between two neighbouring design points ends at one, unless they lie on a ring."""
         sites = self.sites
-        apart = design_points.squared_distances(sites[-6:], sites)
+        apart = descent.squared_distances(sites[-6:], sites)
         apart[apart < _APART**2] = np.inf
         between = 0.55 * sites[-6:] + 0.45 * sites[apart.argmin(axis=1)]
         starts = directions(between) * np.linalg.norm(sites[-6:], axis=1, keepdims=True)
-        found = design_points.search(design_points.slopes_of(self.problem), starts, iterations=8)
-        nearest = design_points.squared_distances(found.points, sites).min(axis=1)
+        found = descent.search(descent.slopes_of(self.problem), starts, iterations=8)
+        nearest = descent.squared_distances(found.points, sites).min(axis=1)
         moved = ((found.points - starts) ** 2).sum(axis=1)
         return bool(((nearest > 0.08 * apart.min(axis=1)) & (moved < nearest)).sum() >= 5)
 
@@ -123,14 +123,14 @@ class Descents:
         rows = np.flatnonzero(~np.isnan(anchors[:, 0]))
         if not len(rows):
             return False
-        found = design_points.search(design_points.slopes_of(self.problem), anchors[rows], iterations=12)
+        found = descent.search(descent.slopes_of(self.problem), anchors[rows], iterations=12)
         settled = np.flatnonzero(found.converged)
         if not len(settled):
             return False
         rows, points = rows[settled], found.points[settled]
         density.cells += map(found.planes, settled.tolist())
         # Each component goes along with its own design point, or else with the nearest.
-        leader = design_points.squared_distances(mixture.means, anchors[rows]).argmin(axis=1)
+        leader = descent.squared_distances(mixture.means, anchors[rows]).argmin(axis=1)
         leader[rows] = np.arange(len(rows))
         tails = special.log_ndtr(-np.linalg.norm([points, anchors[rows]], axis=2))
         gains, moves = np.exp(tails[0] - tails[1])[leader], (points - anchors[rows])[leader]

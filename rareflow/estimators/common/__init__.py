@@ -1,0 +1,1 @@
+"""What all sampling methods share: running means, and Markov moves."""

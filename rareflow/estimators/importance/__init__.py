@@ -1,0 +1,1 @@
+"""Importance sampling: learn a density, check it, then draw from it."""

@@ -1,0 +1,1 @@
+"""Methods that climb towards failure with a population of particles."""

@@ -1,0 +1,1 @@
+"""Methods for events that depend on time."""
