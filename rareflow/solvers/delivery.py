@@ -16,7 +16,7 @@ from rareflow.problem import Array
 from rareflow.solvers.solver import Failure, Reply
 
 if TYPE_CHECKING:
-    from rareflow.solvers.store import Shelf
+    from rareflow.solvers.cache.store import Shelf
 
 # Rows with their values, in as many pieces as they came in.
 Pieces: TypeAlias = list[tuple[Array, Array]]

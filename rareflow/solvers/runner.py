@@ -16,16 +16,16 @@ import numpy as np
 from rareflow.errors import ModelError
 from rareflow.problem import Array
 from rareflow.solvers.batch import Batch, History
+from rareflow.solvers.cache.memory import Memory, Repeats, keys_of
 from rareflow.solvers.calls import Call, Outcome
 from rareflow.solvers.delivery import Delivery
-from rareflow.solvers.memory import Memory, Repeats, keys_of
 from rareflow.solvers.solver import Job, Reply, Solver, require
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
-    from rareflow.solvers.pools import Pool
-    from rareflow.solvers.store import Store
+    from rareflow.solvers.cache.store import Store
+    from rareflow.solvers.workers.pools import Pool
 
 # Searches start from the points of a pilot. Those of a larger plain batch are not worth remembering.
 _PILOT = 1024
@@ -186,14 +186,14 @@ class Runner:
             return None
         processes = lent or job.needs_process
         if processes not in self._pools:
-            from rareflow.solvers.executors import start_pool
+            from rareflow.solvers.workers.executors import start_pool
 
             self._pools[processes] = start_pool(self._workers, self._executor, self._scheduler, processes)
         return self._pools[processes]
 
     def _open_store(self) -> Store | None:
         if self._store is None and self._store_path is not None:
-            from rareflow.solvers.store import Store
+            from rareflow.solvers.cache.store import Store
 
             self._store = Store(Path(self._store_path))
         return self._store

@@ -6,7 +6,7 @@ from solvers.support import all_ended, call, column, evaluate, lines, wait_until
 
 from rareflow.errors import ModelError, RunError
 from rareflow.solvers import Runner, command
-from rareflow.solvers.program_job import MOST_KEPT_FOLDERS
+from rareflow.solvers.program.program_job import MOST_KEPT_FOLDERS
 
 pytestmark = pytest.mark.usefixtures("scratch")
 

@@ -6,8 +6,8 @@ import re
 import pytest
 
 from rareflow.errors import ModelError
-from rareflow.solvers.output import read_values
-from rareflow.solvers.template import check, fill, fill_word
+from rareflow.solvers.program.output import read_values
+from rareflow.solvers.program.template import check, fill, fill_word
 
 VALUES = {"E": 0.1 + 0.2, "l": 3, "n": 8.0, "x": [1.5, 2.5], "σ": 1e-7}
 

@@ -2,7 +2,7 @@ import numpy as np
 from solvers.support import Slope, call, column
 
 from rareflow.solvers import Runner, function
-from rareflow.solvers.memory import Memory
+from rareflow.solvers.cache.memory import Memory
 
 
 def test_rows_are_recalled_despite_their_last_bits():

@@ -9,7 +9,7 @@ from solvers.support import call, column, evaluate, lines, run_python, start_pyt
 
 from rareflow.errors import ModelError
 from rareflow.solvers import Runner, command, function, python
-from rareflow.solvers.store import Store
+from rareflow.solvers.cache.store import Store
 
 RUN = """
     import resource, sys

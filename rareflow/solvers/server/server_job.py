@@ -17,7 +17,7 @@ import numpy as np
 
 from rareflow.errors import ModelError, RunError, did_you_mean
 from rareflow.solvers.calls import Call
-from rareflow.solvers.servers import Served
+from rareflow.solvers.server.servers import Served
 from rareflow.solvers.solver import Failure, Job, Reply
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 10.0

@@ -18,8 +18,8 @@ import numpy as np
 from rareflow.errors import ModelError, RunError, did_you_mean
 from rareflow.problem import Array
 from rareflow.solvers.calls import Argument, Call, FieldArgument, PerSample
+from rareflow.solvers.python_function.sources import Importer, gather
 from rareflow.solvers.solver import Failure, Job, PathName, Reply, Solver, existing, require
-from rareflow.solvers.sources import Importer, gather
 
 _SHOWN_FRAMES = 4
 _LOADING = threading.RLock()
@@ -140,12 +140,12 @@ class _CallableJob(_PythonJob):
         return self._target
 
     def identity(self) -> bytes:
-        from rareflow.solvers.identity import identify
+        from rareflow.solvers.python_function.fingerprint import identify
 
         return identify(self._description, self._vectorized, self._target)
 
     def pack(self) -> bytes:
-        from rareflow.solvers.local_code import pickle_with_code
+        from rareflow.solvers.python_function.local_code import pickle_with_code
 
         return pickle_with_code(self, self._description)
 
@@ -193,7 +193,7 @@ class _FileJob(_PythonJob):
         return target
 
     def identity(self) -> bytes:
-        from rareflow.solvers.identity import identify
+        from rareflow.solvers.python_function.fingerprint import identify
 
         texts = {name: source.text for name, source in self._sources.items()}
         # The loaded function too, as its globals may have come from a data file.
@@ -248,7 +248,7 @@ def _summary(error: BaseException) -> str:
 
 def _frames(error: BaseException) -> str:
     """The user's part of the traceback: where it entered their code, and where it ended."""
-    ours = (os.path.dirname(__file__) + os.sep, "<frozen", importlib.__file__)
+    ours = (str(Path(__file__).parents[1]) + os.sep, "<frozen", importlib.__file__)
     frames = [f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(ours)]
     if len(frames) > _SHOWN_FRAMES:
         frames = [frames[0], *frames[1 - _SHOWN_FRAMES :]]

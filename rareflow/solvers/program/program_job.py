@@ -18,12 +18,12 @@ import numpy as np
 
 from rareflow.errors import RunError
 from rareflow.solvers.calls import Call
-from rareflow.solvers.kit import Kit
-from rareflow.solvers.output import read_values
-from rareflow.solvers.processes import STDERR, STDOUT, Stopped, Supervisor
-from rareflow.solvers.programs import Command
+from rareflow.solvers.program.output import read_values
+from rareflow.solvers.program.processes import STDERR, STDOUT, Stopped, Supervisor
+from rareflow.solvers.program.programs import Command
+from rareflow.solvers.program.scratch import Kit
+from rareflow.solvers.program.template import fill_word
 from rareflow.solvers.solver import Failure, Job, Reply
-from rareflow.solvers.template import fill_word
 
 MOST_KEPT_FOLDERS = 20
 _TAIL_BYTES, _TAIL_LINES = 1500, 10

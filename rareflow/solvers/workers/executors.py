@@ -11,9 +11,9 @@ from concurrent.futures import BrokenExecutor, Future
 from typing import Any
 
 from rareflow.errors import ModelError, RunError
-from rareflow.solvers import worker
-from rareflow.solvers.pools import Pool
 from rareflow.solvers.solver import Reply
+from rareflow.solvers.workers import worker
+from rareflow.solvers.workers.pools import Pool
 
 # An executor does not say how wide it is, and a cluster may still be growing.
 _ASSUMED_WORKERS = 32

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rareflow.errors import ModelError
-from rareflow.solvers import template as templates
+from rareflow.solvers.program import template as templates
 from rareflow.solvers.solver import Job, PathName, Solver, existing, is_duration, require
 
 _SHELL_OPERATOR = re.compile(r"\|\|?|&&?|;|\d?>.*|<.*")
@@ -78,7 +78,7 @@ class Command(Solver):
             raise ModelError("missing-file", f"cannot read the template: {error}") from None
 
     def prepare(self) -> Job:
-        from rareflow.solvers.program_job import ProgramJob
+        from rareflow.solvers.program.program_job import ProgramJob
 
         return ProgramJob(self)
 

@@ -31,8 +31,8 @@ from typing import Any
 
 import numpy as np
 
-from rareflow.solvers.local_code import file_of, is_local
-from rareflow.solvers.sources import gather
+from rareflow.solvers.python_function.local_code import file_of, is_local
+from rareflow.solvers.python_function.sources import gather
 
 _PLAIN = (type(None), bool, int, float, complex, str, type(...))
 _STATELESS = (type(threading.Lock()), type(threading.RLock()), GetSetDescriptorType, MemberDescriptorType)

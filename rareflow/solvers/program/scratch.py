@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from rareflow.errors import ModelError
-from rareflow.solvers.programs import Command, is_inside
-from rareflow.solvers.sources import gather
-from rareflow.solvers.template import fill
+from rareflow.solvers.program.programs import Command, is_inside
+from rareflow.solvers.program.template import fill
+from rareflow.solvers.python_function.sources import gather
 
 _SCRIPTS = {
     ".py",

@@ -37,7 +37,7 @@ class Served(Solver):
             )
 
     def prepare(self) -> Job:
-        from rareflow.solvers.server_job import ServerJob
+        from rareflow.solvers.server.server_job import ServerJob
 
         return ServerJob(self)
 

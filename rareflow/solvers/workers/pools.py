@@ -17,9 +17,9 @@ import cloudpickle
 
 from rareflow.errors import RareflowError, RunError
 from rareflow.problem import Array
-from rareflow.solvers import worker
 from rareflow.solvers.calls import Call
 from rareflow.solvers.solver import Failure, Job, Reply
+from rareflow.solvers.workers import worker
 
 # A job up to this size rides with every task, which is cheaper than waiting to be asked for it.
 _SMALL_JOB = 16_384

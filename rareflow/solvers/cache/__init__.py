@@ -1,0 +1,1 @@
+"""Answers that are known already: in memory, or on disk."""

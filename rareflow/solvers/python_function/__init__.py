@@ -1,0 +1,1 @@
+"""Solvers written in Python."""

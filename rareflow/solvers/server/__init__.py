@@ -1,0 +1,1 @@
+"""Solvers behind a UM-Bridge server."""
