@@ -19,8 +19,8 @@ from rareflow.report import text
 from rareflow.results import Result, Solution, Sweep
 from rareflow.results.storage import require_writable_report
 from rareflow.studies import estimation, explanation, solving, sweeping
+from rareflow.studies.run.settings import Keywords
 from rareflow.studies.sampling import Sampler
-from rareflow.studies.settings import Keywords
 
 
 def _keywords(arguments: Namespace) -> Keywords:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from rareflow.problem import Estimate
-from rareflow.studies.session import LISTENER
+from rareflow.studies.run.session import LISTENER
 
 _WIDTH, _QUIET_SECONDS, _FRAME_SECONDS = 20, 0.5, 0.1
 _CLEAR = "\r\x1b[K"

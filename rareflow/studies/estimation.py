@@ -18,17 +18,17 @@ from rareflow.model.builder import Model, declarations
 from rareflow.problem import Estimate
 from rareflow.results import Details, Result, Sensitivities
 from rareflow.results.result import FORMAT, plain
-from rareflow.studies import anatomy
-from rareflow.studies.boundary import Boundary
-from rareflow.studies.field_values import field_values
-from rareflow.studies.grid_effects import GridEffects
-from rareflow.studies.modes import failure_modes
-from rareflow.studies.preparation import Prepared, prepare
-from rareflow.studies.probability import Factor, Question
-from rareflow.studies.sensitivities import for_review, sensitivities
-from rareflow.studies.session import Session
-from rareflow.studies.settings import Keywords, Settings, settings_for
-from rareflow.studies.verdict import interval_of, shortfall_of, status_of
+from rareflow.studies.findings import anatomy
+from rareflow.studies.findings.boundary import Boundary
+from rareflow.studies.findings.field_values import field_values
+from rareflow.studies.findings.grid_effects import GridEffects
+from rareflow.studies.findings.modes import failure_modes
+from rareflow.studies.findings.sensitivities import for_review, sensitivities
+from rareflow.studies.run.conditional import Factor, Question
+from rareflow.studies.run.preparation import Prepared, prepare
+from rareflow.studies.run.session import Session
+from rareflow.studies.run.settings import Keywords, Settings, settings_for
+from rareflow.studies.run.status import interval_of, shortfall_of, status_of
 
 
 def estimate(model: Model, /, **keywords: Unpack[Keywords]) -> Result:

@@ -13,8 +13,8 @@ from rareflow.distributions import map_formula, score_formula
 from rareflow.model.builder import Model, declarations
 from rareflow.model.declarations import Field, Input, member_name
 from rareflow.model.listing import dependence_lines, distribution_text, heading, names_of
-from rareflow.studies.preparation import Prepared, prepare
-from rareflow.studies.settings import Keywords, settings_for
+from rareflow.studies.run.preparation import Prepared, prepare
+from rareflow.studies.run.settings import Keywords, settings_for
 
 _LISTED = 60
 

@@ -13,9 +13,9 @@ from rareflow.errors import ModelError, RunError
 from rareflow.model.builder import Model, declarations
 from rareflow.model.declarations import Field, Input
 from rareflow.problem import Array
-from rareflow.studies.preparation import levels_of
-from rareflow.studies.session import Session
-from rareflow.studies.settings import param_values, settings_for
+from rareflow.studies.run.preparation import levels_of
+from rareflow.studies.run.session import Session
+from rareflow.studies.run.settings import param_values, settings_for
 
 _NUMBERS_AT_ONCE, _MOST_NUMBERS = 2**20, 2 * 10**8
 

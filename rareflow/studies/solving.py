@@ -15,10 +15,10 @@ from rareflow.model.builder import Model, declarations
 from rareflow.results import Solution
 from rareflow.results.result import plain
 from rareflow.studies.estimation import Run, Start, refined
-from rareflow.studies.preparation import prepare
-from rareflow.studies.session import Session
-from rareflow.studies.settings import Keywords, Settings, param_named, settings_for
-from rareflow.studies.verdict import Z95
+from rareflow.studies.run.preparation import prepare
+from rareflow.studies.run.session import Session
+from rareflow.studies.run.settings import Keywords, Settings, param_named, settings_for
+from rareflow.studies.run.status import Z95
 
 _MOST_RUNS = 24
 # The standard error of the value that the last run aims at, relative to the value.

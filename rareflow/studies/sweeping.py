@@ -11,9 +11,9 @@ from rareflow.errors import ModelError
 from rareflow.model.builder import Model, declarations
 from rareflow.results import Sweep
 from rareflow.studies.estimation import Start, refined
-from rareflow.studies.preparation import prepare
-from rareflow.studies.session import Session
-from rareflow.studies.settings import Keywords, param_named, settings_for
+from rareflow.studies.run.preparation import prepare
+from rareflow.studies.run.session import Session
+from rareflow.studies.run.settings import Keywords, param_named, settings_for
 
 MOST_POINTS = 10_000
 

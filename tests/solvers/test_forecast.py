@@ -11,9 +11,9 @@ from solvers.support import threshold_model
 
 import rareflow as rf
 from rareflow.model.builder import declarations
-from rareflow.studies import session
-from rareflow.studies.forecast import Forecast, Plan
-from rareflow.studies.settings import settings_for
+from rareflow.studies.run import session
+from rareflow.studies.run.forecast import Forecast, Plan
+from rareflow.studies.run.settings import settings_for
 
 
 def news(answers, reused=0, **keywords):

@@ -21,7 +21,7 @@ from timevariant.exact_paths import (
 )
 
 import rareflow as rf
-from rareflow.studies.session import LISTENER
+from rareflow.studies.run.session import LISTENER
 
 METHODS = ["auto", "time-mlmc"]
 BOUNDED = TIME + "Q(t) ~ Pulses(each=Uniform(0, 1), duration=1)\n"

@@ -15,9 +15,9 @@ from rareflow.compiler.program.runtime import Runtime
 from rareflow.errors import ModelError
 from rareflow.estimators import METHODS
 from rareflow.problem import UNDEFINED, Estimate, Goal
-from rareflow.studies.likelihood_bound import first_bound, is_sharp, raised_bound
-from rareflow.studies.preparation import Prepared
-from rareflow.studies.session import Session
+from rareflow.studies.run.likelihood_bound import first_bound, is_sharp, raised_bound
+from rareflow.studies.run.preparation import Prepared
+from rareflow.studies.run.session import Session
 
 _ROUGH = 0.2
 # Past this probability of an earlier failure, survival is estimated itself, and not as the complement.

@@ -14,11 +14,11 @@ from rareflow.compiler.transform.first_grids import finest_steps, missed_curves
 from rareflow.compiler.transform.random_fields import is_rough
 from rareflow.model.declarations import Coordinate
 from rareflow.problem import Array, Failures, Timeline, history
-from rareflow.studies import grid_bias
-from rareflow.studies.grid_bias import Bias
-from rareflow.studies.probability import Answer
-from rareflow.studies.sensitivities import for_review
-from rareflow.studies.session import Session
+from rareflow.studies.findings import grid_bias
+from rareflow.studies.findings.grid_bias import Bias
+from rareflow.studies.findings.sensitivities import for_review
+from rareflow.studies.run.conditional import Answer
+from rareflow.studies.run.session import Session
 
 
 class GridEffects:

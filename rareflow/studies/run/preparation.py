@@ -15,7 +15,7 @@ from rareflow.compiler.transform.first_grids import first_steps
 from rareflow.errors import ModelError, did_you_mean
 from rareflow.estimators import METHODS
 from rareflow.model.declarations import Coordinate, Declarations
-from rareflow.studies.settings import Settings, param_values
+from rareflow.studies.run.settings import Settings, param_values
 
 
 @dataclass(frozen=True)

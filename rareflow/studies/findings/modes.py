@@ -9,11 +9,11 @@ import numpy as np
 
 from rareflow.compiler.evaluation.problems import CompiledProblem
 from rareflow.problem import WHOLE
-from rareflow.studies.boundary import mean_given_failure
-from rareflow.studies.preparation import prepare
-from rareflow.studies.probability import Answer, Question
-from rareflow.studies.session import Session
-from rareflow.studies.settings import Settings
+from rareflow.studies.findings.boundary import mean_given_failure
+from rareflow.studies.run.conditional import Answer, Question
+from rareflow.studies.run.preparation import prepare
+from rareflow.studies.run.session import Session
+from rareflow.studies.run.settings import Settings
 
 _MOST_OWN_RUNS = 8
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from rareflow.compiler.evaluation.problems import CompiledProblem
-from rareflow.studies.settings import Settings
+from rareflow.studies.run.settings import Settings
 
 _SLOW_CALL, _LONG_WAIT, _SILENCE = 0.002, 30.0, 60.0
 _ASSUMED_PROBABILITY = 1e-4

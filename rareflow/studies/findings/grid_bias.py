@@ -10,7 +10,7 @@ import numpy as np
 
 from rareflow.compiler.evaluation.problems import CompiledProblem, problem_of
 from rareflow.problem import Array, Failures
-from rareflow.studies.boundary import Boundary, Mean, mean_given_failure
+from rareflow.studies.findings.boundary import Boundary, Mean, mean_given_failure
 
 # A halving of the steps' length divides the error of a maximum by √2 on rough paths, and by 4 on smooth
 # ones, or by somewhat less before that rate sets in.

@@ -17,9 +17,9 @@ from rareflow.errors import ModelError, RareflowError
 from rareflow.model.declarations import Param
 from rareflow.problem import Array, Design, Estimate, Failures
 from rareflow.results import Sensitivities, Sensitivity
-from rareflow.studies.boundary import Boundary, Mean, mean_given_failure
-from rareflow.studies.probability import Answer, Factor
-from rareflow.studies.session import Session
+from rareflow.studies.findings.boundary import Boundary, Mean, mean_given_failure
+from rareflow.studies.run.conditional import Answer, Factor
+from rareflow.studies.run.session import Session
 
 # Of a run's cost, what differences may add: with formulas, and with a solver.
 _FORMULA_SHARE, _SOLVER_SHARE = 0.5, 0.25

@@ -11,7 +11,7 @@ from rareflow.compiler.evaluation.problems import CompiledProblem
 from rareflow.model.declarations import Field, Input
 from rareflow.problem import Array, Estimate, Failures
 from rareflow.results import Details
-from rareflow.studies.boundary import Boundary
+from rareflow.studies.findings.boundary import Boundary
 
 _SAMPLES, _PLAIN_SAMPLES, _NUMBERS = 2000, 500, 1_000_000
 # Past this many modes, the sum of their squares is mostly noise.

@@ -20,8 +20,8 @@ from rareflow.compiler.program.runtime import Runtime
 from rareflow.problem import Estimate, Goal, Meter, Problem, Stop
 from rareflow.results.storage import require_writable_report
 from rareflow.solvers import Runner
-from rareflow.studies.forecast import Forecast, plan_of
-from rareflow.studies.settings import Settings
+from rareflow.studies.run.forecast import Forecast, plan_of
+from rareflow.studies.run.settings import Settings
 
 # Told the calls so far, the latest estimate and the target c.o.v. The command line draws its bar from it.
 Listener = Callable[[int, Estimate | None, float], None]

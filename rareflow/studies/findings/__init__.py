@@ -1,0 +1,1 @@
+"""What a result says beside P, derived once for all methods."""

@@ -1,0 +1,1 @@
+"""From settings to one probability: what every verb needs."""
