@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from static.agreement import ERRORS
+from support.agreement import ERRORS
 
 from rareflow.cli import main
 

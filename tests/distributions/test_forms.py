@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-from distributions.exact_laws import law_of
 from scipy import special
+from support.exact_laws import law_of
 
 from rareflow import distributions as d
 from rareflow.errors import ModelError

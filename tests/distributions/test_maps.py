@@ -3,8 +3,8 @@ import pickle
 import mpmath as mp
 import numpy as np
 import pytest
-from distributions.exact_laws import CONTINUOUS, law_of
 from scipy import special
+from support.exact_laws import CONTINUOUS, law_of
 
 from rareflow import distributions as d
 

@@ -3,8 +3,8 @@ import sys
 
 import numpy as np
 import pytest
-from distributions.exact_laws import law_of
 from scipy import special, stats
+from support.exact_laws import law_of
 
 from rareflow import distributions as d
 from rareflow.errors import ModelError

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import sympy
-from distributions.exact_laws import CONTINUOUS, law_of
+from support.exact_laws import CONTINUOUS, law_of
 
 from rareflow import distributions as d
 

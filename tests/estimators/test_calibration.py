@@ -1,8 +1,8 @@
 import math
 
 import pytest
-from estimators.calibration import assert_unbiased, covered, fewest_covering, runs
 from scipy import stats
+from support.calibration import assert_unbiased, covered, fewest_covering, runs
 
 import rareflow as rf
 

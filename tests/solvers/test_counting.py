@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from solvers.support import Counter, essence, threshold_model
+from support.solvers import Counter, essence, threshold_model
 
 import rareflow as rf
 from rareflow.estimators import METHODS

@@ -8,7 +8,7 @@ import subprocess
 import sys
 
 import pytest
-from solvers.support import ROOT, all_ended, essence, lines, rareflow, wait_until, write
+from support.solvers import ROOT, all_ended, essence, lines, rareflow, wait_until, write
 
 QUICK = ["--method", "monte-carlo", "--cov", "0.1", "--json"]
 PROGRAM = 'command("\'./mon calcul\'", template="entrée 1.txt"{})'

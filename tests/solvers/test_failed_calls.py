@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.special import ndtr
-from solvers.support import Counter, threshold_model
+from support.solvers import Counter, threshold_model
 
 import rareflow as rf
 

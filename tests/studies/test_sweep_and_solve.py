@@ -3,8 +3,8 @@ import math
 
 import numpy as np
 import pytest
-from estimators.calibration import deviation, fewest_covering, runs
 from scipy import optimize, stats
+from support.calibration import deviation, fewest_covering, runs
 
 import rareflow as rf
 from rareflow.cli import main
