@@ -24,8 +24,8 @@ from rareflow.compiler.unit_warnings import unit_warnings
 from rareflow.distributions import is_discrete
 from rareflow.distributions.dependence.copulas import Coupling, realise_copula
 from rareflow.errors import ModelError
-from rareflow.model.declarations import CopulaPair, Declarations, Field, Input, Named
-from rareflow.model.graph import postorder
+from rareflow.model.declarations import CopulaPair, Declarations, Field, Input
+from rareflow.model.graph import Named, postorder
 from rareflow.problem import Array
 
 _LOST_VARIANCE = 1e-3

@@ -9,9 +9,9 @@ import numpy as np
 from rareflow.compiler.lowering.lowering import Lowering
 from rareflow.distributions import realise
 from rareflow.errors import ModelError
-from rareflow.model.declarations import Uncertain
+from rareflow.model.declarations import Uncertain, reachable
 from rareflow.model.expressions.operations import OPERATIONS
-from rareflow.model.graph import Node, postorder, reachable
+from rareflow.model.graph import Node, postorder
 
 _ARITHMETIC = ("add", "subtract", "multiply", "divide", "negative")
 # Permeabilities and fatigue lives reach a c.o.v. of 3 or so.

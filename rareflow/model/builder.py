@@ -12,22 +12,19 @@ from rareflow.distributions.dependence.copulas import Copula, copula_leaves
 from rareflow.errors import ModelError
 from rareflow.model import dependence, limits
 from rareflow.model.declarations import (
-    Coordinate,
     CopulaPair,
     Declarations,
     Extern,
     Failure,
-    Index,
     Input,
     Level,
     Measurement,
-    Named,
     Param,
 )
 from rareflow.model.expressions import constructors
 from rareflow.model.expressions.expr import Expr, Value, node_of
 from rareflow.model.fields import declare_field, leveled_constant
-from rareflow.model.graph import Node, constant, make
+from rareflow.model.graph import Coordinate, Index, Named, Node, constant, make
 from rareflow.model.listing import listing
 
 

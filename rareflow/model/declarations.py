@@ -2,27 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
+from rareflow.distributions import Distribution
+from rareflow.distributions.dependence.copulas import Copula
 from rareflow.errors import Span
-
-if TYPE_CHECKING:
-    from rareflow.distributions import Distribution
-    from rareflow.distributions.dependence.copulas import Copula
-    from rareflow.model.graph import Node
-    from rareflow.solvers import Solver
-
-
-@dataclass(eq=False)
-class Named:
-    name: str
-    span: Span | None
-
-
-@dataclass(eq=False)
-class Index(Named):
-    """The running variable of a sum."""
+from rareflow.model.graph import Coordinate, Named, Node, Owner, postorder
+from rareflow.solvers import Solver
 
 
 @dataclass(eq=False)
@@ -35,15 +22,6 @@ class Level(Named):
     first: int
     last: int
     cost: Node | None = None
-
-
-@dataclass(eq=False)
-class Coordinate(Named):
-    is_time: bool
-    start: Node
-    end: Node
-    steps: Node | None
-    lag: Index
 
 
 @dataclass(eq=False)
@@ -115,7 +93,7 @@ class Failure(Named):
 
 
 @dataclass(eq=False)
-class Declarations:
+class Declarations(Owner):
     title: str = ""
     # The statement being built, which a front end that has a text keeps up to date.
     span: Span | None = None
@@ -128,7 +106,6 @@ class Declarations:
     params: list[Param] = field(default_factory=list)
     inputs: list[Input] = field(default_factory=list)
     fields: list[Field] = field(default_factory=list)
-    coordinates: list[Coordinate] = field(default_factory=list)
     level: Level | None = None
     correlations: list[Correlation] = field(default_factory=list)
     copulas: list[CopulaPair] = field(default_factory=list)
@@ -149,3 +126,14 @@ class Declarations:
 def member_name(member: Member) -> str:
     owner, component = member
     return f"{owner.name}[{component}]" if isinstance(owner, Input) and owner.size else owner.name
+
+
+def reachable(roots: Iterable[Node], *, through_distributions: bool = True) -> list[Node]:
+    """All that the roots depend on, by default also through the arguments of random inputs."""
+
+    def children(node: Node) -> Iterable[Node]:
+        if isinstance(node.value, Uncertain) and (through_distributions or node.op == "quantile"):
+            return (*node.args, *node.value.arguments.values())
+        return node.args
+
+    return list(postorder(roots, children))

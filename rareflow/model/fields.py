@@ -7,10 +7,10 @@ from typing import Any
 
 from rareflow.distributions import Distribution, Maximum, as_distribution, leaves
 from rareflow.errors import ModelError, Span, did_you_mean
-from rareflow.model.declarations import Coordinate, Field, Level
+from rareflow.model.declarations import Field, Level
 from rareflow.model.expressions import constructors
 from rareflow.model.expressions.expr import Expr, node_of
-from rareflow.model.graph import Node
+from rareflow.model.graph import Coordinate, Node
 
 OPTIONS = ("corr", "gaussian_corr", "expansion", "modes", "variance")
 

@@ -1,16 +1,46 @@
-"""The expression graph: small immutable nodes, shared when equal."""
+"""The expression graph: small immutable nodes, shared when equal, and the variables that they run over."""
 
 from __future__ import annotations
 
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from rareflow.errors import ModelError
-from rareflow.model.declarations import Coordinate, Declarations, Named, Uncertain
+from rareflow.errors import ModelError, Span
 
 T = TypeVar("T")
+
+
+@dataclass(eq=False)
+class Named:
+    """Anything that a statement declares. Compared by identity."""
+
+    name: str
+    span: Span | None
+
+
+@dataclass(eq=False)
+class Index(Named):
+    """The running variable of a sum."""
+
+
+@dataclass(eq=False)
+class Coordinate(Named):
+    """Time, or an axis of space."""
+
+    is_time: bool
+    start: Node
+    end: Node
+    steps: Node | None
+    lag: Index
+
+
+@dataclass(eq=False, kw_only=True)
+class Owner:
+    """The model that a node belongs to, as far as the graph must know it."""
+
+    coordinates: list[Coordinate] = field(default_factory=list)
 
 
 @dataclass(eq=False, repr=False)
@@ -18,7 +48,7 @@ class Node:
     op: str
     args: tuple[Node, ...]
     value: Any
-    owner: Declarations | None
+    owner: Owner | None
     # Coordinates, lags, the level and indices that the node depends on.
     free: frozenset[Named]
     # The length of a vector; None for a scalar.
@@ -86,14 +116,3 @@ def postorder(roots: Iterable[T], children: Callable[[T], Iterable[T]]) -> Itera
             else:
                 stack.pop()
                 yield vertex
-
-
-def reachable(roots: Iterable[Node], *, through_distributions: bool = True) -> list[Node]:
-    """All that the roots depend on, by default also through the arguments of random inputs."""
-
-    def children(node: Node) -> Iterable[Node]:
-        if isinstance(node.value, Uncertain) and (through_distributions or node.op == "quantile"):
-            return (*node.args, *node.value.arguments.values())
-        return node.args
-
-    return list(postorder(roots, children))

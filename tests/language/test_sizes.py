@@ -11,7 +11,7 @@ from rareflow.errors import ModelError
 from rareflow.language import load, parse
 from rareflow.language.text import limits
 from rareflow.model.builder import declarations
-from rareflow.model.graph import reachable
+from rareflow.model.declarations import reachable
 
 INPUT = "x ~ Normal(0, 1)\n"
 

@@ -15,9 +15,17 @@ from rareflow.compiler.lowering.variant import Nudge
 from rareflow.compiler.program.terms import Axis
 from rareflow.compiler.transform.correlations import stated_matrix
 from rareflow.distributions import invalid, is_discrete, role, step_scale
-from rareflow.model.declarations import CopulaPair, Correlation, Field, Input, Named, Uncertain, member_name
+from rareflow.model.declarations import (
+    CopulaPair,
+    Correlation,
+    Field,
+    Input,
+    Uncertain,
+    member_name,
+    reachable,
+)
 from rareflow.model.expressions.operations import OPERATIONS
-from rareflow.model.graph import Node, reachable
+from rareflow.model.graph import Named, Node
 
 # A larger matrix gets one sensitivity only, to a common change of all its entries.
 _LISTED_MATRIX = 12

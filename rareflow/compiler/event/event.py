@@ -12,9 +12,9 @@ from rareflow.compiler.lowering.scopes import COMPONENT, Scope
 from rareflow.compiler.program.terms import Axis, Term
 from rareflow.distributions import is_discrete
 from rareflow.errors import ModelError, did_you_mean
-from rareflow.model.declarations import Declarations, Failure, Measurement, Named
+from rareflow.model.declarations import Declarations, Failure, Measurement
 from rareflow.model.expressions.operations import OPERATIONS
-from rareflow.model.graph import postorder
+from rareflow.model.graph import Named, postorder
 from rareflow.problem import Array
 
 # Owns the spare normal that turns measurements into an event.

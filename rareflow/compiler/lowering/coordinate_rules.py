@@ -12,8 +12,7 @@ from rareflow.compiler.lowering.rules import mapped
 from rareflow.compiler.lowering.scopes import COMPONENT, LEFT, Scope, live
 from rareflow.compiler.program.terms import ARGUMENT_RANK, OUTPUTS, POINTS, Axis, Term, fresh_axis, union
 from rareflow.errors import ModelError
-from rareflow.model.declarations import Coordinate
-from rareflow.model.graph import Node
+from rareflow.model.graph import Coordinate, Node
 
 if TYPE_CHECKING:
     from rareflow.compiler.lowering.lowering import Lowering

@@ -19,8 +19,8 @@ from rareflow.compiler.program.terms import TIME_RANK, Axis, Term, Terms, union
 from rareflow.distributions import Law, nudged, realise
 from rareflow.errors import ModelError
 from rareflow.model import limits
-from rareflow.model.declarations import Coordinate, Declarations, Field, Uncertain
-from rareflow.model.graph import Node
+from rareflow.model.declarations import Declarations, Field, Uncertain
+from rareflow.model.graph import Coordinate, Node
 
 if TYPE_CHECKING:
     from rareflow.compiler.lowering.scopes import Rule

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rareflow.compiler.program.terms import Term, union
-from rareflow.model.declarations import Index
-from rareflow.model.graph import Node
+from rareflow.model.graph import Index, Node
 
 Scope = Mapping[Hashable, Term]
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from rareflow.model.declarations import Coordinate, Named, Param
+from rareflow.model.declarations import Param
+from rareflow.model.graph import Coordinate, Named
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,8 @@ from rareflow.compiler.program.runtime import Batch, Runtime
 from rareflow.compiler.program.steps import Step
 from rareflow.compiler.program.terms import POINTS, Axes, Term, alignment
 from rareflow.errors import ModelError, RunError
-from rareflow.model.graph import postorder, reachable
+from rareflow.model.declarations import reachable
+from rareflow.model.graph import postorder
 from rareflow.problem import Array
 from rareflow.solvers import Argument, Call, FieldArgument, PerSample
 

@@ -12,7 +12,8 @@ from rareflow.compiler.lowering.lowering import DEFAULT_STEPS, Lowering
 from rareflow.compiler.lowering.variant import Variant
 from rareflow.compiler.transform.random_fields import Kernel, neighbour_correlation
 from rareflow.errors import ModelError
-from rareflow.model.declarations import Coordinate, Declarations
+from rareflow.model.declarations import Declarations
+from rareflow.model.graph import Coordinate
 from rareflow.problem import Array
 
 _PROBE_STEPS = DEFAULT_STEPS * 2**7

@@ -9,7 +9,8 @@ import numpy as np
 
 from rareflow.compiler.transform.correlations import Block
 from rareflow.distributions.dependence.copulas import Coupling
-from rareflow.model.declarations import CopulaPair, Field, Member, Named
+from rareflow.model.declarations import CopulaPair, Field, Member
+from rareflow.model.graph import Named
 from rareflow.problem import Array
 
 

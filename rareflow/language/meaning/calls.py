@@ -23,10 +23,9 @@ from rareflow.language.meaning.values import (
     within,
 )
 from rareflow.language.syntax import Syntax
-from rareflow.model.declarations import Coordinate
 from rareflow.model.expressions import constructors, functions
 from rareflow.model.expressions.expr import Expr, node_of
-from rareflow.model.graph import Node
+from rareflow.model.graph import Coordinate, Node
 
 if TYPE_CHECKING:
     from rareflow.language.meaning.expressions import Evaluator

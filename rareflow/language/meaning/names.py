@@ -12,8 +12,8 @@ from rareflow.language.syntax import Syntax
 from rareflow.language.text import limits
 from rareflow.language.text.scanner import DEPENDENCE, Token
 from rareflow.language.text.source import Source
-from rareflow.model.declarations import Coordinate
 from rareflow.model.expressions.expr import Expr, node_of
+from rareflow.model.graph import Coordinate
 
 _STRING_KEYWORDS = ("method", "expansion", "match", "on_error", "event")
 _ELSEWHERE = {

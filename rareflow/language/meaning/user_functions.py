@@ -10,8 +10,8 @@ from rareflow.language.meaning.values import Builtin, Function, Scope, Solver
 from rareflow.language.syntax import Syntax
 from rareflow.language.text.scanner import DEPENDENCE
 from rareflow.language.text.source import Source
-from rareflow.model.declarations import Coordinate
 from rareflow.model.expressions.expr import Expr, node_of
+from rareflow.model.graph import Coordinate
 
 # These use a coordinate as an axis, which no position can stand in for.
 _ALONG_AN_AXIS = ("integral", "cumulative", "maximum", "minimum", "lag", "at", "path")

@@ -11,11 +11,10 @@ from typing import Any
 from rareflow.distributions import CATALOGUE
 from rareflow.distributions.dependence.copulas import COPULAS
 from rareflow.language.syntax import Syntax
-from rareflow.model.declarations import Coordinate
 from rareflow.model.expressions.expr import Expr, node_of
 from rareflow.model.expressions.functions import FUNCTIONS
 from rareflow.model.fields import Pulses
-from rareflow.model.graph import Node, constant
+from rareflow.model.graph import Coordinate, Node, constant
 
 Scope = Mapping[str, Any]
 

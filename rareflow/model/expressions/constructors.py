@@ -10,9 +10,9 @@ import numpy as np
 
 from rareflow.errors import ModelError
 from rareflow.model import limits
-from rareflow.model.declarations import Coordinate, Extern, Index
+from rareflow.model.declarations import Extern
 from rareflow.model.expressions.operations import OPERATIONS
-from rareflow.model.graph import Node, constant, make
+from rareflow.model.graph import Coordinate, Index, Node, constant, make
 
 _CAN_OVERFLOW = {"add", "subtract", "multiply", "power", "exp", "sinh", "cosh"}
 

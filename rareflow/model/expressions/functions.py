@@ -7,10 +7,9 @@ from collections.abc import Callable, Generator
 from typing import Any
 
 from rareflow.errors import ModelError, did_you_mean
-from rareflow.model.declarations import Index
 from rareflow.model.expressions import constructors
 from rareflow.model.expressions.expr import Expr, Value, node_of
-from rareflow.model.graph import Node, make
+from rareflow.model.graph import Index, Node, make
 
 
 def _elementwise(name: str) -> Callable[[Value], Expr]:

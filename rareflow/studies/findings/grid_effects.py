@@ -12,7 +12,7 @@ import numpy as np
 from rareflow.compiler.evaluation.problems import CompiledProblem
 from rareflow.compiler.transform.first_grids import finest_steps, missed_curves
 from rareflow.compiler.transform.random_fields import is_rough
-from rareflow.model.declarations import Coordinate
+from rareflow.model.graph import Coordinate
 from rareflow.problem import Array, Failures, Timeline, history
 from rareflow.studies.findings import grid_bias
 from rareflow.studies.findings.grid_bias import Bias

@@ -14,7 +14,8 @@ from rareflow.compiler.plan import plan
 from rareflow.compiler.transform.first_grids import first_steps
 from rareflow.errors import ModelError, did_you_mean
 from rareflow.estimators import METHODS
-from rareflow.model.declarations import Coordinate, Declarations
+from rareflow.model.declarations import Declarations
+from rareflow.model.graph import Coordinate
 from rareflow.studies.run.settings import Settings, param_values
 
 
