@@ -41,7 +41,7 @@ def patience(problem: Problem) -> float:
     meter = problem.meter
     if meter.max_calls is not None or meter.deadline < np.inf:
         return np.inf
-    if not problem.symbolic:
+    if not problem.cheap:
         return max(_SOLVER_PATIENCE // problem.calls_per_sample, 10 * FIRST_WAVE)
     return _PATIENCE // max(problem.dimension, problem.calls_per_sample, 4)
 
@@ -63,7 +63,7 @@ def run(problem: Problem, goal: Goal, rng: Generator, tally: Tally | None = None
 
 
 def _next_wave(problem: Problem, tally: Tally, cov: float) -> float:
-    if not problem.symbolic:
+    if not problem.cheap:
         # A fixed schedule: a stored run is then a prefix of one with a tighter target.
         return FIRST_WAVE * max(1, min(tally.count // (12 * FIRST_WAVE), 512))
     missing = 1.02 * tally.work / cov**2 - tally.count

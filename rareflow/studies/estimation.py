@@ -15,7 +15,7 @@ from rareflow.compiler.derivatives.quantities import quantities
 from rareflow.compiler.evaluation.problems import CompiledProblem, Part
 from rareflow.errors import ModelError
 from rareflow.model.builder import Model, declarations
-from rareflow.problem import Estimate
+from rareflow.problem import Estimate, WarmStart
 from rareflow.results import Details, Result, Sensitivities
 from rareflow.results.result import FORMAT, plain
 from rareflow.studies.findings import anatomy
@@ -54,17 +54,19 @@ class Start:
     cost: float
     by_level: Counter[int | None]
     time: float
-    guides: Mapping[Part, Any] | None = None
+    warm_starts: Mapping[Part, WarmStart] | None = None
     explore: bool = True
 
     @staticmethod
-    def now(session: Session, guides: Mapping[Part, Any] | None = None, explore: bool = True) -> Start:
+    def now(
+        session: Session, warm_starts: Mapping[Part, WarmStart] | None = None, explore: bool = True
+    ) -> Start:
         return Start(
             session.meter.calls,
             session.meter.cost,
             session.meter.calls_by_level.copy(),
             time.perf_counter(),
-            guides,
+            warm_starts,
             explore,
         )
 
@@ -80,7 +82,7 @@ def refined(
         except ModelError:
             # Too large to expand on so fine a grid. The warning about the bias stands.
             break
-        finer = Run(session, model, settings, prepared, replace(run.start, guides=None))
+        finer = Run(session, model, settings, prepared, replace(run.start, warm_starts=None))
         if not finer.answer.estimate.finished:
             break
         run = finer
@@ -94,7 +96,7 @@ class Run:
         self.session, self.model, self.settings = session, model, settings
         self.prepared, self.start = prepared, start
         self.compiled = prepared.compiled
-        self.question = Question(session, prepared, start.guides, start.explore)
+        self.question = Question(session, prepared, start.warm_starts, start.explore)
         self.answer = self.question.answer(settings.cov)
         self.cost = session.meter.cost - start.cost
         self.problem = for_review(self.answer.factors[0].problem)
@@ -217,10 +219,11 @@ class Run:
     def _levels(self) -> list[dict[str, Any]] | None:
         """The method's own table, brought up to date so that its calls and costs add up to the run's."""
         meter, timeline = self.session.meter, self.problem.timeline
-        rows = [dict(row) for row in self.answer.estimate.levels]
+        found = self.answer.estimate
+        rows: list[dict[str, Any]] = [dict(row) for row in found.levels or found.time_grids]
         if not rows and not timeline and not self.compiled.declared.level:
             return None
-        if rows and "steps" not in rows[0]:
+        if found.levels:
             costs = {level.level: level.cost for level in self.problem.levels}
             known = {row["level"]: row for row in rows}
             calls = meter.calls_by_level - self.start.by_level

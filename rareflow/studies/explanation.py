@@ -82,7 +82,7 @@ def _transform(compiled: Compiled) -> Iterator[str]:
 
 def _event(compiled: Compiled) -> Iterator[str]:
     declared, lowering, problem = compiled.declared, compiled.lowering, problem_of(compiled, Runtime())
-    gradients = "the chain rule" if problem.symbolic else "differences"
+    gradients = "the chain rule" if problem.has_gradient else "differences"
     yield f"{problem.modes} visible mode{'s' * (problem.modes > 1)}; gradients by {gradients}"
     yield from (f"extern {extern.name}: {extern.solver.describe()}" for extern in declared.externs)
     for axis in declared.coordinates:

@@ -147,9 +147,9 @@ class _Search:
             return None
         # Far from where it was learnt, a density says little of where failure now lies.
         far = not self.points or not abs(self.points[-1].beta - self.target) < 1.5
-        guides = self.last.answer.guides if self.last else None
+        warm_starts = self.last.answer.warm_starts if self.last else None
         run = self.last = refined(
-            self.session, self.model, settings, prepared, Start.now(self.session, guides, explore=far)
+            self.session, self.model, settings, prepared, Start.now(self.session, warm_starts, explore=far)
         )
         estimate = run.answer.estimate
         if not estimate.probability or estimate.probability >= 1:

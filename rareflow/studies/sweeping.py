@@ -29,13 +29,15 @@ def sweep(model: Model, /, parameter: str, values: Iterable[float], **keywords: 
     each = [replace(settings, set={**settings.set, name: float(value)}) for value in points]
     # Every value is compiled first, so that a bad one costs no call.
     prepared = [prepare(declared, own) for own in each]
-    results, guides = [], None
+    results, warm_starts = [], None
     with Session(settings) as session:
         for position, (own, ready) in enumerate(zip(each, prepared)):
             with session.rationed(min(1.0, 2 / (len(each) - position + 1))):
-                run = refined(session, model, own, ready, Start.now(session, guides, explore=position == 0))
+                run = refined(
+                    session, model, own, ready, Start.now(session, warm_starts, explore=position == 0)
+                )
                 results.append(run.result(with_prior=False))
-            guides = run.answer.guides
+            warm_starts = run.answer.warm_starts
             if session.stopped != "was interrupted":
                 session.stopped = None
     swept = Sweep(name, map(float, points), results)

@@ -16,7 +16,7 @@ from rareflow.compiler.lowering.grids import window
 from rareflow.compiler.program.random_steps import ProcessValues
 from rareflow.compiler.program.runtime import Batch, Runtime
 from rareflow.compiler.program.steps import TINY
-from rareflow.problem import Array, Local, Problem, Timeline
+from rareflow.problem import Array, InstantSpace, Problem, Timeline
 
 # The evidence alone; and together with it, the failure, a failure before the window, or none before it.
 Part = Literal["evidence", "failure", "before", "survival"]
@@ -41,7 +41,8 @@ class CompiledProblem(Problem):
         )
         self.dimension, self.level, self.cost = evaluator.dimension, evaluator.level, evaluator.cost
         self.levels, self.stepped = [*coarser, self], evaluator.event.has_steps
-        self.modes, self.symbolic = evaluator.modes, not evaluator.event.has_solver
+        self.modes = evaluator.modes
+        self.has_gradient = self.cheap = self.exact = not evaluator.event.has_solver
         # The instants from `opens` up to `closes` can fail; those before must not.
         self.opens, self.closes = 0, evaluator.instants
         self.timeline = None
@@ -206,7 +207,7 @@ class CompiledTimeline(Timeline):
     def __init__(self, problem: CompiledProblem, times: Array, ranks: Array) -> None:
         self.problem, self.times, self.ranks = problem, times, ranks
         self.follows_survival = problem.opens > 0
-        self.local = CompiledLocal(problem) if _is_local(problem.evaluator) else None
+        self.local = CompiledInstantSpace(problem) if _is_local(problem.evaluator) else None
 
     def margins(self, u: Array, instants: Array, plain: bool = False) -> Array:
         return self.problem.evaluator.margins(Query(u, self.problem.opens + instants[:, None], plain=plain)).T
@@ -242,7 +243,7 @@ def _is_local(evaluator: Evaluator) -> bool:
     return True
 
 
-class CompiledLocal(Local):
+class CompiledInstantSpace(InstantSpace):
     def __init__(self, problem: CompiledProblem) -> None:
         self.problem, self.evaluator = problem, problem.evaluator
         self.static = self.evaluator.static

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy import special
 
-from rareflow.problem import OUT_OF_CALLS, Array, Estimate, Failures, Problem, Stop
+from rareflow.problem import OUT_OF_CALLS, Array, Estimate, Failures, PathHistory, Problem, Stop
 
 _MOST_POINTS, _FEWEST_POINTS, _MOST_NUMBERS = 100_000, 500, 8_000_000
 
@@ -44,7 +44,7 @@ class Tally:
         self._held = 0
 
     def add(
-        self, count: int, points: Array, margins: Array, weights: Array, history: Array | None = None
+        self, count: int, points: Array, margins: Array, weights: Array, history: PathHistory | None = None
     ) -> None:
         """`count` draws, of which these contribute."""
         scaled = weights / self.unit

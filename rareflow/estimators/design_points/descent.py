@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rareflow.problem import UNDEFINED, Array, Problem
+from rareflow.problem import Array, Problem, is_defined
 
 # Gives the margins and gradients at points, which belong to these starts.
 Slopes = Callable[[Array, Array], tuple[Array, Array]]
@@ -40,7 +40,7 @@ def by_differences(margin: Callable[[Array, Array], Array], dimension: int) -> S
 
 def slopes_of(problem: Problem, modes: Array | None = None) -> Slopes:
     """For the whole event, or for the given mode of each start."""
-    if problem.symbolic:
+    if problem.has_gradient:
         return lambda points, rows: problem.gradient(points, None if modes is None else modes[rows])
     return by_differences(
         lambda points, rows: problem.margin(points, None if modes is None else modes[rows]), problem.dimension
@@ -48,7 +48,7 @@ def slopes_of(problem: Problem, modes: Array | None = None) -> Slopes:
 
 
 def calls_per_slope(problem: Problem) -> int:
-    return 2 if problem.symbolic else problem.dimension + 1
+    return 2 if problem.has_gradient else problem.dimension + 1
 
 
 def nearest_beyond(normals: Array, offsets: Array) -> tuple[Array, Array] | None:
@@ -114,7 +114,7 @@ def search(
         with np.errstate(all="ignore"):
             lengths = np.linalg.norm(gradients, axis=1)
             gaps = margins / lengths
-        usable = np.isfinite(gaps) & np.isfinite(lengths) & (margins != UNDEFINED)
+        usable = np.isfinite(gaps) & np.isfinite(lengths) & is_defined(margins)
         # A flat or undefined spot: go back half way, unless this is the start.
         lost = rows[~usable] if iteration else rows[:0]
         points[lost] = (points[lost] + previous[lost]) / 2

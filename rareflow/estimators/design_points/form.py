@@ -81,7 +81,7 @@ def _contradictions(search: Search, estimate: Estimate, rng: Generator) -> tuple
         return (f"The model gave no number at β = {search.nearest_fault:.2f}, which is left out. {_ADVICE}",)
     if estimate.probability == (1.0 if sign > 0 else 0.0):
         return ("The limit state is too curved, or has too many parts, for this value to mean much.",)
-    if sign > 0 and not problem.symbolic:
+    if sign > 0 and not problem.cheap:
         return ()
     failed = int((problem.margin(rng.standard_normal((_SAMPLES, problem.dimension))) <= 0).sum())
     below = special.bdtr(failed, _SAMPLES, estimate.probability)
@@ -124,7 +124,7 @@ def _estimate(method: str, search: Search, rng: Generator) -> Estimate:
                 "SORM has no curvature at a corner, or in so many dimensions, "
                 "and keeps the first-order value there."
             )
-        elif (factor := _curvature_factor(slopes, cell, problem.symbolic)) is not None:
+        elif (factor := _curvature_factor(slopes, cell, problem.exact)) is not None:
             factors[k] = factor
         elif first_order[k] > 0.01 * first_order.max():
             doubts.append(

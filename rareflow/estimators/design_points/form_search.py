@@ -11,7 +11,7 @@ from numpy.random import Generator
 from rareflow.estimators.design_points import descent, tangents
 from rareflow.estimators.design_points.descent import Slopes
 from rareflow.estimators.design_points.tangents import Cell
-from rareflow.problem import UNDEFINED, WHOLE, Array, Problem
+from rareflow.problem import WHOLE, Array, Problem, is_defined
 
 # Points nearer than this are one design point.
 _APART = 0.3
@@ -41,19 +41,19 @@ class Search:
 
     def from_elsewhere(self, starts: int | None) -> bool:
         """From so many starts in all, or else from ever more. False if the last ones still added to P."""
-        exact, dimension = self.problem.symbolic, self.problem.dimension
-        most = (_MOST_STARTS if exact else _MOST_SOLVER_STARTS) // len(self.modes)
-        spent = min(starts or (8 if exact or dimension <= 10 else 4), most)
+        cheap, dimension = self.problem.cheap, self.problem.dimension
+        most = (_MOST_STARTS if cheap else _MOST_SOLVER_STARTS) // len(self.modes)
+        spent = min(starts or (8 if cheap or dimension <= 10 else 4), most)
         if spent < 2:
             return True
         points = self._scattered(spent - 1)
-        if starts is None and dimension <= (5 if exact else 2):
+        if starts is None and dimension <= (5 if cheap else 2):
             # One input's own tail can hide a steep mode.
             points = np.vstack([points, 6 * np.eye(dimension), -6 * np.eye(dimension)])
         gain = self._start_from(points)
         while starts is None and 2 * spent <= most:
             crowd = max(Counter(mode for mode, _ in self.cells).values(), default=0)
-            if gain <= 0.01 and not (exact and crowd > 1 and spent < _STARTS_PER_POINT * crowd):
+            if gain <= 0.01 and not (cheap and crowd > 1 and spent < _STARTS_PER_POINT * crowd):
                 break
             gain = self._start_from(self._scattered(spent), leaning=True)
             spent *= 2
@@ -70,7 +70,7 @@ class Search:
 
         def signed(points: Array, rows: Array) -> tuple[Array, Array]:
             margins, gradients = slopes(points, rows)
-            faults = np.linalg.norm(points[margins == UNDEFINED], axis=1)
+            faults = np.linalg.norm(points[~is_defined(margins)], axis=1)
             self.nearest_fault = float(faults.min(initial=self.nearest_fault))
             return self.sign * margins, self.sign * gradients
 
@@ -78,7 +78,7 @@ class Search:
 
     def _start_from(self, starts: Array, leaning: bool = False) -> float:
         """Search each mode from these points. Returns the new design points' share of the probability."""
-        exact, before = self.problem.symbolic, self._mass
+        exact, before = self.problem.exact, self._mass
         owners, known = np.repeat(self.modes, len(starts)), self._points(None)
         starts = np.tile(starts, (len(self.modes), 1))
         found = descent.search(
@@ -113,7 +113,7 @@ class Search:
         if len(cell.offsets) > 1:
             # The planes of a corner are only near the curved surfaces, and need not hold this close.
             return True
-        beyond = cell.point + (1e-3 if self.problem.symbolic else 0.05) * cell.normals[0]
+        beyond = cell.point + (1e-3 if self.problem.exact else 0.05) * cell.normals[0]
         return bool((self.problem.margin(beyond[None], np.array([mode]))[0] <= 0) == (self.sign > 0))
 
 

@@ -221,7 +221,7 @@ class Learner:
         if len(points) < 2 * _MOST_GUIDES:
             # The points of a chain are alike, and their gradients show chance directions: a last resort.
             points = np.concatenate([density.chain, points]) if self.trained > 3 * ROUND else points[:0]
-        most = 32 if self.problem.symbolic else _MOST_GUIDES
+        most = 32 if self.problem.has_gradient else _MOST_GUIDES
         count = int(min(most, self.planned / 2 / self.descents.calls_each, len(points)))
         if count < 6:
             return

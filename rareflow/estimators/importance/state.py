@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from rareflow.estimators.importance.fitting import FULL, effective, fit
 from rareflow.estimators.importance.mixture import Mixture, log_sum
 from rareflow.estimators.importance.weighted_draws import Pool
-from rareflow.problem import Array
+from rareflow.problem import Array, WarmStart
 
 # The share of the target error that may be missed without further search.
 TOLERATED = 0.25
@@ -34,6 +35,13 @@ class Guide:
         return Guide(
             self.mixture.widened_to(dimension), np.pad(self.anchors, grown), np.pad(self.guides, grown)
         )
+
+
+@dataclass(frozen=True)
+class CarriedDensity(WarmStart):
+    """It is worked out on request, as most runs have no successor."""
+
+    get: Callable[[], Guide]
 
 
 class Density:

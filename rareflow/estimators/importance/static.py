@@ -15,7 +15,7 @@ from rareflow.estimators.common.mcmc import Cloud
 from rareflow.estimators.common.tally import Tally, affordable
 from rareflow.estimators.importance.fitter import PROBE, ROUND, Learner
 from rareflow.estimators.importance.mixture import Mixture
-from rareflow.estimators.importance.state import TOLERATED, Density, Guide
+from rareflow.estimators.importance.state import TOLERATED, CarriedDensity, Density, Guide
 from rareflow.estimators.splitting import splitting
 from rareflow.problem import Array, Estimate, Failures, Goal, Problem
 
@@ -74,7 +74,9 @@ def run(
 
 def carried_guide(problem: Problem, goal: Goal) -> Guide | None:
     """What a run on a nearby problem has learnt, if that was of a rare event in the same space."""
-    guide = goal.guide() if goal.guide and not goal.explore else None
+    guide = (
+        goal.warm_start.get() if isinstance(goal.warm_start, CarriedDensity) and not goal.explore else None
+    )
     if guide is None or guide.anchors.shape[1] != problem.dimension or guide.mixture.weights.sum() > 0.05:
         return None
     return guide
@@ -200,9 +202,9 @@ def _sample(learner: Learner, may_give_up: bool, doubts: tuple[str, ...]) -> Ite
         tally, mixture, held = Tally(learner.probability), density.mixture, list[Draws]()
         checks = [f"P comes from fresh, independent draws. Components of their density: {len(mixture)}."]
         checks += [] if doubts else [_CHECKED]
-        guide = partial(_refitted, density, mixture, held)
+        guide = CarriedDensity(partial(_refitted, density, mixture, held))
         for estimate in _draw(learner, tally, held, last=restart == _RESTARTS):
-            yield replace(estimate, doubts=doubts, checks=tuple(checks), guide=guide)
+            yield replace(estimate, doubts=doubts, checks=tuple(checks), warm_start=guide)
             if estimate.finished:
                 return
         if restart < _RESTARTS:

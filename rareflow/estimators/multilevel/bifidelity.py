@@ -279,7 +279,7 @@ def _estimate(sample: _Sample, fit: _Fit, survey: levels.Survey, convergence: le
         warnings=tuple(warnings),
         checks=(check,),
     )
-    measured = {
+    measured: levels.Measured = {
         sample.cheap.level: {
             "samples": low.size,
             "mean": -fit.cheap_rate,

@@ -15,10 +15,20 @@ from rareflow.estimators.common.tally import affordable
 from rareflow.estimators.importance import exploration
 from rareflow.estimators.importance.exploration import PARTICLES, Shrinker, Widened
 from rareflow.estimators.splitting import moving_particles, splitting
-from rareflow.problem import UNDEFINED, Array, Estimate, Failures, Goal, Problem
+from rareflow.problem import (
+    Array,
+    Estimate,
+    Failures,
+    Goal,
+    LevelFigures,
+    LevelRow,
+    Problem,
+    is_defined,
+    is_measured,
+)
 
 # By level, the entries that a method adds to its row of the table.
-Measured = Mapping[int | None, Mapping[str, float | None]]
+Measured = Mapping[int | None, LevelFigures]
 
 _PROBE, _LOWEST = 192, 20
 # A level that is only loosely correlated with the finest shows a stray or two among the lowest points.
@@ -133,7 +143,7 @@ def _probe(problem: Problem, rough: float, rng: Generator) -> Widened:
     for _ in range(3):
         points = spread * rng.standard_normal((_PROBE, problem.dimension))
         probe = Widened(points, problem.margin(points), spread)
-        defined = probe.margins[probe.margins != UNDEFINED]
+        defined = probe.margins[is_defined(probe.margins)]
         rate = float(np.mean(defined <= 0)) if len(defined) > _PROBE // 4 else 1.0
         if 0.03 <= rate <= 0.35 or (rate > 0.35 and spread == 1):
             break
@@ -146,7 +156,7 @@ def _probe(problem: Problem, rough: float, rng: Generator) -> Widened:
 def _strays(level: Problem, finest: Problem, probe: Widened, rough: float, rng: Generator) -> Array:
     """The points of the probe that are among the worst on the finest level, and the safer half on this."""
     fine, coarse = probe.margins, level.margin(probe.points)
-    undefined = fine == UNDEFINED
+    undefined = ~is_defined(fine)
     failing = (fine <= 0) & ~undefined
     lowest = ~undefined & (fine < np.sort(np.where(undefined, np.inf, fine))[_LOWEST])
     # Points that tie all take the highest rank, or a plateau would hide a region.
@@ -162,10 +172,10 @@ def _undefined_matters(finest: Problem, probe: Widened, rough: float, rng: Gener
     """A solver may well give up at the probe's absurd points. Does it at any that could move P?"""
 
     def margin(points: Array) -> Array:
-        return np.where(finest.margin(points) == UNDEFINED, -1.0, 1.0)
+        return np.where(is_defined(finest.margin(points)), 1.0, -1.0)
 
     shrinker = Shrinker(margin, lambda points: np.ones(len(points), bool), 1e-3 * rough, PARTICLES // 2, rng)
-    marked = replace(probe, margins=np.where(probe.margins == UNDEFINED, -1.0, 1.0))
+    marked = replace(probe, margins=np.where(is_defined(probe.margins), 1.0, -1.0))
     return shrinker.run([marked]).mass > 1e-3 * rough
 
 
@@ -177,7 +187,7 @@ def _is_region(strays: Array, probe: Widened) -> bool:
     )
 
 
-def table(problem: Problem, measured: Measured) -> tuple[dict[str, float | None], ...]:
+def table(problem: Problem, measured: Measured) -> tuple[LevelRow, ...]:
     """A row for each level that had a call."""
     calls = problem.meter.calls_by_level
     return tuple(
@@ -225,7 +235,7 @@ def relative_terms(coarse: Array, fine: Array, shares: Array) -> tuple[Array, bo
     A shift too small to flip any point still shows, because the depth of failure is about exponential.
     For a large shift that is only a guess.
     """
-    usable = np.isfinite(coarse) & np.isfinite(fine) & (coarse != UNDEFINED) & (fine != UNDEFINED)
+    usable = is_measured(coarse) & is_measured(fine)
     if usable.sum() < 4 or not np.ptp(fine[usable]) > 0:
         return (coarse <= 0).astype(float), False
     weights, x, y = shares[usable] / shares[usable].sum(), fine[usable], coarse[usable]

@@ -284,7 +284,7 @@ def _estimate(
         telescope=levels.signed(parts, survey.levels[-1].dimension, rng.spawn(1)[0]),
         warnings=warnings,
     )
-    measured = {
+    measured: levels.Measured = {
         term.fine.level: {"samples": term.size, "mean": mean, "variance": spread}
         for term, mean, spread in zip(terms, means, spreads)
     }

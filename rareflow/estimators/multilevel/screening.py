@@ -18,10 +18,10 @@ from rareflow.estimators.design_points import descent
 from rareflow.estimators.importance import static
 from rareflow.estimators.importance.exploration import Widened
 from rareflow.estimators.importance.fitter import Learner
-from rareflow.estimators.importance.state import TOLERATED
+from rareflow.estimators.importance.state import TOLERATED, CarriedDensity
 from rareflow.estimators.multilevel import levels
 from rareflow.estimators.splitting import splitting
-from rareflow.problem import UNDEFINED, Array, Estimate, Failures, Goal, Problem
+from rareflow.problem import Array, Estimate, Failures, Goal, Problem, is_measured
 
 NAME = static.NAME
 _PILOT = 192
@@ -44,7 +44,7 @@ class Screen:
     def predict(self, margins: Array) -> Array:
         with np.errstate(invalid="ignore"):
             chance = special.ndtr(-(self.intercept + self.slope * margins) / self.deviation)
-        return np.where(np.isfinite(margins) & (margins != UNDEFINED), chance, 0.5)
+        return np.where(is_measured(margins), chance, 0.5)
 
     def chance_of_call(self, predicted: Array, weights: Array) -> Array:
         return np.clip(self.eagerness * weights * np.sqrt(predicted * (1 - predicted)), _LEAST_CHANCE, 1.0)
@@ -54,7 +54,7 @@ def _screen(
     level: Problem, finest: Problem, coarse: Array, fine: Array, weights: Array
 ) -> tuple[float, Screen] | None:
     """The screen on this level, and its variance times its cost."""
-    usable = np.isfinite(coarse) & np.isfinite(fine) & (coarse != UNDEFINED) & (fine != UNDEFINED)
+    usable = is_measured(coarse) & is_measured(fine)
     if usable.sum() < 20:
         return None
     near = usable & (np.abs(fine) <= np.quantile(np.abs(fine[usable]), 0.8))
@@ -178,7 +178,7 @@ def run(problem: Problem, goal: Goal, rng: np.random.Generator) -> Iterator[Esti
         for estimate in _sample(learner, plan, goal.cov, account, may_restart=restart < _RESTARTS):
             draws = max(plan.work / (estimate.cov or 1.0) ** 2, static.FEWEST_DRAWS)
             described = plan.convergence.added_to(
-                replace(estimate, checks=checks, guide=learner.density.guide)
+                replace(estimate, checks=checks, warm_start=CarriedDensity(learner.density.guide))
             )
             yield account.with_saving(survey.added_to(described, plan.measured), draws + overhead)
         if estimate.finished:
@@ -244,7 +244,7 @@ def _convergence(
     first = terms[0] / max(float(terms[0].mean()), 1e-300)
     means = [math.log(probability) - changes.sum(), *changes]
     variances = [float(first.var()), *(errors**2 * len(weights))]
-    measured = {
+    measured: levels.Measured = {
         level.level: {"mean": float(mean), "variance": float(variance)}
         for position, (level, mean, variance) in enumerate(zip(ladder, means, variances))
         # A level on which no draw failed has no measured probability, nor the next a correction.

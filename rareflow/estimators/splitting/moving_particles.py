@@ -1,6 +1,6 @@
 """Moving particles.
 
-Proppe (2020), Local reliability based sensitivity analysis with the moving particles method.
+Proppe (2020), InstantSpace reliability based sensitivity analysis with the moving particles method.
 Moving k of N particles multiplies P by (N - k) / N; with k = 1 that is the paper's eq. (6).
 """
 

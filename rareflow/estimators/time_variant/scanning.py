@@ -7,7 +7,7 @@ from collections import Counter
 import numpy as np
 from numpy.random import Generator
 
-from rareflow.problem import Array, Timeline
+from rareflow.problem import Array, GridRow, Timeline
 
 # The share of paths found safe that are evaluated in full all the same, which keeps the estimate unbiased.
 _AUDIT = 0.04
@@ -93,7 +93,7 @@ class Scanner:
         self._learn(table[missed])
         return table, factors
 
-    def levels(self, cost: float) -> tuple[dict[str, float | None], ...]:
+    def levels(self, cost: float) -> tuple[GridRow, ...]:
         return tuple(
             {
                 "level": level,

@@ -20,9 +20,20 @@ from rareflow.estimators.importance import static
 from rareflow.estimators.importance.fitter import ROUND, Learner
 from rareflow.estimators.importance.mixture import log_sum
 from rareflow.estimators.importance.priors import clusters
+from rareflow.estimators.importance.state import CarriedDensity
 from rareflow.estimators.splitting import splitting
 from rareflow.estimators.time_variant.scanning import Scanner
-from rareflow.problem import WHOLE, Array, Estimate, Failures, Goal, Local, Problem, Timeline, history
+from rareflow.problem import (
+    WHOLE,
+    Array,
+    Estimate,
+    Failures,
+    Goal,
+    InstantSpace,
+    PathHistory,
+    Problem,
+    Timeline,
+)
 
 NAME = static.NAME
 _FAMILIES, _UNSEEN, _PILOT = 24, 60.0, 48
@@ -31,10 +42,11 @@ _FAMILIES, _UNSEEN, _PILOT = 24, 60.0, 48
 class _AnyInstant(Problem):
     """Failure at one random instant, which the last coordinate picks: a static problem in few dimensions."""
 
-    def __init__(self, problem: Problem, local: Local, instants: int) -> None:
+    def __init__(self, problem: Problem, local: InstantSpace, instants: int) -> None:
         self.local, self.instants = local, instants
         self.meter, self.level, self.cost, self.levels = problem.meter, problem.level, problem.cost, [self]
-        self.dimension, self.modes, self.symbolic = local.dimension + 1, problem.modes, problem.symbolic
+        self.dimension, self.modes = local.dimension + 1, problem.modes
+        self.has_gradient, self.cheap, self.exact = problem.has_gradient, problem.cheap, problem.exact
         self.batch, self.threads, self.calls_per_sample, self.timeline = problem.batch, 1, 1, None
 
     def split(self, u: Array) -> tuple[Array, Array]:
@@ -60,7 +72,7 @@ class _AnyInstant(Problem):
 
 
 class _Families:
-    def __init__(self, problem: Problem, local: Local, instants: int) -> None:
+    def __init__(self, problem: Problem, local: InstantSpace, instants: int) -> None:
         self.problem, self.local, self.instants = problem, local, instants
         # Of shape (families, instants, small dimension), and the probability of failure at each.
         self.shifts, self.masses = np.empty((0, instants, local.dimension)), np.empty((0, instants))
@@ -69,7 +81,7 @@ class _Families:
         """Add the design points that one start leads to, at all instants at once."""
         local = self.local
         chosen = np.unique(
-            np.linspace(0, self.instants - 1, 1281 if self.problem.symbolic else 161).round().astype(int)
+            np.linspace(0, self.instants - 1, 1281 if self.problem.cheap else 161).round().astype(int)
         )
 
         def margin(points: Array, rows: Array) -> Array:
@@ -78,7 +90,7 @@ class _Families:
         def gradient(points: Array, rows: Array) -> tuple[Array, Array]:
             return local.gradient(points, chosen[rows], np.full(len(rows), mode))
 
-        slopes = gradient if self.problem.symbolic else descent.by_differences(margin, local.dimension)
+        slopes = gradient if self.problem.has_gradient else descent.by_differences(margin, local.dimension)
         found = descent.search(slopes, np.tile(start, (len(chosen), 1)))
         nearest = np.interp(np.arange(self.instants), chosen, np.arange(len(chosen))).round().astype(int)
         shifts = np.nan_to_num(found.points)[nearest]
@@ -178,7 +190,9 @@ def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
         if not families.cover(*small.split(seen.points), seen.weights, goal.cov / 3):
             return
     for estimate in _sample(problem, timeline, families, goal, rng):
-        yield replace(estimate, guide=learner.density.guide if len(learner.density) else None)
+        yield replace(
+            estimate, warm_start=CarriedDensity(learner.density.guide) if len(learner.density) else None
+        )
 
 
 def _sample(
@@ -211,7 +225,7 @@ def _sample(
 
     most = max(8, 2**21 // max(instants * max(1, local.dimension - local.static), problem.dimension))
     u, latents, _ = draw(affordable(problem, min(_PILOT, 4 * most), instants))
-    scanner = Scanner(timeline, u, latents, cheap_calls=problem.symbolic)
+    scanner = Scanner(timeline, u, latents, cheap_calls=problem.cheap)
     tally, start = Tally(float(families.masses.max())), problem.meter.calls
     checks = (
         f"The sampling density follows {len(weights)} famil{'y' if len(weights) == 1 else 'ies'} of design "
@@ -226,13 +240,13 @@ def _sample(
         rows = np.flatnonzero(factors)
         rows = rows[timeline.survival(u[rows]) <= 0]
         # After a window opens, a path's worst instant may lie before it, which a scan does not look for.
-        summary = None if timeline.follows_survival else history(table[rows], timeline.ranks)
+        summary = None if timeline.follows_survival else PathHistory.of(table[rows], timeline.ranks)
         ratios = np.exp(-log_ratio(u[rows], latents[:, :, rows]))
         tally.add(len(u), u[rows], table[rows].min(axis=1), factors[rows] * ratios, summary)
         done = static.enough(tally, goal.cov)
         if tally.count >= 128 and tally.total > 0:
             yield replace(
-                tally.estimate(NAME), finished=done, checks=checks, levels=scanner.levels(problem.cost)
+                tally.estimate(NAME), finished=done, checks=checks, time_grids=scanner.levels(problem.cost)
             )
         if done:
             return

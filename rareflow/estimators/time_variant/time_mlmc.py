@@ -20,7 +20,7 @@ from numpy.random import Generator
 
 from rareflow.estimators import monte_carlo
 from rareflow.estimators.common.tally import Tally, affordable, binomial_interval
-from rareflow.problem import Array, Estimate, Failures, Goal, Problem, Timeline
+from rareflow.problem import Array, Estimate, Failures, Goal, GridRow, Problem, Timeline
 
 NAME = "time-mlmc"
 # The pilot's 25 failures give the c.o.v. of 0.2 of eq. (30).
@@ -43,7 +43,7 @@ class _Level:
         self.problem, self.timeline, self.rng = problem, timeline, rng
         self.steps, self.coarser, self.new = len(grid) - 1, coarser, np.setdiff1d(grid, coarser)
         self.tally, self.calls = Tally(), 0
-        widest = 2**20 if problem.symbolic else 2**22
+        widest = 2**20 if problem.cheap else 2**22
         self.batch = max(16, min(widest // problem.dimension, widest // 8 // len(self.new)))
 
     def _paths(self, rng: Generator, count: int) -> tuple[Array, Array]:
@@ -155,7 +155,7 @@ def _estimate(levels: list[_Level], problem: Problem) -> Estimate:
         for level in levels
         if (failures := level.tally.failures)
     ]
-    table = tuple(
+    table: tuple[GridRow, ...] = tuple(
         {
             "level": number,
             "steps": level.steps,
@@ -174,6 +174,6 @@ def _estimate(levels: list[_Level], problem: Problem) -> Estimate:
         min(probability, 1.0),
         math.sqrt(variance) / probability,
         failures=Failures.join(parts),
-        levels=table,
+        time_grids=table,
         saving=saving,
     )

@@ -57,7 +57,7 @@ def excesses(
 def has_noisy_field(problem: CompiledProblem) -> bool:
     compiled = problem.compiled
     many = any(len(compiled.layout.used(field)) > _NOISY_MODES for field in compiled.fields)
-    return many and len(_owners(problem)) > 1 and problem.symbolic and compiled.smooth
+    return many and len(_owners(problem)) > 1 and problem.exact and compiled.smooth
 
 
 def alpha(problem: CompiledProblem, estimate: Estimate) -> dict[str, Any] | None:

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from rareflow.compiler.evaluation.problems import CompiledProblem
-from rareflow.problem import UNDEFINED, Array, Failures
+from rareflow.problem import Array, Failures, is_defined, is_measured
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Boundary:
         self.problem, self.probability = problem, probability
         self.instants: Array | None = None
         if problem.timeline and sample.history is not None:
-            self.instants = sample.history[:, 1].astype(int)
+            self.instants = sample.history.worst_instant
         elif problem.timeline:
             margins, self.instants = problem.worst(sample.points)
             sample = replace(sample, margins=margins)
@@ -54,7 +54,7 @@ class Boundary:
 
     def change(self, problem: CompiledProblem, points: Array | None = None) -> Array:
         moved, margins = self.margins(problem, points), self.sample.margins
-        before, after = (np.isfinite(values) & (values != UNDEFINED) for values in (margins, moved))
+        before, after = (is_measured(values) for values in (margins, moved))
         # A few points may step out of the model's domain. If most do, the step was too large.
         fill = np.inf if (before & ~after).sum() > before.sum() / 2 else 0.0
         return np.subtract(moved, margins, out=np.full(len(moved), fill), where=before & after)
@@ -70,12 +70,12 @@ class Boundary:
     def depth(self) -> float:
         """How far inside the limit state a typical failing point lies."""
         margins = self.sample.margins
-        inside = -margins[np.isfinite(margins) & (margins < UNDEFINED)]
+        inside = -margins[is_measured(margins) & (margins < 0)]
         return float(np.median(inside)) if inside.size else 1.0
 
     def is_masked(self, slopes: Array) -> bool:
         """Whether a discrete condition hides the margin that has these slopes, as in `k == 1 and x > c`."""
-        hidden = self.on_atom & (slopes == 0) & (self.sample.margins != UNDEFINED)
+        hidden = self.on_atom & (slopes == 0) & is_defined(self.sample.margins)
         return bool(self.sample.shares @ hidden > 0.3 or (self.sample.margins[hidden] == 0).any())
 
     def response(self, slopes: Array) -> Array:

@@ -30,7 +30,7 @@ def field_values(problem: CompiledProblem, estimate: Estimate, paths: Failures |
             continue
         term = max(readings, key=lambda term: (term.in_time, term.width))
         some = sample.thinned(1 if estimate.design else min(400, 8 + _NUMBERS // term.width))
-        worst = None if some.history is None else problem.opens + some.history[None, :, 1].astype(int)
+        worst = None if some.history is None else problem.opens + some.history.worst_instant[None]
         batch = Batch(problem.runtime, compiled.transform.scores(np.ascontiguousarray(some.points.T)), worst)
         with np.errstate(all="ignore"):
             physical, scores = compiled.program(compiled.finest, [term, term.args[0]]).run(batch)

@@ -71,7 +71,10 @@ def of_instants(paths: Failures, probability: float) -> Coarsening:
     """Of the instants at which the event is checked."""
     assert paths.history is not None
     with np.errstate(invalid="ignore"):
-        half, quarter = (np.nan_to_num(paths.history[:, k] - paths.margins, posinf=np.inf) for k in (2, 3))
+        half, quarter = (
+            np.nan_to_num(coarse - paths.margins, posinf=np.inf)
+            for coarse in (paths.history.on_half_grid, paths.history.on_quarter_grid)
+        )
     return _change_of_probability(paths, half, probability), _change_of_probability(
         paths, quarter, probability
     )

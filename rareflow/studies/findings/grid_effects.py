@@ -13,7 +13,7 @@ from rareflow.compiler.evaluation.problems import CompiledProblem
 from rareflow.compiler.transform.first_grids import finest_steps, missed_curves
 from rareflow.compiler.transform.random_fields import is_rough
 from rareflow.model.graph import Coordinate
-from rareflow.problem import Array, Failures, Timeline, history
+from rareflow.problem import Array, Failures, PathHistory, Timeline
 from rareflow.studies.findings import grid_bias
 from rareflow.studies.findings.grid_bias import Bias
 from rareflow.studies.findings.sensitivities import for_review
@@ -47,7 +47,7 @@ class GridEffects:
     @property
     def sample_size(self) -> int:
         """How many failing points a second look may take."""
-        return max(200, round(1 / self.cov**2)) if self.problem.symbolic else 60
+        return max(200, round(1 / self.cov**2)) if self.problem.cheap else 60
 
     def curve(self) -> dict[str, list[float]] | None:
         timeline, probability = self.problem.timeline, self.answer.estimate.probability
@@ -78,7 +78,7 @@ class GridEffects:
         """All the coordinates of integrals and extremes share this figure."""
         estimate = self.answer.estimate
         free = any(axis.steps is None for axis in self.integrated)
-        if not self.integrated or not (free or (self.problem.symbolic and estimate.bias is None)):
+        if not self.integrated or not (free or (self.problem.cheap and estimate.bias is None)):
             return None
         factors = []
         with self.session.stoppable():
@@ -155,8 +155,10 @@ def _with_history(timeline: Timeline, sample: Failures) -> Failures:
     instants = np.arange(len(timeline.times))
     parts = np.array_split(sample.points, 1 + len(sample) * len(instants) // 2**22)
     tables = (timeline.margins(part, instants) for part in parts)
-    margins, summaries = zip(*((table.min(axis=1), history(table, timeline.ranks)) for table in tables))
-    return replace(sample, margins=np.concatenate(margins), history=np.concatenate(summaries))
+    margins, summaries = zip(
+        *((table.min(axis=1), PathHistory.of(table, timeline.ranks)) for table in tables)
+    )
+    return replace(sample, margins=np.concatenate(margins), history=PathHistory.join(summaries))
 
 
 def _curve(
@@ -164,7 +166,7 @@ def _curve(
 ) -> dict[str, list[float]]:
     assert sample.history is not None
     times = timeline.times
-    shares = np.bincount(sample.history[:, 0].astype(int), sample.shares, len(times))
+    shares = np.bincount(sample.history.first_failure, sample.shares, len(times))
     cumulative = probability * np.minimum(np.cumsum(shares), 1.0)
     # Nothing has failed as a window opens, nor just before the first pulse.
     start = times[0] if opens is None else opens

@@ -58,7 +58,7 @@ def failure_modes(
                 if np.count_nonzero(holds) < 20 or math.sqrt(share.variance) > tolerated * share.value:
                     rough.append(names[k])
     # In a window, a mode's own run would count paths that had already failed in another mode.
-    own_runs = _MOST_OWN_RUNS if problem.symbolic and not problem.opens and not session.stopped else 0
+    own_runs = _MOST_OWN_RUNS if problem.cheap and not problem.opens and not session.stopped else 0
     for name in rough[:own_runs]:
         own = _alone(session, problem, replace(settings, event=name, method="auto", options={}), tolerated)
         if own is not None:

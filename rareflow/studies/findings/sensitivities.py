@@ -148,7 +148,7 @@ def _of_factor(
     found = (
         {} if estimate.design else _by_score(problem, estimate, [q for q in wanted if not q.moves_boundary])
     )
-    if problem.symbolic and not problem.timeline and estimate.telescope is None:
+    if problem.cheap and not problem.timeline and estimate.telescope is None:
         differenced += _drowned(wanted, found)
     missing |= {
         q.name: f"only {_MOST_DIFFERENCES} numbers get one by differences"
@@ -226,19 +226,19 @@ def _by_differences(
     """`run_calls` is the run's cost, in calls of this level."""
     failures, probability = estimate.failures, estimate.probability
     assert failures is not None and probability is not None
-    paying = [quantity for quantity in quantities if quantity.reaches_solver or problem.symbolic]
+    paying = [quantity for quantity in quantities if quantity.reaches_solver or problem.cheap]
     whole_path = problem.calls_per_sample if problem.timeline and failures.history is None else 0
     calls_each = (
         1
         + whole_path
         + sum(6 * problem.calls_per_sample if quantity.reaches_jump else 1 for quantity in paying)
     )
-    affordable = (_FORMULA_SHARE if problem.symbolic else _SOLVER_SHARE) * run_calls / calls_each
-    count = int(min(max(affordable, 200 * problem.symbolic), problem.meter.remaining / calls_each))
+    affordable = (_FORMULA_SHARE if problem.cheap else _SOLVER_SHARE) * run_calls / calls_each
+    count = int(min(max(affordable, 200 * problem.cheap), problem.meter.remaining / calls_each))
     if count < _FEWEST_POINTS:
         advice = (
             "a tighter target makes room for it"
-            if affordable < _FEWEST_POINTS and not problem.symbolic
+            if affordable < _FEWEST_POINTS and not problem.cheap
             else "the budget has no room for it"
         )
         missing |= {
@@ -247,7 +247,7 @@ def _by_differences(
         }
         paying = []
     # A change outside the solver costs none of its calls, so it can use every sample.
-    free = [quantity for quantity in quantities if not (quantity.reaches_solver or problem.symbolic)]
+    free = [quantity for quantity in quantities if not (quantity.reaches_solver or problem.cheap)]
     for group, size in ((free, 100 if problem.timeline else 20_000), (paying, count)):
         if group:
             _on_boundary(
@@ -265,7 +265,7 @@ def _on_boundary(
     problem = boundary.problem
     stepped = bool(boundary.on_atom.any())
     smooth = controlled and problem.compiled.smooth and not stepped
-    control = boundary.control(1e-6 if problem.symbolic else 1e-2) if smooth else None
+    control = boundary.control(1e-6 if problem.exact else 1e-2) if smooth else None
     flat = smooth and control is None
     for quantity in quantities:
         try:

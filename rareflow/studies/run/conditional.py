@@ -14,7 +14,7 @@ from rareflow.compiler.program.faults import Faults
 from rareflow.compiler.program.runtime import Runtime
 from rareflow.errors import ModelError
 from rareflow.estimators import METHODS
-from rareflow.problem import UNDEFINED, Estimate, Goal
+from rareflow.problem import Estimate, Goal, WarmStart, is_defined
 from rareflow.studies.run.likelihood_bound import first_bound, is_sharp, raised_bound
 from rareflow.studies.run.preparation import Prepared
 from rareflow.studies.run.session import Session
@@ -49,7 +49,7 @@ class Answer:
     factors: list[Factor]
     trace: list[list[float]]
     failed_calls: dict[str, Any] | None = None
-    guides: dict[Part, Any] = field(default_factory=dict)
+    warm_starts: dict[Part, WarmStart] = field(default_factory=dict)
 
 
 class Question:
@@ -57,12 +57,12 @@ class Question:
         self,
         session: Session,
         prepared: Prepared,
-        guides: Mapping[Part, Any] | None = None,
+        warm_starts: Mapping[Part, WarmStart] | None = None,
         explore: bool = True,
     ) -> None:
         self.session, self.prepared, self.compiled = session, prepared, prepared.compiled
         self.runtime = session.runtime()
-        self.guides, self.explore = dict(guides or {}), explore
+        self.warm_starts, self.explore = dict(warm_starts or {}), explore
 
     def factor(self, part: Part, cov: float, runtime: Runtime | None = None) -> Factor:
         problem, method = problem_of(self.compiled, runtime or self.runtime, part), self.prepared.method
@@ -70,10 +70,10 @@ class Question:
         if method == "time-mlmc" and problem.timeline is None:
             method, options = "auto", {}
         estimate = self.session.drive(
-            method, METHODS[method].run, problem, Goal(cov, options, self.guides.get(part), self.explore)
+            method, METHODS[method].run, problem, Goal(cov, options, self.warm_starts.get(part), self.explore)
         )
-        if estimate.guide is not None and runtime is None:
-            self.guides[part] = estimate.guide
+        if estimate.warm_start is not None and runtime is None:
+            self.warm_starts[part] = estimate.warm_start
         return Factor(problem, estimate)
 
     def answer(self, cov: float) -> Answer:
@@ -90,7 +90,7 @@ class Question:
                 bounds = [bound for factor in answer.factors if (bound := _raised(factor, cov)) is not None]
                 if not bounds:
                     return answer
-                self.runtime.ceiling, self.guides, checked = max(bounds), {}, True
+                self.runtime.ceiling, self.warm_starts, checked = max(bounds), {}, True
             if not checked:
                 return replace(answer, estimate=replace(answer.estimate, finished=False))
         doubt = "The likelihood of the measurements seems to have no upper bound."
@@ -125,7 +125,7 @@ class Question:
             [main, *(other for other in others if other.power)],
             trace,
             self._failed_calls(main, cov, denominator),
-            self.guides,
+            self.warm_starts,
         )
 
     def _denominator(self, cov: float) -> tuple[list[Factor], float | None]:
@@ -220,7 +220,7 @@ def _nothing_given(part: Part, estimate: Estimate, method: str) -> ModelError:
 
 def _undefined_share(estimate: Estimate) -> float:
     failures = estimate.failures
-    return 0.0 if failures is None else float(failures.shares @ (failures.margins == UNDEFINED))
+    return 0.0 if failures is None else float(failures.shares @ ~is_defined(failures.margins))
 
 
 def _ratio(main: Estimate, others: list[Factor], denominator: float, variance: float) -> Estimate:

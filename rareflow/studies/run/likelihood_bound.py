@@ -63,7 +63,7 @@ def raised_bound(problem: CompiledProblem, failures: Failures, tolerated: float)
     runtime = problem.runtime
     if runtime.highest <= runtime.ceiling:
         return None
-    sample = failures.thinned(1000 if problem.symbolic else 200)
+    sample = failures.thinned(1000 if problem.cheap else 200)
     likelihoods = np.nan_to_num(problem.likelihood(sample.points), nan=-np.inf)
     hidden = np.expm1(np.clip(likelihoods - runtime.ceiling - HEADROOM, 0, 50))
     if sample.shares @ hidden < tolerated:

@@ -112,7 +112,7 @@ class Session:
     ) -> Estimate:
         """Run an estimator to its end, or as far as it gets."""
         best, self.trace = Estimate(method), []
-        if not problem.symbolic:
+        if not problem.cheap:
             self._forecast.plan = plan_of(method, problem, goal.cov)
         # Exploration visits points where anything overflows. What matters of that is counted as a fault.
         with self.stoppable(), np.errstate(all="ignore"):

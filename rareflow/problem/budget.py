@@ -1,0 +1,50 @@
+"""Counting the calls of a model, and ending a run when its budget is used up."""
+
+from __future__ import annotations
+
+import math
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable
+
+OUT_OF_CALLS = "its budget of calls"
+
+
+class Stop(BaseException):
+    """A budget is used up. Not an Exception, so that no solver's handler swallows it."""
+
+
+class Meter:
+    """The one counter that every evaluation passes."""
+
+    def __init__(self, max_calls: int | None = None, max_seconds: float | None = None) -> None:
+        self.calls = 0
+        self.cost = 0.0
+        self.calls_by_level: Counter[int | None] = Counter()
+        self.max_calls = max_calls
+        self.started = time.perf_counter()
+        self.deadline = math.inf if max_seconds is None else self.started + max_seconds
+        self.on_tick: Callable[[], None] | None = None
+        self._lock = threading.Lock()
+
+    @property
+    def remaining(self) -> float:
+        return math.inf if self.max_calls is None else self.max_calls - self.calls
+
+    def admit(self, calls: int) -> None:
+        if calls > self.remaining:
+            raise Stop(OUT_OF_CALLS)
+        self.tick()
+
+    def tick(self) -> None:
+        if time.perf_counter() > self.deadline:
+            raise Stop("its time limit")
+        if self.on_tick:
+            self.on_tick()
+
+    def add(self, calls: int, level: int | None, cost: float) -> None:
+        with self._lock:
+            self.calls += calls
+            self.cost += calls * cost
+            self.calls_by_level[level] += calls

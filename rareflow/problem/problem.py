@@ -1,0 +1,119 @@
+"""What an estimator may ask of a model.
+
+Points are rows of `u`, in standard normal space. A point fails if its margin is at most 0.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rareflow.problem.budget import Meter
+
+Array = NDArray[Any]
+Margin = Callable[[Array], Array]
+
+# The margin of a call that gave no number, while such calls are taken as failures.
+UNDEFINED = -1.2345e-300
+# Stands for the whole event where one mode of a series system could be named.
+WHOLE = -1
+
+
+def is_defined(margins: Array) -> Array:
+    """Whether the model gave a number, if only an infinite one."""
+    return margins != UNDEFINED
+
+
+def is_measured(margins: Array) -> Array:
+    """Whether a margin is a distance from failure that one can compute with."""
+    return np.isfinite(margins) & is_defined(margins)
+
+
+class Problem(ABC):
+    """One event on one level. Wider points than `dimension` are fine: a level reads a prefix."""
+
+    meter: Meter
+    dimension: int
+    level: int | None
+    cost: float
+    # From the coarsest level to this one.
+    levels: Sequence[Problem]
+    # How many modes of a series system the compiler can see.
+    modes: int
+    # A formula has all three of these, and a solver none.
+    has_gradient: bool
+    # Whether a call takes microseconds, so that calls may be spent to save the estimator's own time.
+    cheap: bool
+    # Whether margins have all their digits, so that differences may take tiny steps.
+    exact: bool
+    # Whether some input acts in steps, as a discrete one does, so that no gradient shows its effect.
+    stepped: bool = False
+    # A number of points that fits the cache.
+    batch: int
+    threads: int
+    calls_per_sample: int
+    timeline: Timeline | None
+
+    @abstractmethod
+    def margin(self, u: Array, mode: Array | None = None) -> Array:
+        """The margin of the event, or for each point that of one mode."""
+
+    @abstractmethod
+    def pilot(self, u: Array) -> Array:
+        """The margin of plain samples. The first pilot sets the scale of each comparison."""
+
+    @abstractmethod
+    def calibrate(self, rng: np.random.Generator) -> None:
+        """For a method that has no pilot: run a small one, if there are scales to set."""
+
+    @abstractmethod
+    def gradient(self, u: Array, mode: Array | None = None) -> tuple[Array, Array]:
+        """Margins and their gradients, at two calls a point."""
+
+    @abstractmethod
+    def crude(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
+        """The failing points among `count` plain samples, and their margins."""
+
+
+class Timeline(ABC):
+    """The instants at which a time-variant event can happen, for estimators that pay only for some."""
+
+    times: Array
+    # 0 for an instant that a grid of half the steps lacks, 1 if one of a quarter does, else 2.
+    ranks: Array
+    local: InstantSpace | None
+    # Whether earlier instants, which a path must survive, come before these.
+    follows_survival: bool
+
+    @abstractmethod
+    def margins(self, u: Array, instants: Array, plain: bool = False) -> Array:
+        """Shape (points, instants). `plain` marks samples of the model itself, as in `Problem.pilot`."""
+
+    @abstractmethod
+    def survival(self, u: Array) -> Array:
+        """At most 0 for the points that reach the first instant without an earlier failure."""
+
+
+class InstantSpace(ABC):
+    """One instant in its own small space: the static coordinates, then a unit normal for each process."""
+
+    static: int
+    dimension: int
+
+    @abstractmethod
+    def latents(self, u: Array) -> Array:
+        """The unit normals of the processes, of shape (processes, instants, points)."""
+
+    @abstractmethod
+    def lift(self, shifts: Array, instants: Array) -> Array:
+        """The shortest shifts of `u` that move the small space at these instants by these shifts."""
+
+    @abstractmethod
+    def margin(self, y: Array, instants: Array, mode: Array | None = None) -> Array: ...
+
+    @abstractmethod
+    def gradient(self, y: Array, instants: Array, mode: Array | None = None) -> tuple[Array, Array]: ...
