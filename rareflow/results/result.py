@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT = 1
+
+Status = Literal["converged", "approximate", "budget", "bound", "doubtful"]
 
 
 def plain(value: Any) -> Any:
@@ -101,7 +103,7 @@ class Result:
     method: str
     seed: int
     seconds: float
-    status: str
+    status: Status
     probability: float | None
     cov: float | None
     interval: tuple[float, float] | None

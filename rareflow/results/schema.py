@@ -8,11 +8,11 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable
 from dataclasses import fields
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
-from rareflow.results.result import Details, Result, Sensitivities, Sensitivity
+from rareflow.results.result import Details, Result, Sensitivities, Sensitivity, Status
 
 Shape = Callable[[Any], bool]
 
@@ -71,7 +71,7 @@ _KEYS: dict[str, Shape] = {
     **dict.fromkeys(("cov", "beta", "discretization_bias", "saving", "prior_probability"), _real),
     **dict.fromkeys(("alpha", "failure_point"), _point),
     **dict.fromkeys(("warnings", "checks"), _list(_text)),
-    "status": lambda value: value in ("converged", "approximate", "budget", "bound", "doubtful"),
+    "status": lambda value: value in get_args(Status),
     "probability": _maybe(_probability),
     "interval": _maybe(_list(_number, 2)),
     "sensitivities": _by_name(

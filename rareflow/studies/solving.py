@@ -13,7 +13,7 @@ from scipy import special
 from rareflow.errors import ModelError, RareflowError
 from rareflow.model.builder import Model, declarations
 from rareflow.results import Solution
-from rareflow.results.result import plain
+from rareflow.results.result import Status, plain
 from rareflow.studies.estimation import Run, Start, refined
 from rareflow.studies.run.preparation import prepare
 from rareflow.studies.run.session import Session
@@ -232,7 +232,8 @@ class _Search:
             value, error = solved
             interval = None if result.cov is None else (value - Z95 * error, value + Z95 * error)
             return Solution(self.name, value, interval, result, target, asked)
-        status, warning = ("budget", f"The search {self.session.stopped} before it met the target.")
+        status: Status = "budget"
+        warning = f"The search {self.session.stopped} before it met the target."
         if not self.session.stopped:
             status, warning = "doubtful", self._out_of_reach()
         result = replace(result, status=status, warnings=[warning, *result.warnings])

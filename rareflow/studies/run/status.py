@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 
 from rareflow.problem import Estimate
+from rareflow.results.result import Status
 
 Z95 = 1.959963984540054
 
 
-def status_of(found: Estimate, target: float) -> str:
+def status_of(found: Estimate, target: float) -> Status:
     if found.doubts:
         return "doubtful"
     if found.design:
