@@ -8,7 +8,7 @@ from pathlib import Path
 from rareflow.errors import ModelError, RareflowError, Span
 from rareflow.language import syntax
 from rareflow.language.meaning.names import AlreadyReported, Names
-from rareflow.language.meaning.statements import Builder
+from rareflow.language.meaning.statements import StatementReader
 from rareflow.language.meaning.values import NamedLaw
 from rareflow.language.text import limits, lines, scanner
 from rareflow.language.text.source import Source, read
@@ -33,14 +33,14 @@ def parse(text: str, path: str | os.PathLike[str] | None = None) -> Model:
     source = Source(text, "<text>" if path is None else os.fspath(path))
     statements = list(lines.statements(scanner.scan(source)))
     names = Names(source, (name for statement in statements for name in statement.names))
-    builder = Builder(source, names, None if path is None else Path(path).parent)
-    declared = declarations(builder.model)
+    reader = StatementReader(source, names, None if path is None else Path(path).parent)
+    declared = declarations(reader.model)
     declared.source, declared.path = source.text, None if path is None else source.path
 
     errors: dict[tuple[Span | None, str], RareflowError] = {}
     for statement in statements:
         try:
-            builder.add(syntax.tree(statement.tokens, source))
+            reader.add(syntax.tree(statement.tokens, source))
             continue
         except AlreadyReported:
             pass
@@ -48,19 +48,19 @@ def parse(text: str, path: str | os.PathLike[str] | None = None) -> Model:
             for each in (error, *error.others):
                 errors.setdefault((each.span, each.code), _with_caller(each, statement, source))
         names.failed.update(name.text for name in statement.names)
-        if len(errors) >= limits.ERRORS or builder.evaluator.expanded > limits.EXPANSION:
+        if len(errors) >= limits.ERRORS or reader.expressions.expanded > limits.EXPANSION:
             break
     if not errors:
         for value in names.values.values():
             if isinstance(value, NamedLaw) and not value.used:
-                unused = builder.evaluator.misplaced_law(value)
+                unused = reader.expressions.misplaced_law(value)
                 errors[unused.span, unused.code] = unused
     if errors:
         raise _together(list(errors.values()))
-    return builder.model
+    return reader.model
 
 
-def _with_caller(error: RareflowError, statement: lines.Statement, source: Source) -> RareflowError:
+def _with_caller(error: RareflowError, statement: lines.StatementTokens, source: Source) -> RareflowError:
     """An error in the body of a function also names the line that called it."""
     line = source.span(statement.tokens[0]).line
     if error.span and error.span.line < line and error.code != "equals-for-tilde":

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from rareflow.errors import ModelError
 from rareflow.language.hints import decimal_commas
 from rareflow.language.meaning.arguments import Arguments
+from rareflow.language.meaning.reader import ExpressionReader
 from rareflow.language.meaning.trampoline import each
 from rareflow.language.meaning.values import (
     BUILTINS,
@@ -17,8 +18,8 @@ from rareflow.language.meaning.values import (
     Builtin,
     Function,
     NamedLaw,
+    NamedSolver,
     Scope,
-    Solver,
     plain,
     within,
 )
@@ -28,39 +29,38 @@ from rareflow.model.expressions.expr import Expr, node_of
 from rareflow.model.graph import Coordinate, Node
 
 if TYPE_CHECKING:
-    from rareflow.language.meaning.expressions import Evaluator
     from rareflow.language.meaning.trampoline import Step
 
 
-def call(evaluator: Evaluator, syntax: Syntax, scope: Scope) -> Step:
+def call(reader: ExpressionReader, syntax: Syntax, scope: Scope) -> Step:
     head, *written = syntax.parts
     name, callee = head.text, scope[head.text]
-    arguments = Arguments(name, written, evaluator.source, syntax)
-    any_count = isinstance(callee, Solver) or (isinstance(callee, Builtin) and name in REDUCTIONS)
-    decimal_commas.refuse_doubtful(syntax.tokens, evaluator.source, any_count=any_count)
+    arguments = Arguments(name, written, reader.source, syntax)
+    any_count = isinstance(callee, NamedSolver) or (isinstance(callee, Builtin) and name in REDUCTIONS)
+    decimal_commas.refuse_doubtful(syntax.tokens, reader.source, any_count=any_count)
     if isinstance(callee, NamedLaw):
-        raise evaluator.misplaced_law(callee)
+        raise reader.misplaced_law(callee)
     if isinstance(callee, Builtin):
         arguments.check_signature(callee.call)
         if name in LAWS:
-            return (yield from _law(evaluator, callee, arguments, syntax, scope))
+            return (yield from _law(reader, callee, arguments, syntax, scope))
         if [part.kind for part in written] == ["loop"] and name in REDUCTIONS:
-            return (yield from _series(evaluator, name, written[0], scope))
+            return (yield from _series(reader, name, written[0], scope))
         if name == "at_least" and len(written) == 2 and written[1].kind == "loop":
-            count = yield evaluator.node(written[0], scope)
-            return functions.at_least(Expr(count), (yield from evaluator.written_out(written[1], scope)))
+            count = yield reader.node(written[0], scope)
+            return functions.at_least(Expr(count), (yield from reader.written_out(written[1], scope)))
     elif isinstance(callee, Function):
         arguments.check_keywords(())
         usage = f"it is defined as {name}({', '.join(callee.parameters)})"
         arguments.check_count(len(callee.parameters), len(callee.parameters), usage)
     elif isinstance(callee, Expr):
-        _check_positions(evaluator, node_of(callee), arguments, head)
+        _check_positions(reader, node_of(callee), arguments, head)
     values = [*arguments.positional, *(keyword.parts[1] for keyword in arguments.keywords.values())]
-    nodes = yield each(evaluator.node(value, scope) for value in values)
+    nodes = yield each(reader.node(value, scope) for value in values)
     if isinstance(callee, Function):
-        return (yield from expand(evaluator, callee, nodes))
+        return (yield from expand(reader, callee, nodes))
     if isinstance(callee, Builtin) and name in ("sin", "cos", "tan") and nodes and nodes[0].op == "constant":
-        _note_angle(evaluator, values[0], nodes[0])
+        _note_angle(reader, values[0], nodes[0])
     handles, split = [Expr(node) for node in nodes], len(arguments.positional)
     function = callee if isinstance(callee, Expr) else callee.call
     try:
@@ -68,20 +68,20 @@ def call(evaluator: Evaluator, syntax: Syntax, scope: Scope) -> Step:
     except ModelError as error:
         culprit = _culprit(name, error, nodes)
         raise error.at(
-            arguments.blamed(error) if culprit is None else evaluator.source.span(values[culprit])
+            arguments.blamed(error) if culprit is None else reader.source.span(values[culprit])
         ) from None
 
 
-def _note_angle(evaluator: Evaluator, written: Syntax, angle: Node) -> None:
+def _note_angle(reader: ExpressionReader, written: Syntax, angle: Node) -> None:
     """Only a bare number or definition: an index or a product such as omega * T may well be large."""
-    declared = evaluator.declared
+    declared = reader.declared
     if written.kind == "number" or (
         written.kind == "name" and declared.definitions.get(written.text) is angle
     ):
         declared.constant_angles[written.text] = angle.value
 
 
-def expand(evaluator: Evaluator, function: Function, nodes: Sequence[Node]) -> Step:
+def expand(reader: ExpressionReader, function: Function, nodes: Sequence[Node]) -> Step:
     """The body with these arguments, built once for each set of them."""
     key = tuple(nodes)
     if key in function.results:
@@ -96,9 +96,9 @@ def expand(evaluator: Evaluator, function: Function, nodes: Sequence[Node]) -> S
     positions = {node_of(axis).value: given[name] for name, axis in moved.items()}
     _check_move(function, positions, {name: node for name, node in given.items() if name not in moved})
     local = {name: Expr(node) for name, node in given.items()} | moved
-    evaluator.expanding += 1
-    result = yield evaluator.value(function.body, within(function.captured, local))
-    evaluator.expanding -= 1
+    reader.expanding += 1
+    result = yield reader.value(function.body, within(function.captured, local))
+    reader.expanding -= 1
     if positions:
         result = Expr(constructors.at(node_of(result), positions))
     function.results[key] = result
@@ -121,24 +121,26 @@ def _check_move(function: Function, moved: Iterable[Coordinate], others: Mapping
                 raise ModelError("free-coordinate", message, f"say where to take it, as in at(..., {axis}=5)")
 
 
-def _law(evaluator: Evaluator, callee: Builtin, arguments: Arguments, syntax: Syntax, scope: Scope) -> Step:
+def _law(
+    reader: ExpressionReader, callee: Builtin, arguments: Arguments, syntax: Syntax, scope: Scope
+) -> Step:
     if len(arguments.positional) > (1 if arguments.keywords else 2):
-        decimal_commas.refuse_surplus(syntax.tokens, evaluator.source)
-    positional = yield each(evaluator.value(value, scope) for value in arguments.positional)
-    keywords = yield each(evaluator.value(keyword.parts[1], scope) for keyword in arguments.keywords.values())
+        decimal_commas.refuse_surplus(syntax.tokens, reader.source)
+    positional = yield each(reader.value(value, scope) for value in arguments.positional)
+    keywords = yield each(reader.value(keyword.parts[1], scope) for keyword in arguments.keywords.values())
     named = dict(zip(arguments.keywords, plain(keywords)))
     try:
-        return evaluator.wrap([*positional, *keywords], lambda: callee.call(*plain(positional), **named))
+        return reader.wrap([*positional, *keywords], lambda: callee.call(*plain(positional), **named))
     except ModelError as error:
         raise error.at(arguments.blamed(error)) from None
 
 
-def _series(evaluator: Evaluator, kind: str, loop: Syntax, scope: Scope) -> Step:
+def _series(reader: ExpressionReader, kind: str, loop: Syntax, scope: Scope) -> Step:
     term, name, *bounds = loop.parts
-    first, last = yield each(evaluator.node(bound, scope, _bound) for bound in bounds)
+    first, last = yield each(reader.node(bound, scope, _bound) for bound in bounds)
     index = functions.running_index(name.text)
     check = constructors.condition if kind in ("any", "all") else constructors.number
-    body = yield evaluator.node(term, within(scope, {name.text: index}), check)
+    body = yield reader.node(term, within(scope, {name.text: index}), check)
     return Expr(constructors.series(kind, body, node_of(index).value, first, last))
 
 
@@ -146,7 +148,7 @@ def _bound(node: Node) -> Node:
     return constructors.fixed(node, "an end of a range")
 
 
-def _check_positions(evaluator: Evaluator, callee: Node, arguments: Arguments, head: Syntax) -> None:
+def _check_positions(reader: ExpressionReader, callee: Node, arguments: Arguments, head: Syntax) -> None:
     name = head.text
     # A coordinate itself is left out, or t(1 + a) would pass for the product that was meant.
     if callee.coordinates and callee.op != "variable":
@@ -157,7 +159,7 @@ def _check_positions(evaluator: Evaluator, callee: Node, arguments: Arguments, h
         hint = f"your own '{name}' hides the built-in one: give yours another name"
     elif callee.size:
         hint = f"an index takes square brackets, as in {name}[0]"
-    raise ModelError("not-callable", f"'{name}' is not a function", hint, evaluator.source.span(head))
+    raise ModelError("not-callable", f"'{name}' is not a function", hint, reader.source.span(head))
 
 
 def _culprit(name: str, error: ModelError, nodes: Sequence[Node]) -> int | None:

@@ -14,10 +14,11 @@ from rareflow.errors import ModelError, Span, did_you_mean
 from rareflow.language.hints import decimal_commas
 from rareflow.language.meaning import user_functions
 from rareflow.language.meaning.arguments import Arguments
-from rareflow.language.meaning.expressions import Evaluator
+from rareflow.language.meaning.expressions import RULES
 from rareflow.language.meaning.names import Names
+from rareflow.language.meaning.reader import ExpressionReader
 from rareflow.language.meaning.trampoline import run
-from rareflow.language.meaning.values import SOLVERS, NamedLaw, Solver, Varying, plain
+from rareflow.language.meaning.values import SOLVERS, NamedLaw, NamedSolver, Varying, plain
 from rareflow.language.syntax import Syntax
 from rareflow.language.text.scanner import DEPENDENCE
 from rareflow.language.text.source import Source
@@ -28,18 +29,18 @@ from rareflow.model.fields import OPTIONS, Pulses
 from rareflow.model.graph import Node
 
 
-class Builder:
-    """One method for each statement of the grammar."""
+class StatementReader:
+    """Adds statements to a model, with one method for each statement of the grammar."""
 
     def __init__(self, source: Source, names: Names, directory: Path | None) -> None:
         self.model = Model()
-        self.evaluator = Evaluator(source, declarations(self.model))
+        self.expressions = ExpressionReader(source, declarations(self.model), RULES)
         self._source, self._names, self._directory = source, names, directory
         self._declared = declarations(self.model)
 
     def add(self, statement: Syntax) -> None:
         self._declared.span = self._source.span(statement)
-        self.evaluator.expanding = 0
+        self.expressions.expanding = 0
         try:
             with self._at(statement):
                 getattr(self, f"_{statement.kind}")(statement, *statement.parts)
@@ -133,7 +134,7 @@ class Builder:
 
         def cost_of(level: Expr) -> Expr:
             assert cost is not None
-            return Expr(run(self.evaluator.node(cost, self._names.resolve(cost, [name]) | {name: level})))
+            return Expr(run(self.expressions.node(cost, self._names.resolve(cost, [name]) | {name: level})))
 
         self._bind(
             name, self.model.level(name, self._handle(first), self._handle(last), cost_of if cost else None)
@@ -154,7 +155,7 @@ class Builder:
         keywords |= {} if kind.text == "umbridge" else {"directory": self._directory}
         with self._at(call):
             solver = create(*map(self._setting, arguments.positional), **keywords)
-        self._bind(name, Solver(self.model.extern(solver, name)))
+        self._bind(name, NamedSolver(self.model.extern(solver, name)))
 
     def _failure(self, statement: Syntax, *parts: Syntax) -> None:
         *label, condition = parts
@@ -173,10 +174,10 @@ class Builder:
         self.model.estimate(**{key: self._setting(keyword) for key, keyword in arguments.keywords.items()})
 
     def _value(self, syntax: Syntax) -> Any:
-        return run(self.evaluator.value(syntax, self._names.resolve(syntax)))
+        return run(self.expressions.value(syntax, self._names.resolve(syntax)))
 
     def _handle(self, syntax: Syntax, check: Callable[[Node], Node] | None = None) -> Expr:
-        return Expr(run(self.evaluator.node(syntax, self._names.resolve(syntax), check)))
+        return Expr(run(self.expressions.node(syntax, self._names.resolve(syntax), check)))
 
     def _law(self, statement: Syntax, syntax: Syntax) -> Any:
         law = self._value(syntax)
@@ -192,7 +193,7 @@ class Builder:
     def _setting(self, syntax: Syntax) -> Any:
         """A value that leaves the model: a number, a string, a boolean or a list of them."""
         written = syntax.parts[1] if syntax.kind == "keyword" else syntax
-        value = plain(run(self.evaluator.value(written, self._names.resolve(syntax))))
+        value = plain(run(self.expressions.value(written, self._names.resolve(syntax))))
         if not all(
             isinstance(item, str | int | float) for item in (value if isinstance(value, list) else [value])
         ):

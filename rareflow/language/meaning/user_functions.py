@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from rareflow.errors import ModelError, did_you_mean
 from rareflow.language.meaning.names import Names, is_called, name_uses
-from rareflow.language.meaning.values import Builtin, Function, Scope, Solver
+from rareflow.language.meaning.values import Builtin, Function, NamedSolver, Scope
 from rareflow.language.syntax import Syntax
 from rareflow.language.text.scanner import DEPENDENCE
 from rareflow.language.text.source import Source
@@ -43,7 +43,7 @@ def define(statement: Syntax, names: Names, source: Source) -> Function:
             "unused-parameters", f"'{name}' uses none of its parameters", _instead(name, parameters), span
         )
     solves = any(
-        isinstance(value, Solver) or (isinstance(value, Function) and value.solves)
+        isinstance(value, NamedSolver) or (isinstance(value, Function) and value.solves)
         for value in captured.values()
     )
     return Function(name, parameters, body, captured, axes, reaches, solves)

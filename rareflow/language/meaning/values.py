@@ -30,7 +30,7 @@ class Builtin:
 
 
 @dataclass(eq=False)
-class Solver:
+class NamedSolver:
     """A declared `extern`."""
 
     call: Callable[..., Expr]

@@ -13,18 +13,18 @@ _UNFINISHED = OPERATORS | {",", "=", "~", "..", "not", "when"}
 
 
 @dataclass
-class Statement:
+class StatementTokens:
     tokens: list[Token] = field(default_factory=list)
     # The names that it seems to declare, known even if it does not parse.
     names: list[Token] = field(default_factory=list)
 
 
-def statements(lines: Sequence[list[Token]]) -> Iterator[Statement]:
-    current, depth = Statement(), 0
+def statements(lines: Sequence[list[Token]]) -> Iterator[StatementTokens]:
+    current, depth = StatementTokens(), 0
     for line in lines:
         if current.tokens and not _continues(current.tokens[-1], depth, line):
             yield current
-            current, depth = Statement(), 0
+            current, depth = StatementTokens(), 0
         if not current.tokens:
             current.names += _declared(line)
             line = [line[0]._replace(kind=line[0].text), *line[1:]] if _opens_with_keyword(line) else line

@@ -1,0 +1,124 @@
+"""The walk over an expression's tree: it places errors in the text, and bounds the work."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from rareflow.distributions import Distribution, leaves
+from rareflow.errors import ModelError
+from rareflow.language.meaning.trampoline import each
+from rareflow.language.meaning.values import NamedLaw, Scope, within
+from rareflow.language.syntax import Syntax
+from rareflow.language.text import limits
+from rareflow.language.text.source import Source
+from rareflow.model import limits as model_limits
+from rareflow.model.declarations import Declarations
+from rareflow.model.expressions import constructors
+from rareflow.model.expressions.expr import Expr, node_of
+from rareflow.model.graph import Node, constant
+
+if TYPE_CHECKING:
+    from rareflow.language.meaning.trampoline import Step
+
+_LEAVES = ("name", "number", "string", "truth", "group")
+
+
+class ExpressionReader:
+    """Reads expressions by `rules`, one for each kind of syntax, which read their own parts through it.
+
+    A method that returns a `Step` takes a scope in which all names are known to be present.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        declared: Declarations,
+        rules: Mapping[str, Callable[[ExpressionReader, Syntax, Scope], Step]],
+    ) -> None:
+        self.source, self.declared = source, declared
+        self._rules = rules
+        # How many function bodies and written-out loops the evaluation is inside of, and their work so far.
+        self.expanding = 0
+        self.expanded = 0
+        self._depths: dict[Distribution, int] = {}
+
+    def value(self, syntax: Syntax, scope: Scope) -> Step:
+        """A handle, a string, a distribution, or a list of the last two."""
+        try:
+            if self.expanding and syntax.kind not in _LEAVES:
+                self.spend(len(syntax.children) // 2)
+            result = yield from self._rules[syntax.kind](self, syntax, scope)
+        except ModelError as error:
+            raise error.at(self.source.span(syntax)) from None
+        if isinstance(result, Expr) and syntax.kind not in _LEAVES:
+            self.declared.spans.setdefault(node_of(result), self.source.span(syntax))
+        return result
+
+    def node(self, syntax: Syntax, scope: Scope, check: Callable[[Node], Node] | None = None) -> Step:
+        """A number, vector or condition; `check` may narrow that down."""
+        value = yield from self.value(syntax, scope)
+        if not isinstance(value, Expr):
+            raise self.not_a_handle(value, syntax, scope)
+        try:
+            return check(node_of(value)) if check else node_of(value)
+        except ModelError as error:
+            raise error.at(self.source.span(syntax)) from None
+
+    def written_out(self, loop: Syntax, scope: Scope) -> Step:
+        """The value of `term for i in first..last` for each i."""
+        term, index, *bounds = loop.parts
+        first, last = yield each(self.node(bound, scope, _whole_constant) for bound in bounds)
+        count = round(last.value) - round(first.value) + 1
+        model_limits.whole_number(count, "the number of terms", 1, model_limits.VECTOR_LENGTH)
+        self.spend(count)
+        scopes = (within(scope, {index.text: Expr(constant(round(first.value) + k))}) for k in range(count))
+        self.expanding += 1
+        nodes = yield each(self.node(term, inner) for inner in scopes)
+        self.expanding -= 1
+        return Expr(constructors.vector(nodes))
+
+    def spend(self, operations: int) -> None:
+        self.expanded += operations
+        if self.expanded > limits.EXPANSION:
+            message = f"written out, the model grows past the limit of {limits.EXPANSION:,} operations"
+            hint = "use a vector or sum(... for i in first..last), which are not written out, or an extern"
+            raise ModelError("too-large", message, hint, self.declared.span)
+
+    def wrap(self, arguments: list[Any], build: Callable[[], Any]) -> Any:
+        """Build a distribution, within limits: it copies the arguments of all those inside it."""
+        flat = [item for value in arguments for item in (value if isinstance(value, list) else [value])]
+        inner = [item for item in flat if isinstance(item, Distribution)]
+        depth = 1 + max((self._depths[law] for law in inner), default=0)
+        if depth > limits.DISTRIBUTION_DEPTH:
+            message = f"distributions are nested past the limit of {limits.DISTRIBUTION_DEPTH}"
+            raise ModelError("too-large", message)
+        for law in inner:
+            self.spend(len(leaves(law)))
+        built = build()
+        self._depths[built] = depth
+        return built
+
+    def misplaced_law(self, named: NamedLaw) -> ModelError:
+        name, sign = named.statement.parts[0].text, named.statement.tokens[0]
+        hint = f"write {name} ~ {self.source.excerpt(named.statement.parts[1])}"
+        return ModelError(
+            "equals-for-tilde", "a random input is declared with ~, not =", hint, self.source.span(sign)
+        )
+
+    def not_a_handle(self, value: object, syntax: Syntax, scope: Scope) -> ModelError:
+        if syntax.kind == "name" and isinstance(scope[syntax.text], NamedLaw):
+            return self.misplaced_law(scope[syntax.text])
+        kind, hint = "a distribution", "declare a random input with ~ on a line of its own, and use its name"
+        if isinstance(value, str | list):
+            kind, hint = ("a string" if isinstance(value, str) else "this list"), "write names without quotes"
+        message = f"{kind} stands where a number or a condition is needed"
+        return ModelError("wrong-type", message, hint, self.source.span(syntax))
+
+
+def _whole_constant(node: Node) -> Node:
+    if node.op != "constant":
+        hint = "only sum, prod, min, max, any and all take ends that depend on a param, the level or an index"
+        raise ModelError("not-constant", "the ends of this range must be plain numbers", hint)
+    model_limits.whole_number(node.value, "an end of a range", -(10**15), 10**15)
+    return node
