@@ -18,9 +18,9 @@ import numpy as np
 
 from rareflow.errors import RunError
 from rareflow.solvers.calls import Call
+from rareflow.solvers.program.command_line import Command
 from rareflow.solvers.program.output import read_values
 from rareflow.solvers.program.processes import STDERR, STDOUT, Stopped, Supervisor
-from rareflow.solvers.program.programs import Command
 from rareflow.solvers.program.scratch import Kit
 from rareflow.solvers.program.template import fill_word
 from rareflow.solvers.solver import Failure, Job, Reply

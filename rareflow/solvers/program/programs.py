@@ -11,6 +11,7 @@ from pathlib import Path
 
 from rareflow.errors import ModelError
 from rareflow.solvers.program import template as templates
+from rareflow.solvers.program.command_line import Command, is_inside
 from rareflow.solvers.solver import Job, PathName, Solver, existing, is_duration, require
 
 _SHELL_OPERATOR = re.compile(r"\|\|?|&&?|;|\d?>.*|<.*")
@@ -32,7 +33,7 @@ def command(
     require(match in (None, "first", "last"), "match", '"first" or "last"', match)
     require(isinstance(files, list | tuple), "files", "a list of names", files)
     require(timeout is None or is_duration(timeout), "timeout", "a positive number of seconds", timeout)
-    return Command(
+    checked = Command(
         line=line,
         words=_split(line),
         directory=Path(os.path.abspath(directory or ".")),
@@ -43,22 +44,15 @@ def command(
         match=match,
         timeout=timeout,
     )
+    return _ProgramSolver(checked)
 
 
 @dataclass(frozen=True, repr=False)
-class Command(Solver):
-    line: str
-    words: tuple[str, ...]
-    directory: Path
-    template: Path | None
-    files: tuple[Path, ...]
-    output: str | None
-    pattern: re.Pattern[str] | None
-    match: str | None
-    timeout: float | None
+class _ProgramSolver(Solver):
+    command: Command
 
     def describe(self) -> str:
-        return f'command("{self.line}")'
+        return self.command.describe()
 
     def check_call(self, positional: int, keywords: Sequence[str]) -> None:
         if positional:
@@ -67,29 +61,15 @@ class Command(Solver):
                 f"{self.describe()} takes keywords only",
                 "name each argument after its placeholder: f(E=E, load=F) fills {E} and {load}",
             )
-        place = f"{self.template.name} or the command" if self.template else "the command"
-        templates.check("\n".join([*self.words, self.template_text()]), keywords, place)
-
-    def template_text(self) -> str:
-        """Decoded so that encoding gives back every byte, whatever the deck's encoding and line ends."""
-        try:
-            return self.template.read_bytes().decode(errors="surrogateescape") if self.template else ""
-        except OSError as error:
-            raise ModelError("missing-file", f"cannot read the template: {error}") from None
+        template = self.command.template
+        place = f"{template.name} or the command" if template else "the command"
+        templates.check("\n".join([*self.command.words, self.command.template_text()]), keywords, place)
 
     def prepare(self) -> Job:
+        # Late, as only a run needs the modules for processes and scratch folders.
         from rareflow.solvers.program.program_job import ProgramJob
 
-        return ProgramJob(self)
-
-
-def is_inside(name: object) -> bool:
-    """Whether this is a relative path that stays below where it starts."""
-    return (
-        isinstance(name, str)
-        and not os.path.isabs(name)
-        and os.path.normpath(name).split(os.sep)[0] not in (".", "..")
-    )
+        return ProgramJob(self.command)
 
 
 def _split(line: str) -> tuple[str, ...]:

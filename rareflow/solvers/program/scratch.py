@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from rareflow.errors import ModelError
-from rareflow.solvers.program.programs import Command, is_inside
+from rareflow.solvers.program.command_line import Command, is_inside
 from rareflow.solvers.program.template import fill
 from rareflow.solvers.python_function.sources import gather
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from rareflow.errors import ModelError, RunError, did_you_mean
 from rareflow.solvers.calls import Call
-from rareflow.solvers.server.servers import Served
+from rareflow.solvers.server.served_model import ServedModel
 from rareflow.solvers.solver import Failure, Job, Reply
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 10.0
@@ -29,7 +29,7 @@ _SPELLING = {"nan": "NaN", "-nan": "NaN", "inf": "Infinity"}
 
 
 class ServerJob(Job):
-    def __init__(self, served: Served) -> None:
+    def __init__(self, served: ServedModel) -> None:
         self._served = served
         self._opener = build_opener(ProxyHandler({} if _is_loopback(served.url) else None))
         self._closed = threading.Event()

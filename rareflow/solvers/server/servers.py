@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from rareflow.errors import ModelError
+from rareflow.solvers.server.served_model import ServedModel
 from rareflow.solvers.solver import Job, Solver, is_duration, require
 
 
@@ -15,18 +16,15 @@ def umbridge(url: str, name: str, *, timeout: float = 3600, retries: int = 4) ->
     require(isinstance(name, str) and name, "name", "the name of a served model", name)
     require(is_duration(timeout), "timeout", "a positive number of seconds", timeout)
     require(not isinstance(retries, bool) and retries in range(101), "retries", "from 0 to 100", retries)
-    return Served(url.rstrip("/"), name, float(timeout), int(retries))
+    return _ServerSolver(ServedModel(url.rstrip("/"), name, float(timeout), int(retries)))
 
 
 @dataclass(frozen=True, repr=False)
-class Served(Solver):
-    url: str
-    name: str
-    timeout: float
-    retries: int
+class _ServerSolver(Solver):
+    served: ServedModel
 
     def describe(self) -> str:
-        return f'umbridge("{self.url}", "{self.name}")'
+        return self.served.describe()
 
     def check_call(self, positional: int, keywords: Sequence[str]) -> None:
         if not positional:
@@ -37,9 +35,10 @@ class Served(Solver):
             )
 
     def prepare(self) -> Job:
+        # Late, as only a run needs the modules for HTTP.
         from rareflow.solvers.server.server_job import ServerJob
 
-        return ServerJob(self)
+        return ServerJob(self.served)
 
 
 def _is_address(url: object) -> bool:
