@@ -2,41 +2,47 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import partial
+import importlib
+from typing import Literal
 
-from numpy.random import Generator
+from rareflow.estimators.method import Method
+from rareflow.estimators.options import Option
 
-from rareflow.estimators import auto, monte_carlo
-from rareflow.estimators.design_points import form
-from rareflow.estimators.importance import static
-from rareflow.estimators.multilevel import bifidelity, mlmp, multilevel_subset
-from rareflow.estimators.splitting import moving_particles, subset
-from rareflow.estimators.time_variant import time_mlmc
-from rareflow.problem import Estimate, Goal, Problem
+# Where each `Method` stands, below this package. Help texts list them in this order.
+_RECORDS = (
+    "auto:METHOD",
+    "monte_carlo:METHOD",
+    "splitting.moving_particles:METHOD",
+    "splitting.subset:METHOD",
+    "importance.static:METHOD",
+    "design_points.form:FORM",
+    "design_points.form:SORM",
+    "multilevel.mlmp:METHOD",
+    "multilevel.bifidelity:METHOD",
+    "multilevel.multilevel_subset:METHOD",
+    "time_variant.time_mlmc:METHOD",
+)
+
+# The same names once more, as editors and type checkers run no code.
+MethodName = Literal[
+    "auto",
+    "monte-carlo",
+    "moving-particles",
+    "subset",
+    "importance",
+    "form",
+    "sorm",
+    "mlmp",
+    "bifidelity",
+    "multilevel-subset",
+    "time-mlmc",
+]
 
 
-@dataclass(frozen=True)
-class Method:
-    run: Callable[[Problem, Goal, Generator], Iterator[Estimate]]
-    options: tuple[str, ...] = ()
-    # "time" or "levels" if the model must have that; "static" if it must have neither time nor evidence.
-    needs: str | None = None
+def _record(place: str) -> Method:
+    module, name = place.split(":")
+    return getattr(importlib.import_module(f"{__name__}.{module}"), name)
 
 
-METHODS = {
-    "auto": Method(auto.run, ("accelerate", "levels", "budget")),
-    "monte-carlo": Method(monte_carlo.run),
-    "moving-particles": Method(moving_particles.run, ("particles", "burn_in", "batch", "runs")),
-    "subset": Method(subset.run, ("particles", "p0", "correlation", "runs")),
-    "importance": Method(static.run),
-    "form": Method(form.run, ("starts",), "static"),
-    "sorm": Method(partial(form.run, second_order=True), ("starts",), "static"),
-    "mlmp": Method(mlmp.run, ("particles", "burn_in", "levels", "budget"), "levels"),
-    "bifidelity": Method(bifidelity.run, ("particles", "pairs", "cheap_level", "burn_in", "runs"), "levels"),
-    "multilevel-subset": Method(
-        multilevel_subset.run, ("particles", "p0", "correlation", "burn_in", "levels", "runs"), "levels"
-    ),
-    "time-mlmc": Method(time_mlmc.run, ("coarse_steps",), "time"),
-}
+METHODS: dict[str, Method] = {method.name: method for method in map(_record, _RECORDS)}
+OPTIONS: dict[str, Option] = {option.name: option for method in METHODS.values() for option in method.options}

@@ -3,16 +3,72 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 from numpy.random import Generator
 
 from rareflow.estimators.importance import static
-from rareflow.estimators.multilevel import levels, screening
+from rareflow.estimators.method import Method
+from rareflow.estimators.multilevel import levels, mlmp, multilevel_subset, screening
+from rareflow.estimators.options import (
+    BUDGET,
+    LEVELS,
+    TRUTH,
+    Option,
+)
 from rareflow.estimators.splitting import moving_particles
-from rareflow.estimators.time_variant import time_importance
+from rareflow.estimators.time_variant import time_importance, time_mlmc
 from rareflow.problem import Estimate, Goal, Problem
+
+ACCELERATE = Option("accelerate", TRUTH)
+# As measured: the calls on all levels over those on one, and the share of instants that a scan reads.
+_CALLS_WITH_LEVELS, _SCANNED_SHARE = 1.6, 1 / 16
+
+
+@dataclass(frozen=True)
+class Match:
+    """The papers' estimator for a kind of model, which `accelerate=false` runs."""
+
+    method: Method
+    because: str
+    # What `auto` samples with.
+    sampler: str
+
+    @property
+    def instead(self) -> str:
+        return (
+            f"auto replaces it by {self.sampler} if its checks pass, "
+            "or by crude Monte Carlo if failures are common."
+        )
+
+
+def match(in_time: bool, dimensions: Sequence[int]) -> Match:
+    """`dimensions` has that of standard normal space on each level."""
+    if in_time:
+        return Match(
+            time_mlmc.METHOD,
+            "the event depends on time",
+            "importance sampling over the instants' design points",
+        )
+    if len(dimensions) == 1:
+        return Match(
+            moving_particles.METHOD,
+            "the model has one level and no time",
+            "importance sampling from a fitted mixture",
+        )
+    sampler, first, last = (
+        "importance sampling, fitted on a coarse level and screened by one",
+        dimensions[0],
+        dimensions[-1],
+    )
+    if first < last:
+        return Match(
+            multilevel_subset.METHOD,
+            f"the model has levels whose dimension grows, from {first} to {last}",
+            sampler,
+        )
+    return Match(mlmp.METHOD, "the model has levels of one dimension", sampler)
 
 
 def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
@@ -51,3 +107,21 @@ def _disagreement(sampled: Estimate, split: Estimate) -> tuple[str, ...]:
     ):
         return ()
     return (f"Importance sampling gave {sampled.probability:.2g}, so splitting may have been led astray.",)
+
+
+def _expected_calls(problem: Problem, cov: float) -> float:
+    calls: float = problem.calls_per_sample
+    if problem.timeline and problem.timeline.local:
+        calls = min(calls, 3 + _SCANNED_SHARE * calls)
+    return (
+        static.expected_samples(problem, cov) * (_CALLS_WITH_LEVELS if len(problem.levels) > 1 else 1) * calls
+    )
+
+
+METHOD = Method(
+    name="auto",
+    run=run,
+    summary="Importance sampling where its own checks show it to be safe, and else moving particles.",
+    expected_calls=_expected_calls,
+    options=(ACCELERATE, LEVELS, BUDGET),
+)

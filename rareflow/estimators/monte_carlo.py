@@ -11,10 +11,12 @@ import numpy as np
 from numpy.random import Generator
 
 from rareflow.estimators.common.tally import Tally, affordable, binomial_interval
+from rareflow.estimators.method import ASSUMED_PROBABILITY, Method, calls_by_work
 from rareflow.problem import Estimate, Goal, Problem
 
 T = TypeVar("T")
 
+NAME = "monte-carlo"
 FIRST_WAVE = 256
 # Without a budget, the search for a first failure ends after this many random numbers, or solver calls.
 _PATIENCE, _SOLVER_PATIENCE = 2 * 10**8, 10**6
@@ -53,7 +55,7 @@ def run(problem: Problem, goal: Goal, rng: Generator, tally: Tally | None = None
             done = tally.cov <= goal.cov and tally.count >= min(4 / goal.cov, 1e5) and tally.hits >= 10
             hopeless = tally.hits == 0 and tally.count >= patience(problem)
             interval = binomial_interval(tally.hits, tally.count)
-            yield replace(tally.estimate("monte-carlo"), interval=interval, finished=done or hopeless)
+            yield replace(tally.estimate(NAME), interval=interval, finished=done or hopeless)
             if done or hopeless:
                 return
         count = affordable(problem, _next_wave(problem, tally, goal.cov))
@@ -74,3 +76,12 @@ def _next_wave(problem: Problem, tally: Tally, cov: float) -> float:
         tally.count // 50 if missing > 0 and tally.count < 1e6 else 0,
         min(wanted, _BATCHES_PER_WAVE * problem.batch),
     )
+
+
+METHOD = Method(
+    name=NAME,
+    run=run,
+    summary="Monte Carlo counts the failures among independent samples of the inputs.",
+    expected_calls=calls_by_work(1 / ASSUMED_PROBABILITY),
+    crude=True,
+)

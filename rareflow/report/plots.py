@@ -153,7 +153,7 @@ def curve(found: Result) -> Figure:
 def levels(found: Result) -> Figure:
     rows = [row for row in found.levels or () if row.get("mean") is not None]
     if len(rows) < 2:
-        raise _no_data("corrections by level", "they need a multilevel method, such as mlmp or time-mlmc")
+        raise _no_data("corrections by level", "they need a multilevel method")
     canvas = load_canvas()
     figure, panels = canvas.panels(_title(found, "decay over the levels"), 2.7, 2)
     places = [row["level"] for row in rows]

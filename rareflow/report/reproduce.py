@@ -6,6 +6,7 @@ import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from rareflow.estimators.choice import DEFAULT
 from rareflow.report.numbers import exact
 
 
@@ -40,7 +41,9 @@ def solve(
 
 
 def _keywords(settings: Mapping[str, Any], seed: int, spell_out: bool, sensitivities: bool) -> dict[str, Any]:
-    defaults = {} if spell_out else {"method": "auto", "on_error": "stop", "sensitivities": sensitivities}
+    defaults = (
+        {} if spell_out else {"method": DEFAULT.name, "on_error": "stop", "sensitivities": sensitivities}
+    )
     given = {name: value for name, value in settings.items() if value not in (None, {}, defaults.get(name))}
     return given | {"seed": seed}
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
 from rareflow.errors import ModelError
+from rareflow.estimators import METHODS
 from rareflow.report import markup, plots, statements, summary
 from rareflow.report.markup import element
 from rareflow.report.numbers import exact, number
@@ -19,21 +20,6 @@ T = TypeVar("T")
 
 _MOST_ROWS = 200
 _MOST_HIGHLIGHTED = 200_000
-_METHODS = {
-    "monte-carlo": "Monte Carlo counts the failures among independent samples of the inputs.",
-    "importance": "Importance sampling draws from a density fitted to the failure region, and weights "
-    "each sample by its likelihood under the model.",
-    "moving-particles": "Moving particles takes P from the number of Markov moves that bring its samples "
-    "into the failure region.",
-    "subset": "Subset simulation takes P as a product of conditional probabilities of nested events.",
-    "form": "FORM replaces the limit state by a plane at each design point. Its error is not estimated.",
-    "sorm": "SORM replaces the limit state by a paraboloid at each design point. Its error is not estimated.",
-    "mlmp": "Multilevel moving particles runs on a coarse level, and corrects it on each finer one.",
-    "bifidelity": "The bifidelity method runs on a cheap level, and corrects it on the finest.",
-    "multilevel-subset": "Multilevel subset simulation refines the level as the nested events become rarer.",
-    "time-mlmc": "Multilevel Monte Carlo counts failing histories on a coarse time grid, and adds a "
-    "correction for each finer one.",
-}
 # For each kind of table: its heading, how to read it, and its plot.
 _FINDINGS: dict[str, tuple[str, str, Callable[[Result], Figure] | None]] = {
     "sensitivities": (
@@ -129,7 +115,7 @@ def method(results: Sequence[Result], effort: summary.Lines) -> str:
     traced = len(results) == 1 and len(first._details.convergence) > 2
     return section(
         "Method and checks",
-        *(element("p", _METHODS[name]) for name in used if name in _METHODS),
+        *(element("p", METHODS[name].summary) for name in used if name in METHODS),
         markup.facts(lines),
         markup.bullets(checks[:_MOST_ROWS], "checks"),
         picture(plots.convergence, first, "The estimate as the run went on") if traced else "",

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from scipy import special
 
+from rareflow.estimators import METHODS
 from rareflow.report import numbers
 from rareflow.report.numbers import chance, chances, count, fixed, number, percent, scientific
 from rareflow.results import Result, Sensitivity, Solution, Sweep
@@ -77,9 +78,10 @@ def effort(found: Result) -> Lines:
     saving = found.saving
     if saving is None:
         return lines
-    if found.method == "time-mlmc":
+    method = METHODS.get(found.method)
+    if method and method.saving_against:
         if saving >= _NOTABLE_SAVING:
-            lines.append(("saving", f"{number(saving, 2)} times cheaper than Monte Carlo on the finest grid"))
+            lines.append(("saving", f"{number(saving, 2)} times cheaper than {method.saving_against}"))
     elif saving >= 1.05:
         lines.append(("saving", f"{number(saving, 2)} times cheaper than the finest level alone"))
     else:

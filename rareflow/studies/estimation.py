@@ -14,6 +14,7 @@ from rareflow._version import __version__
 from rareflow.compiler.derivatives.quantities import quantities
 from rareflow.compiler.evaluation.problems import CompiledProblem, Part
 from rareflow.errors import ModelError
+from rareflow.estimators.choice import DEFAULT
 from rareflow.model.builder import Model, declarations
 from rareflow.problem import Estimate, WarmStart
 from rareflow.results import Details, Result, Sensitivities
@@ -144,11 +145,7 @@ class Run:
         if not (declared.conditions or declared.measurements) or self.session.stopped:
             return None
         bare = replace(declared, conditions=[], measurements=[])
-        settings = (
-            self.settings
-            if self.prepared.method == "auto"
-            else replace(self.settings, method="auto", options={})
-        )
+        settings = self.settings if self.prepared.choice.method is DEFAULT else self.settings.by(DEFAULT)
         before = (
             Question(self.session, prepare(bare, settings, self.compiled.variant.steps))
             .answer(settings.cov)
@@ -180,7 +177,7 @@ class Run:
         warnings += self.grids.warnings()
         prior = self._prior() if with_prior else None
         derivatives = self.sensitivities(warnings) if settings.sensitivities else Sensitivities()
-        checks = [self.prepared.reason, *found.checks]
+        checks = [self.prepared.choice.reason, *found.checks]
         if session.runner.reused:
             checks.append(f"{session.runner.reused:,} of the solver's answers came from the store.")
         details.convergence, details.model = answer.trace[:: 1 + len(answer.trace) // 200], self.model

@@ -36,7 +36,7 @@ def explain(model: Model, /, **keywords: Unpack[Keywords]) -> str:
             compiled
         ),
         "Event": _event(compiled),
-        f"Method: {prepared.method}": iter([prepared.reason]),
+        f"Method: {prepared.choice.method.name}": iter([prepared.choice.reason]),
         "Sensitivities: dP/dθ = P · E[score | failure], where a score holds": _scores(compiled),
         "Warnings": iter(compiled.warnings()),
     }

@@ -11,6 +11,8 @@ import numpy as np
 from scipy import special
 
 from rareflow.errors import ModelError, RareflowError
+from rareflow.estimators import METHODS
+from rareflow.estimators.choice import ROUGH, ROUGH_OPTIONS
 from rareflow.model.builder import Model, declarations
 from rareflow.results import Solution
 from rareflow.results.result import Status, plain
@@ -92,13 +94,14 @@ class _Search:
         self.start = Start.now(session)
         self.points: list[_Point] = []
         self.last: Run | None = None
+        self.approximate = METHODS[settings.method].approximate
         self._blind = 0
 
     def first_guess(self, value: float) -> float:
         """FORM's solution, where it has one: it costs little however far off the model's own value is."""
-        if self.settings.method in ("form", "sorm"):
+        if self.approximate:
             return value
-        settings = replace(self.settings, method="form", options={"starts": 1})
+        settings = self.settings.by(ROUGH, ROUGH_OPTIONS)
         try:
             solved = _Search(self.session, self.model, settings, self.name, self.target).run(value)
         except RareflowError:
@@ -108,7 +111,7 @@ class _Search:
     def run(self, value: float) -> tuple[float, float] | None:
         """The value and its standard error, if the target can be met."""
         cov, rough = self.settings.cov, max(self.settings.cov, 0.12)
-        precision, solved = cov if self.settings.method in ("form", "sorm") else rough, None
+        precision, solved = cov if self.approximate else rough, None
         for _ in range(_MOST_RUNS):
             point = self._visit(value, precision)
             if point is None or self.session.stopped:

@@ -57,6 +57,7 @@ class CompiledProblem(Problem):
                 self, grid.points[self.opens : self.closes], grid.ranks[self.opens : self.closes]
             )
         self.calls_per_sample = self.closes
+        self.solver_reads_time = any(term.in_time for term in evaluator.event.of_kind("extern"))
         self.batch = evaluator.batch_size(self.closes)
 
     def _query(

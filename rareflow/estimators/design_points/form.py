@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.random import Generator
@@ -14,6 +15,11 @@ from rareflow.estimators.design_points import tangents
 from rareflow.estimators.design_points.descent import Slopes
 from rareflow.estimators.design_points.form_search import Search
 from rareflow.estimators.design_points.tangents import Cell
+from rareflow.estimators.method import Method
+from rareflow.estimators.options import (
+    Option,
+    whole,
+)
 from rareflow.problem import Design, Estimate, Failures, Goal, Problem
 
 # A design point whose half-space is less probable than this, relative to the main one, is not reported.
@@ -23,6 +29,9 @@ _SAMPLES = 16
 # The union of more design points than this takes too long to find twice.
 _MOST_INTERIM = 20
 _ADVICE = "Use a sampling method."
+# As measured for one mode behind a solver: the calls of the search, and those that each input adds.
+_CALLS, _CALLS_AN_INPUT = 80.0, 7
+STARTS = Option("starts", whole(1, 1000))
 
 
 def run(problem: Problem, goal: Goal, rng: Generator, second_order: bool = False) -> Iterator[Estimate]:
@@ -166,3 +175,30 @@ def _estimate(method: str, search: Search, rng: Generator) -> Estimate:
         warnings=tuple(dict.fromkeys(warnings)),
         doubts=tuple(dict.fromkeys(doubts)),
     )
+
+
+def _first_order_calls(problem: Problem, cov: float) -> float:
+    return problem.modes * (_CALLS + _CALLS_AN_INPUT * problem.dimension)
+
+
+def _second_order_calls(problem: Problem, cov: float) -> float:
+    """The curvatures take two gradients for each input."""
+    return _first_order_calls(problem, cov) + problem.modes * 2 * problem.dimension**2
+
+
+FORM = Method(
+    name="form",
+    run=run,
+    summary="FORM replaces the limit state by a plane at each design point. Its error is not estimated.",
+    expected_calls=_first_order_calls,
+    options=(STARTS,),
+    needs="static",
+    approximate=True,
+)
+SORM = replace(
+    FORM,
+    name="sorm",
+    run=partial(run, second_order=True),
+    summary="SORM replaces the limit state by a paraboloid at each design point. Its error is not estimated.",
+    expected_calls=_second_order_calls,
+)

@@ -16,6 +16,7 @@ from rareflow.estimators.common.tally import Tally, affordable
 from rareflow.estimators.importance.fitter import PROBE, ROUND, Learner
 from rareflow.estimators.importance.mixture import Mixture
 from rareflow.estimators.importance.state import TOLERATED, CarriedDensity, Density, Guide
+from rareflow.estimators.method import Method
 from rareflow.estimators.splitting import splitting
 from rareflow.problem import Array, Estimate, Failures, Goal, Problem
 
@@ -245,3 +246,20 @@ def _refitted(density: Density, mixture: Mixture, held: list[Draws]) -> Guide:
         density.learn(mixture, *(np.concatenate(parts) for parts in zip(*held)))
         held.clear()
     return density.guide()
+
+
+def expected_calls(problem: Problem, cov: float) -> float:
+    return expected_samples(problem, cov) * problem.calls_per_sample
+
+
+def expected_samples(problem: Problem, cov: float) -> float:
+    return 1800 + 70 * min(problem.dimension, 30) + 1.5 / cov**2
+
+
+METHOD = Method(
+    name=NAME,
+    run=run,
+    summary="Importance sampling draws from a density fitted to the failure region, and weights "
+    "each sample by its likelihood under the model.",
+    expected_calls=expected_calls,
+)

@@ -17,7 +17,15 @@ from numpy.random import Generator
 from rareflow.estimators.common.mcmc import Cloud, Walker, padded
 from rareflow.estimators.common.tally import affordable, most_points
 from rareflow.estimators.importance import exploration, static
+from rareflow.estimators.method import Levels, Method, Options, calls_by_work
 from rareflow.estimators.multilevel import bivariate_poisson, levels
+from rareflow.estimators.options import (
+    BURN_IN,
+    PARTICLES,
+    RUNS,
+    Option,
+    whole,
+)
 from rareflow.estimators.splitting import moving_particles, splitting
 from rareflow.problem import Array, Estimate, Failures, Goal, Problem
 
@@ -27,6 +35,8 @@ _PILOT_PAIRS, _PILOT_PARTICLES, _MOST_PAIRS = 40, 400, 1000
 _LONGER = 3
 # The mean number of walks that a chain must end in the overlap, and the most that it takes.
 _MIXED, _MOST_WALKS = 1.2, 40
+PAIRS = Option("pairs", whole(4, 10**4))
+CHEAP_LEVEL = Option("cheap_level", whole(0))
 _PLATEAU = "The limit state has plateaus, on which the number of moves is not a Poisson variable."
 
 
@@ -225,7 +235,9 @@ def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
         if _has_plateau(survey.probe.margins) or _has_plateau(cheap.margin(survey.probe.points)):
             survey = survey.warning(_PLATEAU)
         else:
-            sample = _Sample(cheap, problem, goal.options.get("burn_in", moving_particles.BURN_IN), rng)
+            sample = _Sample(
+                cheap, problem, goal.options.get("burn_in", moving_particles.DEFAULT_BURN_IN), rng
+            )
             for estimate in _rounds(sample, survey, account, goal):
                 yield estimate
                 if estimate.finished:
@@ -288,3 +300,20 @@ def _estimate(sample: _Sample, fit: _Fit, survey: levels.Survey, convergence: le
         sample.fine.level: {"samples": count, "mean": fit.cheap_rate - fit.rate, "variance": fit.scatter},
     }
     return survey.added_to(convergence.added_to(estimate), measured)
+
+
+def _objection(options: Options, numbers: Levels) -> str | None:
+    if options.get("cheap_level", numbers[0]) not in (numbers[:-1] or numbers):
+        return f"cheap_level must be a level from {numbers[0]} up, below the finest, {numbers[-1]}"
+    return moving_particles.needs_moves(NAME, options)
+
+
+METHOD = Method(
+    name=NAME,
+    run=run,
+    summary="The bifidelity method runs on a cheap level, and corrects it on the finest.",
+    expected_calls=calls_by_work(1100),
+    options=(PARTICLES, PAIRS, CHEAP_LEVEL, BURN_IN, RUNS),
+    objection=_objection,
+    needs="levels",
+)

@@ -333,7 +333,7 @@ def on_finest_alone(estimates: Iterator[Estimate], method: str, found: Survey) -
 
 def particles_alone(goal: Goal, account: Account, rng: Generator) -> Iterator[Estimate]:
     """Moving particles on the finest level, to the target or for what is left of the budget."""
-    problem, burn_in = account.problem, goal.options.get("burn_in", moving_particles.BURN_IN)
+    problem, burn_in = account.problem, goal.options.get("burn_in", moving_particles.DEFAULT_BURN_IN)
     if account.budget is None:
         yield from moving_particles.run(problem, replace(goal, options={"burn_in": burn_in}), rng)
         return

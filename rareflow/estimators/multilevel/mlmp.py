@@ -19,7 +19,14 @@ from numpy.random import Generator
 from rareflow.estimators.common.mcmc import Cloud, Walker
 from rareflow.estimators.common.tally import most_points
 from rareflow.estimators.importance import static
+from rareflow.estimators.method import Method, calls_by_work
 from rareflow.estimators.multilevel import levels
+from rareflow.estimators.options import (
+    BUDGET,
+    BURN_IN,
+    LEVELS,
+    PARTICLES,
+)
 from rareflow.estimators.splitting import moving_particles, splitting
 from rareflow.problem import OUT_OF_CALLS, Array, Estimate, Failures, Goal, Problem, Stop
 
@@ -43,7 +50,7 @@ class Correction:
 
 
 def correction(
-    coarse: Problem, fine: Problem, size: int, rng: Generator, burn_in: int = moving_particles.BURN_IN
+    coarse: Problem, fine: Problem, size: int, rng: Generator, burn_in: int = moving_particles.DEFAULT_BURN_IN
 ) -> Correction:
     walker = Walker(partial(levels.both, coarse, fine), rng)
     renew = splitting.by_moves(walker, burn_in)
@@ -170,7 +177,7 @@ class _Term:
 
 def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
     account, pilot = levels.Account(problem, goal), goal.options.get("particles", _PILOT)
-    burn_in = goal.options.get("burn_in", moving_particles.BURN_IN)
+    burn_in = goal.options.get("burn_in", moving_particles.DEFAULT_BURN_IN)
     survey = _affordable(levels.survey(problem, rng, goal.options.get("levels")), account, pilot, burn_in)
     terms = _pilots(survey.levels, pilot, burn_in, rng) if len(survey.levels) > 1 else []
     if not terms:
@@ -289,3 +296,14 @@ def _estimate(
         for term, mean, spread in zip(terms, means, spreads)
     }
     return survey.added_to(convergence.added_to(estimate), measured)
+
+
+METHOD = Method(
+    name=NAME,
+    run=run,
+    summary="Multilevel moving particles runs on a coarse level, and corrects it on each finer one.",
+    expected_calls=calls_by_work(1200),
+    options=(PARTICLES, BURN_IN, LEVELS, BUDGET),
+    objection=lambda options, _: moving_particles.needs_moves(NAME, options),
+    needs="levels",
+)

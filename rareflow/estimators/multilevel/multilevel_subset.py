@@ -16,7 +16,16 @@ import numpy as np
 
 from rareflow.estimators.common.mcmc import Cloud, Walker, padded, spread_over
 from rareflow.estimators.importance import static
+from rareflow.estimators.method import Method, calls_by_work
 from rareflow.estimators.multilevel import levels
+from rareflow.estimators.options import (
+    BURN_IN,
+    CORRELATION,
+    LEVELS,
+    P0,
+    PARTICLES,
+    RUNS,
+)
 from rareflow.estimators.splitting import splitting, subset
 from rareflow.problem import Array, Estimate, Goal, Problem
 
@@ -181,3 +190,13 @@ def _on_levels(
         # Subset simulation takes about three quarters of the calls of moving particles.
         work = 0.75 * static.splitting_work(probability)
         yield account.with_saving(estimate, work / estimate.cov**2) if estimate.cov else estimate
+
+
+METHOD = Method(
+    name=NAME,
+    run=run,
+    summary="Multilevel subset simulation refines the level as the nested events become rarer.",
+    expected_calls=calls_by_work(850),
+    options=(PARTICLES, P0, CORRELATION, BURN_IN, LEVELS, RUNS),
+    needs="levels",
+)

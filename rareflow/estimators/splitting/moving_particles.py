@@ -11,16 +11,26 @@ from collections.abc import Iterator
 from numpy.random import Generator
 
 from rareflow.estimators.common.mcmc import Walker
+from rareflow.estimators.method import Levels, Method, Options, calls_by_work
+from rareflow.estimators.options import (
+    BURN_IN,
+    PARTICLES,
+    RUNS,
+    Option,
+    whole,
+)
 from rareflow.estimators.splitting import splitting
 from rareflow.problem import Estimate, Goal, Problem
 
 NAME = "moving-particles"
-BURN_IN = 5
+DEFAULT_BURN_IN = 5
 KEEP = 0.75
+_PILOT = 256
+BATCH = Option("batch", whole(1, 10**7))
 
 
 def stages(
-    problem: Problem, size: int, rng: Generator, burn_in: int = BURN_IN, batch: int | None = None
+    problem: Problem, size: int, rng: Generator, burn_in: int = DEFAULT_BURN_IN, batch: int | None = None
 ) -> Iterator[splitting.Stage]:
     keep = KEEP if batch is None else 1 - batch / size
     renew = splitting.by_moves(Walker(problem.margin, rng), burn_in)
@@ -28,11 +38,35 @@ def stages(
 
 
 def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
-    burn_in, batch = goal.options.get("burn_in", BURN_IN), goal.options.get("batch")
+    burn_in, batch = goal.options.get("burn_in", DEFAULT_BURN_IN), goal.options.get("batch")
     return splitting.repeat(
         NAME,
         problem,
         goal,
-        256,
+        _PILOT,
         lambda size, first: splitting.climbing(NAME, stages(problem, size, rng, burn_in, batch), first),
     )
+
+
+def needs_moves(name: str, options: Options) -> str | None:
+    """The objection that every method built on moving particles has."""
+    if options.get("burn_in") == 0:
+        return f"burn_in must be at least 1 for {name}, or no particle would move"
+    return None
+
+
+def _objection(options: Options, levels: Levels) -> str | None:
+    if options.get("batch", 0) > options.get("particles", _PILOT) // 2:
+        return f"batch can be at most half of particles, which is {_PILOT} unless you set it"
+    return needs_moves(NAME, options)
+
+
+METHOD = Method(
+    name=NAME,
+    run=run,
+    summary="Moving particles takes P from the number of Markov moves that bring its samples "
+    "into the failure region.",
+    expected_calls=calls_by_work(650),
+    options=(PARTICLES, BURN_IN, BATCH, RUNS),
+    objection=_objection,
+)

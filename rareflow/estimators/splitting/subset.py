@@ -10,6 +10,13 @@ from collections.abc import Generator, Iterator
 import numpy as np
 
 from rareflow.estimators.common.mcmc import Walker
+from rareflow.estimators.method import Method, calls_by_work
+from rareflow.estimators.options import (
+    CORRELATION,
+    P0,
+    PARTICLES,
+    RUNS,
+)
 from rareflow.estimators.splitting import splitting
 from rareflow.problem import Estimate, Goal, Problem
 
@@ -23,3 +30,12 @@ def run(problem: Problem, goal: Goal, rng: np.random.Generator) -> Iterator[Esti
         return splitting.climbing(NAME, splitting.climb(cloud, goal.options.get("p0", 0.1), renew), first)
 
     return splitting.repeat(NAME, problem, goal, 1280, one_run)
+
+
+METHOD = Method(
+    name=NAME,
+    run=run,
+    summary="Subset simulation takes P as a product of conditional probabilities of nested events.",
+    expected_calls=calls_by_work(700),
+    options=(PARTICLES, P0, CORRELATION, RUNS),
+)

@@ -20,6 +20,11 @@ from numpy.random import Generator
 
 from rareflow.estimators import monte_carlo
 from rareflow.estimators.common.tally import Tally, affordable, binomial_interval
+from rareflow.estimators.method import ASSUMED_PROBABILITY, Method
+from rareflow.estimators.options import (
+    Option,
+    whole,
+)
 from rareflow.problem import Array, Estimate, Failures, Goal, GridRow, Problem, Timeline
 
 NAME = "time-mlmc"
@@ -28,6 +33,9 @@ _PILOT_HITS = 25
 _FEWEST_PATHS = 64
 # What a level that has seen no event counts instead, as under Jeffreys's prior.
 _NO_EVENT = 0.5
+# Most paths are evaluated on the coarsest grid alone, which has about so many instants.
+_COARSE_INSTANTS = 17
+COARSE_STEPS = Option("coarse_steps", whole(1))
 
 
 def nested_grids(instants: int, coarse_steps: int) -> list[Array]:
@@ -177,3 +185,19 @@ def _estimate(levels: list[_Level], problem: Problem) -> Estimate:
         time_grids=table,
         saving=saving,
     )
+
+
+def _expected_calls(problem: Problem, cov: float) -> float:
+    return min(problem.calls_per_sample, _COARSE_INSTANTS) / ASSUMED_PROBABILITY / cov**2
+
+
+METHOD = Method(
+    name=NAME,
+    run=run,
+    summary="Multilevel Monte Carlo counts failing histories on a coarse time grid, and adds a "
+    "correction for each finer one.",
+    expected_calls=_expected_calls,
+    options=(COARSE_STEPS,),
+    needs="time",
+    saving_against="Monte Carlo on the finest grid",
+)

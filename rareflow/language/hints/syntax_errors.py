@@ -22,7 +22,7 @@ _FORMS = {
     "extern": 'extern f = python("solver.py", "tip")',
     "failure": "failure when S > R",
     "observe": "observe R > proof_load",
-    "estimate": 'estimate cov=0.02, method="subset"',
+    "estimate": "estimate cov=0.02, seed=1",
 }
 _OTHER_STATEMENTS = {
     word: remedy

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from rareflow.compiler.evaluation.problems import CompiledProblem
+from rareflow.estimators.choice import DEFAULT
 from rareflow.problem import WHOLE
 from rareflow.studies.findings.boundary import mean_given_failure
 from rareflow.studies.run.conditional import Answer, Question
@@ -60,7 +61,7 @@ def failure_modes(
     # In a window, a mode's own run would count paths that had already failed in another mode.
     own_runs = _MOST_OWN_RUNS if problem.cheap and not problem.opens and not session.stopped else 0
     for name in rough[:own_runs]:
-        own = _alone(session, problem, replace(settings, event=name, method="auto", options={}), tolerated)
+        own = _alone(session, problem, replace(settings.by(DEFAULT), event=name), tolerated)
         if own is not None:
             modes[name] = min(own, estimate.probability)
             rough.remove(name)

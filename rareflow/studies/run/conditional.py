@@ -14,6 +14,8 @@ from rareflow.compiler.program.faults import Faults
 from rareflow.compiler.program.runtime import Runtime
 from rareflow.errors import ModelError
 from rareflow.estimators import METHODS
+from rareflow.estimators.choice import DEFAULT
+from rareflow.estimators.method import Method
 from rareflow.problem import Estimate, Goal, WarmStart, is_defined
 from rareflow.studies.run.likelihood_bound import first_bound, is_sharp, raised_bound
 from rareflow.studies.run.preparation import Prepared
@@ -61,17 +63,14 @@ class Question:
         explore: bool = True,
     ) -> None:
         self.session, self.prepared, self.compiled = session, prepared, prepared.compiled
-        self.runtime = session.runtime()
+        self.method, self.runtime = prepared.choice.method, session.runtime()
         self.warm_starts, self.explore = dict(warm_starts or {}), explore
 
     def factor(self, part: Part, cov: float, runtime: Runtime | None = None) -> Factor:
-        problem, method = problem_of(self.compiled, runtime or self.runtime, part), self.prepared.method
-        options = self.prepared.options
-        if method == "time-mlmc" and problem.timeline is None:
-            method, options = "auto", {}
-        estimate = self.session.drive(
-            method, METHODS[method].run, problem, Goal(cov, options, self.warm_starts.get(part), self.explore)
-        )
+        problem = problem_of(self.compiled, runtime or self.runtime, part)
+        method, options = self.prepared.choice.for_part(problem)
+        goal = Goal(cov, options, self.warm_starts.get(part), self.explore)
+        estimate = self.session.drive(method, problem, goal)
         if estimate.warm_start is not None and runtime is None:
             self.warm_starts[part] = estimate.warm_start
         return Factor(problem, estimate)
@@ -106,12 +105,12 @@ class Question:
     def _answer(self, cov: float) -> Answer:
         others, denominator = self._denominator(cov)
         if not denominator:
-            unknown = Estimate(self.prepared.method)
+            unknown = Estimate(self.method.name)
             return Answer(unknown, [Factor(problem_of(self.compiled, self.runtime), unknown)], [])
         spent = sum((other.power * (other.estimate.cov or 0.0)) ** 2 for other in others)
         thin = bool(others) and self._in_thin_layer(others[0])
         main = self.factor("failure", math.sqrt(max(cov**2 - spent, cov**2 / 4)))
-        if thin and main.estimate.probability is None and main.estimate.method != "monte-carlo":
+        if thin and main.estimate.probability is None and not METHODS[main.estimate.method].crude:
             # Particles in a thin layer stay where they are, so what they do not find may still be there.
             main = replace(main, estimate=replace(main.estimate, interval=None, doubts=(_TOO_SHARP,)))
         if self._hides_design_point(main.estimate) and self.runtime.faults.as_failure:
@@ -157,7 +156,7 @@ class Question:
             factor = self.factor(part, cov)
         estimate = factor.estimate
         if estimate.probability is None and estimate.finished:
-            raise _nothing_given(part, estimate, self.prepared.method)
+            raise _nothing_given(part, estimate, self.method)
         return replace(factor, power=-1.0)
 
     def _hides_design_point(self, estimate: Estimate) -> bool:
@@ -174,7 +173,7 @@ class Question:
         if faults.strict and undefined > cov / 10:
             raise faults.error()
         low, high, count = probability * (1 - undefined), probability, faults.count
-        if self.prepared.method in ("form", "sorm"):
+        if self.method.approximate:
             # A search that meets failed calls by chance cannot tell how far they reach. Far out, where a
             # strict run lets them pass, they are taken to fill the half-space beyond the nearest.
             beyond = float(special.ndtr(-faults.nearest))
@@ -206,15 +205,15 @@ def _raised(factor: Factor, cov: float) -> float | None:
     return raised_bound(review, failures, cov / 10 / abs(factor.power))
 
 
-def _nothing_given(part: Part, estimate: Estimate, method: str) -> ModelError:
+def _nothing_given(part: Part, estimate: Estimate, method: Method) -> ModelError:
     if part == "evidence":
         message = "no sample agrees with the evidence, so it is impossible or too rare to find"
         hint = "check the observations' values, their units, and the direction of each comparison"
     else:
         message = "no sample survives until the window opens, so a failure in it has no probability"
         hint = "choose an earlier window"
-    if method == "monte-carlo":
-        hint += f".\nThe method auto finds rarer events than {method} does"
+    if method.crude:
+        hint += f".\nThe method {DEFAULT.name} finds rarer events than {method.name} does"
     return ModelError("impossible-evidence", message, hint)
 
 

@@ -5,48 +5,34 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from rareflow.compiler.evaluation.problems import CompiledProblem
+from rareflow.estimators.method import Method
 from rareflow.studies.run.settings import Settings
 
 _SLOW_CALL, _LONG_WAIT, _SILENCE = 0.002, 30.0, 60.0
-_ASSUMED_PROBABILITY = 1e-4
-# Calls times the squared c.o.v., as measured on smooth limit states near that probability.
-_WORK = {"moving-particles": 650, "subset": 700, "mlmp": 1200, "bifidelity": 1100, "multilevel-subset": 850}
-_COARSE_INSTANTS = 17
 _UNITS = ((86400, "days"), (3600, "hours"), (60, "minutes"))
 
 
 @dataclass(frozen=True)
-class Plan:
-    method: str
+class Workload:
+    """What a run is expected to ask of its solver."""
+
+    method: Method
     calls: float
     # For a solver that does not depend on time, one answer serves every instant of a sample.
     calls_per_answer: int = 1
     leveled: bool = False
 
 
-def plan_of(method: str, problem: CompiledProblem, cov: float) -> Plan:
-    timeline, instants, inputs = problem.timeline, problem.calls_per_sample, problem.dimension
-    leveled = len(problem.levels) > 1
-    if method in ("form", "sorm"):
-        calls = problem.modes * (80.0 + 7 * inputs + 2 * inputs**2 * (method == "sorm"))
-    elif method in ("auto", "importance"):
-        calls = (1800 + 70 * min(inputs, 30) + 1.5 / cov**2) * (1.6 if leveled else 1)
-        local = method == "auto" and timeline is not None and timeline.local is not None
-        calls *= min(instants, 3 + instants / 16) if local else instants
-    elif method in _WORK:
-        calls = _WORK[method] / cov**2 * instants
-    else:
-        each = min(instants, _COARSE_INSTANTS) if method == "time-mlmc" else instants
-        calls = each / _ASSUMED_PROBABILITY / cov**2
-    in_time = any(term.in_time for term in problem.evaluator.event.of_kind("extern"))
-    return Plan(method, calls, 1 if in_time else instants, leveled)
+def workload_of(method: Method, problem: CompiledProblem, cov: float) -> Workload:
+    calls_per_answer = 1 if problem.solver_reads_time else problem.calls_per_sample
+    return Workload(method, method.expected_calls(problem, cov), calls_per_answer, len(problem.levels) > 1)
 
 
 class Forecast:
     """Watches the answers come in, and speaks once it can tell their rate."""
 
     def __init__(self, settings: Settings, started: float) -> None:
-        self.plan: Plan | None = None
+        self.workload: Workload | None = None
         self._settings, self._started = settings, started
         lent = settings.executor is not None or settings.scheduler is not None
         self._workers = settings.workers or (None if lent else 1)
@@ -55,7 +41,7 @@ class Forecast:
 
     def news(self, fresh: int, reused: int, now: float) -> str | None:
         """`fresh` answers have come from the solver, and `reused` ones from the store."""
-        if self._spoken or self.plan is None:
+        if self._spoken or self.workload is None:
             return None
         if not fresh:
             if self._warned or reused or now - self._started < _SILENCE:
@@ -63,7 +49,7 @@ class Forecast:
             self._warned = True
             return (
                 f"The solver has given no answer in {_duration(now - self._started)}. "
-                f"If it may hang, give it a timeout. {self._size(self.plan)}."
+                f"If it may hang, give it a timeout. {self._size(self.workload)}."
             )
         rate = self._rate(fresh, now)
         if rate is None:
@@ -71,15 +57,15 @@ class Forecast:
         self._spoken = True
         if (self._workers or 1) / rate < _SLOW_CALL:
             return None
-        seconds = max(0.0, self._calls(self.plan) / self.plan.calls_per_answer - reused) / rate
+        seconds = max(0.0, self._calls(self.workload) / self.workload.calls_per_answer - reused) / rate
         limit = self._settings.max_seconds
         if limit and seconds > limit:
             ending = f"so the time limit may end it: it needs about {_duration(seconds)}"
         else:
             ending = f"so expect about {_duration(seconds)}"
-        ending += ", or more if finer levels are slower" if self.plan.leveled else ""
+        ending += ", or more if finer levels are slower" if self.workload.leveled else ""
         pace = f"{rate:.3g} calls a second" if rate >= 1 else f"a call every {_duration(1 / rate)}"
-        return f"The solver answers {pace}. {self._size(self.plan)}, {ending}."
+        return f"The solver answers {pace}. {self._size(self.workload)}, {ending}."
 
     def _rate(self, fresh: int, now: float) -> float | None:
         """Timed from the first answer on, as starting the workers says nothing of the solver."""
@@ -92,14 +78,15 @@ class Forecast:
             return (fresh - before) / (now - since)
         return None
 
-    def _calls(self, plan: Plan) -> float:
-        return min(plan.calls, self._settings.max_calls or plan.calls)
+    def _calls(self, workload: Workload) -> float:
+        return min(workload.calls, self._settings.max_calls or workload.calls)
 
-    def _size(self, plan: Plan) -> str:
-        if self._calls(plan) < plan.calls:
-            return f"Here {plan.method} is likely to use its whole budget of {self._calls(plan):,.0f} calls"
-        calls = f"{plan.method} takes about {float(f'{plan.calls:.1g}'):,.0f} calls"
-        return f"Here {calls}" if plan.method in ("form", "sorm") else f"With P near 1e-4, {calls}"
+    def _size(self, workload: Workload) -> str:
+        name = workload.method.name
+        if self._calls(workload) < workload.calls:
+            return f"Here {name} is likely to use its whole budget of {self._calls(workload):,.0f} calls"
+        calls = f"{name} takes about {float(f'{workload.calls:.1g}'):,.0f} calls"
+        return f"Here {calls}" if workload.method.approximate else f"With P near 1e-4, {calls}"
 
 
 def _duration(seconds: float) -> str:

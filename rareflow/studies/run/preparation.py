@@ -4,16 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 from rareflow.compiler.compiled import Compiled
 from rareflow.compiler.event.event import chosen_failures
 from rareflow.compiler.lowering.lowering import Lowering
 from rareflow.compiler.lowering.variant import Variant
-from rareflow.compiler.plan import plan
 from rareflow.compiler.transform.first_grids import first_steps
-from rareflow.errors import ModelError, did_you_mean
+from rareflow.errors import ModelError
 from rareflow.estimators import METHODS
+from rareflow.estimators.choice import Choice, choose, require_fit, uses_coarse_levels
 from rareflow.model.declarations import Declarations
 from rareflow.model.graph import Coordinate
 from rareflow.studies.run.settings import Settings, param_values
@@ -22,9 +21,7 @@ from rareflow.studies.run.settings import Settings, param_values
 @dataclass(frozen=True)
 class Prepared:
     compiled: Compiled
-    method: str
-    options: Mapping[str, Any]
-    reason: str
+    choice: Choice
 
 
 def levels_of(declared: Declarations, finest: int | None) -> tuple[int | None, ...]:
@@ -49,12 +46,12 @@ def prepare(
             "no-extern", f"the model has the extern '{extern.name}', which would run code", span=extern.span
         )
     in_time = any(failure.condition.coordinates for failure in chosen_failures(declared, settings.event))
-    _check_fit(declared, settings.method, in_time)
+    method, observed = METHODS[settings.method], bool(declared.conditions or declared.measurements)
+    require_fit(method, in_time=in_time, leveled=declared.level is not None, observed=observed)
     levels = levels_of(declared, settings.level)
-    leveled = METHODS[settings.method].needs == "levels" or (settings.method == "auto" and not in_time)
     variant = Variant(
         param_values(declared, settings.set),
-        levels=levels if leveled else levels[-1:],
+        levels=levels if uses_coarse_levels(method, in_time) else levels[-1:],
         event=settings.event,
         during=settings.during,
     )
@@ -63,40 +60,12 @@ def prepare(
     compiled = Compiled(
         declared, replace(variant, steps=first_steps(declared, variant) if steps is None else steps)
     )
-    if in_time and not compiled.finest.in_time and (settings.during or settings.method == "time-mlmc"):
+    if in_time and not compiled.finest.in_time and (settings.during or method.needs == "time"):
         raise ModelError("bad-setting", "with these numbers the event does not change with time")
-    matched, options = plan(compiled), dict(settings.options)
-    method, reason = (
-        settings.method,
-        f"{settings.method} was asked for; the model matches {matched.matching}, as {matched.because}.",
+    return Prepared(
+        compiled,
+        choose(method, settings.options, compiled.finest.in_time, variant.levels, compiled.layout.dimensions),
     )
-    if method == "auto" and not options.pop("accelerate", True):
-        method, reason = matched.matching, f"The model matches {matched.matching}, as {matched.because}."
-    elif method == "auto":
-        reason = (
-            f"The model matches {matched.matching}, as {matched.because}. auto replaces it by "
-            f"{matched.sampler} if its checks pass, or by crude Monte Carlo if failures are common."
-        )
-    _check_options(method, options, variant.levels)
-    return Prepared(compiled, method, options, reason)
-
-
-def _check_fit(declared: Declarations, method: str, in_time: bool) -> None:
-    observed = bool(declared.conditions or declared.measurements)
-    obstacles = {
-        "time": None if in_time else "needs an event that depends on time",
-        "levels": None if declared.level else "needs a model with levels",
-        "static": "cannot take an event that depends on time"
-        if in_time
-        else "cannot condition on evidence"
-        if observed
-        else None,
-    }
-    if obstacle := obstacles.get(METHODS[method].needs or ""):
-        fitting = [name for name, other in METHODS.items() if not obstacles.get(other.needs or "")]
-        raise ModelError(
-            "method-does-not-fit", f"{method} {obstacle}", f"these methods fit: {', '.join(fitting)}"
-        )
 
 
 def _check_window(declared: Declarations, variant: Variant, in_time: bool) -> None:
@@ -111,28 +80,3 @@ def _check_window(declared: Declarations, variant: Variant, in_time: bool) -> No
             "bad-setting",
             f"the window {opens:g}:{closes:g} must run upwards, within the time [{start:g}, {end:g}]",
         )
-
-
-def _check_options(method: str, options: Mapping[str, Any], levels: tuple[int | None, ...]) -> None:
-    known = METHODS[method].options
-    for name in options:
-        if name not in known or (name in ("levels", "budget") and len(levels) == 1):
-            takers = [other for other, entry in METHODS.items() if name in entry.options and other != method]
-            hint = did_you_mean(name, set(known) - {name}) or f"it is an option of {', '.join(takers)}"
-            raise ModelError("bad-setting", f"{method} has no option '{name}' for this model", hint)
-    for level in options.get("levels", ()):
-        if level not in levels:
-            raise ModelError(
-                "bad-setting",
-                f"the option levels names {level}, but the levels run from {levels[0]} to {levels[-1]}",
-            )
-    if options.get("cheap_level", levels[0]) not in (levels[:-1] or levels):
-        raise ModelError(
-            "bad-setting", f"cheap_level must be a level from {levels[0]} up, below the finest, {levels[-1]}"
-        )
-    if options.get("batch", 0) > options.get("particles", 256) // 2:
-        raise ModelError(
-            "bad-setting", "batch can be at most half of particles, which is 256 unless you set it"
-        )
-    if options.get("burn_in") == 0 and method != "multilevel-subset":
-        raise ModelError("bad-setting", f"burn_in must be at least 1 for {method}, or no particle would move")

@@ -17,10 +17,11 @@ import numpy as np
 from rareflow.compiler.evaluation.problems import CompiledProblem
 from rareflow.compiler.program.faults import Faults
 from rareflow.compiler.program.runtime import Runtime
-from rareflow.problem import Estimate, Goal, Meter, Problem, Stop
+from rareflow.estimators.method import Method
+from rareflow.problem import Estimate, Goal, Meter, Stop
 from rareflow.results.storage import require_writable_report
 from rareflow.solvers import Runner
-from rareflow.studies.run.forecast import Forecast, plan_of
+from rareflow.studies.run.forecast import Forecast, workload_of
 from rareflow.studies.run.settings import Settings
 
 # Told the calls so far, the latest estimate and the target c.o.v. The command line draws its bar from it.
@@ -103,20 +104,14 @@ class Session:
         finally:
             meter.max_calls, meter.deadline = most, deadline if meter.deadline > -math.inf else -math.inf
 
-    def drive(
-        self,
-        method: str,
-        run: Callable[[Problem, Goal, np.random.Generator], Iterator[Estimate]],
-        problem: CompiledProblem,
-        goal: Goal,
-    ) -> Estimate:
+    def drive(self, method: Method, problem: CompiledProblem, goal: Goal) -> Estimate:
         """Run an estimator to its end, or as far as it gets."""
-        best, self.trace = Estimate(method), []
+        best, self.trace = Estimate(method.name), []
         if not problem.cheap:
-            self._forecast.plan = plan_of(method, problem, goal.cov)
+            self._forecast.workload = workload_of(method, problem, goal.cov)
         # Exploration visits points where anything overflows. What matters of that is counted as a fault.
         with self.stoppable(), np.errstate(all="ignore"):
-            for estimate in run(problem, goal, self.stream()):
+            for estimate in method.run(problem, goal, self.stream()):
                 if estimate.probability or estimate.finished or not best.probability:
                     best = self.latest = estimate
                 if estimate.probability and estimate.cov is not None:

@@ -2,30 +2,36 @@
 
 from __future__ import annotations
 
-import functools
+import copy
 import math
 import numbers
 import os
 import sys
 import typing
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass, field, fields
-from typing import Any, TypedDict
+from dataclasses import dataclass, field, fields, replace
+from types import UnionType
+from typing import Any, Literal, TypedDict, TypeVar
 
 import numpy as np
-from typeguard import CollectionCheckStrategy, TypeCheckError, check_type
 
 from rareflow.errors import ModelError, did_you_mean
-from rareflow.estimators import METHODS
+from rareflow.estimators import METHODS, OPTIONS, MethodName
+from rareflow.estimators.choice import DEFAULT
+from rareflow.estimators.method import Method, Options
+from rareflow.estimators.options import TRUTH, Allowed, between, whole
 from rareflow.model.declarations import Declarations, Param
+
+T = TypeVar("T")
+OnError = Literal["stop", "fail", "safe"]
 
 
 class Keywords(TypedDict, total=False):
     """The flags of `rareflow run`, as keywords. None leaves one at its default."""
 
-    method: str | None
+    method: MethodName | None
     cov: float | None
     seed: int | None
     max_calls: int | float | None
@@ -40,105 +46,83 @@ class Keywords(TypedDict, total=False):
     scheduler: str | None
     executor: Executor | None
     store: str | os.PathLike[str] | None
-    on_error: str | None
+    on_error: OnError | None
     extern: bool | None
     report: str | os.PathLike[str] | None
 
 
+def _instance(kind: type | UnionType, words: str) -> Allowed:
+    return Allowed(lambda value: isinstance(value, kind), words)
+
+
+def _by_name(kind: type | UnionType, words: str) -> Allowed:
+    def accepts(value: object) -> bool:
+        return isinstance(value, Mapping) and all(
+            isinstance(key, str) and isinstance(item, kind) for key, item in value.items()
+        )
+
+    return Allowed(accepts, words)
+
+
+def _is_window(value: object) -> bool:
+    is_pair = (
+        isinstance(value, tuple) and len(value) == 2 and all(isinstance(end, int | float) for end in value)
+    )
+    return is_pair or isinstance(value, str)
+
+
+def _setting(default: T, allowed: Allowed, *, in_a_file: bool = False) -> T:
+    """A row of the table. A model file cannot choose where a run connects to or writes."""
+    return field(
+        default_factory=lambda: copy.copy(default), metadata={"allowed": allowed, "in_a_file": in_a_file}
+    )
+
+
+_PATH = _instance(str | os.PathLike, "a path")
+_ON_ERROR = Allowed(lambda value: value in typing.get_args(OnError), "stop, fail or safe")
+
+
 @dataclass(frozen=True)
 class Settings:
-    method: str = "auto"
-    cov: float = 0.05
-    seed: int | None = None
-    max_calls: int | None = None
-    max_seconds: float | None = None
-    set: Mapping[str, float] = field(default_factory=dict)
-    options: Mapping[str, Any] = field(default_factory=dict)
-    event: str | None = None
-    level: int | None = None
-    during: tuple[float, float] | None = None
-    sensitivities: bool = True
-    workers: int | None = None
-    scheduler: str | None = None
-    executor: Any = None
-    store: str | os.PathLike[str] | None = None
-    on_error: str = "stop"
-    extern: bool = True
-    report: str | os.PathLike[str] | None = None
+    """The one table of settings: each with its default, and the values that it allows."""
+
+    method: str = _setting(DEFAULT.name, _instance(str, f'a name, such as "{DEFAULT.name}"'), in_a_file=True)
+    cov: float = _setting(0.05, between(0, 1, "between 0 and 1, such as 0.05 for 5%"), in_a_file=True)
+    seed: int | None = _setting(None, whole(0), in_a_file=True)
+    max_calls: int | None = _setting(None, whole(1), in_a_file=True)
+    max_seconds: float | None = _setting(None, between(0, math.inf, "positive"), in_a_file=True)
+    event: str | None = _setting(None, _instance(str, "the name of a failure, as a string"), in_a_file=True)
+    level: int | None = _setting(None, _instance(int, "a whole number"), in_a_file=True)
+    during: tuple[float, float] | None = _setting(
+        None, Allowed(_is_window, 'a window of time, such as (49, 50) or "49:50"'), in_a_file=True
+    )
+    sensitivities: bool = _setting(True, TRUTH, in_a_file=True)
+    on_error: OnError = _setting("stop", _ON_ERROR, in_a_file=True)
+    set: Mapping[str, float] = _setting(
+        {}, _by_name(int | float, 'a dict of numbers by the name of the param, such as {"area": 1200}')
+    )
+    options: Mapping[str, Any] = _setting(
+        {}, _by_name(object, 'a dict by the name of the option, such as {"particles": 1000}')
+    )
+    workers: int | None = _setting(None, whole(1, 4096))
+    scheduler: str | None = _setting(None, _instance(str, "an address, as a string"))
+    # Any object with `submit` serves, and the runner checks for that.
+    executor: Any = _setting(None, _instance(object, "an executor"))
+    store: str | os.PathLike[str] | None = _setting(None, _PATH)
+    extern: bool = _setting(True, TRUTH)
+    report: str | os.PathLike[str] | None = _setting(None, _PATH)
+
+    def by(self, method: Method, options: Options | None = None) -> Settings:
+        """The same question, put to another method."""
+        return replace(self, method=method.name, options=options or {})
 
     def reproducing(self) -> dict[str, Any]:
         """Those that the result depends on, apart from the seed."""
         return {name: getattr(self, name) for name in (*_IN_A_FILE, "set", "options") if name != "seed"}
 
 
-# A model file cannot choose where a run connects to or writes.
-_IN_A_FILE = (
-    "method",
-    "cov",
-    "seed",
-    "max_calls",
-    "max_seconds",
-    "event",
-    "level",
-    "during",
-    "sensitivities",
-    "on_error",
-)
-
-
-def _whole(lowest: int, highest: float = math.inf) -> tuple[Callable[[Any], bool], str]:
-    words = (
-        f"a whole number, at least {lowest}"
-        if highest == math.inf
-        else f"a whole number from {lowest} to {highest:,}"
-    )
-    return lambda value: type(value) is int and lowest <= value <= highest, words
-
-
-def _between(low: float, high: float, words: str) -> tuple[Callable[[Any], bool], str]:
-    return lambda value: type(value) in (int, float) and low < value < high, words
-
-
-_RANGES = {
-    "cov": _between(0, 1, "between 0 and 1, such as 0.05 for 5%"),
-    "seed": _whole(0),
-    "max_calls": _whole(1),
-    "max_seconds": _between(0, math.inf, "positive"),
-    "workers": _whole(1, 4096),
-    "on_error": (lambda value: value in ("stop", "fail", "safe"), "stop, fail or safe"),
-}
-# The types of `Keywords` in words, for those that have no range.
-_KINDS = {
-    "method": 'a name, such as "subset"',
-    "set": 'a dict of numbers by the name of the param, such as {"area": 1200}',
-    "options": 'a dict by the name of the option, such as {"particles": 1000}',
-    "event": "the name of a failure, as a string",
-    "level": "a whole number",
-    "during": 'a window of time, such as (49, 50) or "49:50"',
-    "sensitivities": "true or false",
-    "scheduler": "an address, as a string",
-    "store": "a path",
-    "extern": "true or false",
-    "report": "a path",
-}
-_OPTIONS: dict[str, tuple[Callable[[Any], bool], str]] = {
-    "accelerate": (lambda value: type(value) is bool, "true or false"),
-    "particles": _whole(20, 10**7),
-    "pairs": _whole(4, 10**4),
-    "batch": _whole(1, 10**7),
-    "burn_in": _whole(0, 10**4),
-    "runs": _whole(1),
-    "starts": _whole(1, 1000),
-    "coarse_steps": _whole(1),
-    "cheap_level": _whole(0),
-    "p0": _between(0.0099, 0.501, "between 0.01 and 0.5"),
-    "correlation": _between(0, 1, "between 0 and 1"),
-    "budget": _between(0, math.inf, "a positive cost, in calls of the finest level"),
-    "levels": (
-        lambda value: isinstance(value, tuple) and all(type(level) is int for level in value),
-        "a list of levels, such as 0,3,7",
-    ),
-}
+_ALLOWED: dict[str, Allowed] = {entry.name: entry.metadata["allowed"] for entry in fields(Settings)}
+_IN_A_FILE = tuple(entry.name for entry in fields(Settings) if entry.metadata["in_a_file"])
 
 
 def _ordinary(value: Any) -> Any:
@@ -154,78 +138,71 @@ def _ordinary(value: Any) -> Any:
     return {key: _ordinary(item) for key, item in value.items()} if isinstance(value, Mapping) else value
 
 
-@functools.cache
-def _types() -> dict[str, Any]:
-    return typing.get_type_hints(Keywords) | {"executor": Any}
-
-
 def _checked(given: Mapping[str, Any]) -> dict[str, Any]:
     values = {name: _ordinary(value) for name, value in given.items() if value is not None}
     for name, value in values.items():
-        if name not in _types():
-            hint = (
-                f'it is an option: options={{"{name}": ...}}'
-                if name in _OPTIONS
-                else did_you_mean(name, _types())
-            )
+        if name not in _ALLOWED:
+            as_option = f'it is an option: options={{"{name}": ...}}'
+            hint = as_option if name in OPTIONS else did_you_mean(name, _ALLOWED)
             raise ModelError("bad-setting", f"there is no setting '{name}'", hint)
-        allowed, words = _RANGES.get(name, (None, ""))
-        if allowed and not allowed(value):
-            raise ModelError("bad-setting", f"{name} must be {words}, not {value!r}")
-        try:
-            check_type(value, _types()[name], collection_check_strategy=CollectionCheckStrategy.ALL_ITEMS)
-        except TypeCheckError:
-            raise ModelError("bad-setting", f"{name} must be {_KINDS[name]}, not {value!r}") from None
+        _require(name, _ALLOWED[name], value)
     if "method" in values and values["method"] not in METHODS:
         hint = did_you_mean(values["method"], METHODS) or f"the methods are {', '.join(METHODS)}"
         raise ModelError("bad-setting", f"there is no method '{values['method']}'", hint)
     if isinstance(values.get("during"), str):
-        try:
-            opens, closes = map(float, values["during"].split(":"))
-        except ValueError:
-            raise ModelError(
-                "bad-setting", f"during must look like 49:50, not '{values['during']}'"
-            ) from None
-        values["during"] = opens, closes
-    options = values["options"] = dict(values.get("options", {}))
+        values["during"] = _window(values["during"])
+    return values | {"options": _checked_options(values.get("options", {}))}
+
+
+def _require(what: str, allowed: Allowed, value: object) -> None:
+    if not allowed.accepts(value):
+        raise ModelError("bad-setting", f"{what} must be {allowed.words}, not {value!r}")
+
+
+def _window(text: str) -> tuple[float, float]:
+    try:
+        opens, closes = map(float, text.split(":"))
+    except ValueError:
+        raise ModelError("bad-setting", f"during must look like 49:50, not '{text}'") from None
+    return opens, closes
+
+
+def _checked_options(given: Options) -> dict[str, Any]:
+    options = dict(given)
     if type(options.get("levels")) is int:
         options["levels"] = (options["levels"],)
     for name, value in options.items():
-        if name not in _OPTIONS:
-            raise ModelError(
-                "bad-setting",
-                f"there is no option '{name}'",
-                did_you_mean(name, _OPTIONS) or f"the options are {', '.join(_OPTIONS)}",
-            )
-        if not _OPTIONS[name][0](value):
-            raise ModelError("bad-setting", f"the option {name} must be {_OPTIONS[name][1]}, not {value!r}")
-    return values
+        if name not in OPTIONS:
+            hint = did_you_mean(name, OPTIONS) or f"the options are {', '.join(OPTIONS)}"
+            raise ModelError("bad-setting", f"there is no option '{name}'", hint)
+        _require(f"the option {name}", OPTIONS[name].allowed, value)
+    return options
+
+
+def _defaults_of(declared: Declarations) -> dict[str, Any]:
+    """Those of the model's `estimate` statement, where options stand among the settings."""
+    known = (*_IN_A_FILE, *OPTIONS)
+    for name in declared.defaults:
+        if name not in known:
+            hint = "pass it when you run the model" if name in _ALLOWED else did_you_mean(name, known)
+            raise ModelError("bad-setting", f"'estimate' cannot set '{name}'", hint)
+    options = {name: value for name, value in declared.defaults.items() if name in OPTIONS}
+    others = {name: value for name, value in declared.defaults.items() if name in _IN_A_FILE}
+    return _checked(others | {"options": options})
 
 
 def settings_for(declared: Declarations, keywords: Mapping[str, Any]) -> Settings:
     try:
-        for name in declared.defaults:
-            if name not in (*_IN_A_FILE, *_OPTIONS):
-                known = {entry.name for entry in fields(Settings)}
-                hint = (
-                    "pass it when you run the model"
-                    if name in known
-                    else did_you_mean(name, (*_IN_A_FILE, *_OPTIONS))
-                )
-                raise ModelError("bad-setting", f"'estimate' cannot set '{name}'", hint)
-        options = {name: value for name, value in declared.defaults.items() if name in _OPTIONS}
-        defaults = _checked(
-            {name: value for name, value in declared.defaults.items() if name in _IN_A_FILE}
-            | {"options": options}
-        )
+        defaults = _defaults_of(declared)
     except ModelError as error:
         raise error.at(declared.defaults_span) from None
     for param in declared.params:
-        if param.name in keywords and param.name not in _types():
+        if param.name in keywords and param.name not in _ALLOWED:
             hint = f'it is a param: set={{"{param.name}": ...}}'
             raise ModelError("bad-setting", f"there is no setting '{param.name}'", hint)
-    given = _checked(keywords)
-    if given.get("method", defaults.get("method", "auto")) == defaults.get("method", "auto"):
+    given, own_method = _checked(keywords), defaults.get("method", DEFAULT.name)
+    # A model's options are meant for its own method.
+    if given.get("method", own_method) == own_method:
         given["options"] = defaults["options"] | given["options"]
     return Settings(**defaults | given)
 

@@ -10,15 +10,16 @@ import pytest
 from support.solvers import threshold_model
 
 import rareflow as rf
+from rareflow.estimators import METHODS
 from rareflow.model.builder import declarations
 from rareflow.studies.run import session
-from rareflow.studies.run.forecast import Forecast, Plan
+from rareflow.studies.run.forecast import Forecast, Workload
 from rareflow.studies.run.settings import settings_for
 
 
 def news(answers, reused=0, **keywords):
     forecast = Forecast(settings_for(declarations(threshold_model(max)), keywords), 0.0)
-    forecast.plan = Plan("auto", 3000)
+    forecast.workload = Workload(METHODS["auto"], 3000)
     return [text for now, fresh in answers if (text := forecast.news(fresh, reused, now))]
 
 
