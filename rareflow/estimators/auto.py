@@ -10,7 +10,8 @@ from numpy.random import Generator
 
 from rareflow.estimators.importance import static
 from rareflow.estimators.method import Method
-from rareflow.estimators.multilevel import levels, mlmp, multilevel_subset, screening
+from rareflow.estimators.multilevel import mlmp, multilevel_subset, screening
+from rareflow.estimators.multilevel.cost import CostBudget, within_budget
 from rareflow.estimators.options import (
     BUDGET,
     LEVELS,
@@ -72,7 +73,7 @@ def match(in_time: bool, dimensions: Sequence[int]) -> Match:
 
 
 def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
-    return levels.within_budget(_in_turn(problem, goal, rng), levels.Account(problem, goal))
+    return within_budget(_in_turn(problem, goal, rng), CostBudget(problem, goal))
 
 
 def _in_turn(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:

@@ -7,7 +7,7 @@ from scipy import stats
 from rareflow.estimators.common.mcmc import Cloud, Walker
 from rareflow.estimators.design_points import descent
 from rareflow.estimators.importance.mixture import Mixture
-from rareflow.estimators.importance.weighted_draws import Pool, widened
+from rareflow.estimators.importance.weighted_draws import WeightedDraws, widened
 
 
 def test_the_kernel_keeps_a_truncated_normal():
@@ -38,7 +38,7 @@ def test_a_longer_draw_begins_with_the_shorter_one():
 
 
 def test_the_pool_weighs_draws_of_several_densities_as_one():
-    rng, pool = np.random.default_rng(0), Pool(2)
+    rng, pool = np.random.default_rng(0), WeightedDraws(2)
     for spread in (1.0, 2.0, 3.0):
         points = spread * rng.standard_normal((50_000, 2))
         pool.add(points, 3 - points[:, 0], widened(spread))

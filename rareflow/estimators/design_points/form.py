@@ -11,10 +11,10 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from rareflow.estimators.design_points import tangents
+from rareflow.estimators.design_points import half_spaces
 from rareflow.estimators.design_points.descent import Slopes
 from rareflow.estimators.design_points.form_search import Search
-from rareflow.estimators.design_points.tangents import Cell
+from rareflow.estimators.design_points.half_spaces import Cell
 from rareflow.estimators.method import Method
 from rareflow.estimators.options import (
     Option,
@@ -69,12 +69,12 @@ def _conclusion(method: str, search: Search, complete: bool, rng: Generator) -> 
 def _overstated(search: Search, estimate: Estimate, rng: Generator) -> tuple[str, ...]:
     """Points beyond the tangent planes should fail. Behind a thin or sharply curved region, few do."""
     assert estimate.probability is not None
-    main = max((cell for _, cell in search.cells), key=tangents.probability)
+    main = max((cell for _, cell in search.cells), key=half_spaces.probability)
     if search.sign < 0 or len(main.offsets) > 1:
         return ()
-    points = tangents.draw(main.normals, main.offsets, _SAMPLES, rng)[0]
+    points = half_spaces.draw(main.normals, main.offsets, _SAMPLES, rng)[0]
     failed = int((search.problem.margin(points) <= 0).sum())
-    expected = min(1.0, estimate.probability / max(tangents.probability(main), 1e-300))
+    expected = min(1.0, estimate.probability / max(half_spaces.probability(main), 1e-300))
     if special.bdtr(failed, _SAMPLES, 0.6 * expected) > 0.02:
         return ()
     return (f"Only {failed} of {_SAMPLES} points beyond the tangent plane fail, so P is likely much lower.",)
@@ -121,7 +121,7 @@ def _curvature_factor(slopes: Slopes, cell: Cell, exact: bool) -> float | None:
 
 def _estimate(method: str, search: Search, rng: Generator) -> Estimate:
     found, sign, problem = search.cells, search.sign, search.problem
-    first_order = np.array([tangents.probability(cell) for _, cell in found])
+    first_order = np.array([half_spaces.probability(cell) for _, cell in found])
     order = [
         k for k in np.argsort(-first_order, kind="stable") if first_order[k] >= _RELEVANT * first_order.max()
     ]
@@ -141,7 +141,7 @@ def _estimate(method: str, search: Search, rng: Generator) -> Estimate:
                 "this is the first-order value."
             )
     cells = [found[k][1] for k in order]
-    shares, exposed = tangents.overlaps(cells, rng)
+    shares, exposed = half_spaces.overlaps(cells, rng)
     masses = (first_order * factors)[order] * shares
     total = min(float(masses.sum()), 1.0)
     probability = total if sign > 0 else 1 - total
@@ -155,7 +155,7 @@ def _estimate(method: str, search: Search, rng: Generator) -> Estimate:
         )
     influences = np.concatenate(
         [
-            tangents.slopes(cell) / cell.steepness * factors[k] * share
+            half_spaces.slopes(cell) / cell.steepness * factors[k] * share
             for k, cell, share in zip(order, cells, exposed)
         ]
     )

@@ -8,9 +8,9 @@ from collections import Counter
 import numpy as np
 from numpy.random import Generator
 
-from rareflow.estimators.design_points import descent, tangents
+from rareflow.estimators.design_points import descent, half_spaces
 from rareflow.estimators.design_points.descent import Slopes
-from rareflow.estimators.design_points.tangents import Cell
+from rareflow.estimators.design_points.half_spaces import Cell
 from rareflow.problem import WHOLE, Array, Problem, is_defined
 
 # Points nearer than this are one design point.
@@ -98,7 +98,7 @@ class Search:
                 cell = _cell(slopes, point, exact, self.rng)
                 if cell and self._is_new(mode, cell.point) and self._is_crossed(mode, cell):
                     self.cells.append((mode, cell))
-                    self._mass += tangents.probability(cell)
+                    self._mass += half_spaces.probability(cell)
         return 1 - before / self._mass if self._mass else 0.0
 
     def _points(self, mode: int | None) -> Array:

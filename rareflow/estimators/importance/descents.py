@@ -13,7 +13,7 @@ from rareflow.estimators.design_points import descent
 from rareflow.estimators.design_points.descent import directions
 from rareflow.estimators.importance.mixture import Mixture
 from rareflow.estimators.importance.priors import beyond_planes, extent, spanned_by
-from rareflow.estimators.importance.state import Density, Guide
+from rareflow.estimators.importance.state import LearntDensity, ProposalState
 from rareflow.problem import Array, Problem
 
 # Design points closer than this share a component.
@@ -25,11 +25,11 @@ _FRUITLESS = 400
 
 
 class Descents:
-    def __init__(self, problem: Problem, density: Density, rng: Generator) -> None:
+    def __init__(self, problem: Problem, density: ProposalState, rng: Generator) -> None:
         self.problem, self.density, self.rng = problem, density, rng
         self.calls_each = descent.calls_per_slope(problem)
         # Design points of some weight that the compiler did not announce.
-        self.surprises = 0
+        self.hidden_design_points = 0
         # Every design point met, however improbable.
         self.sites = np.empty((0, problem.dimension))
         # The wide component that has taken the place of a ring or shell of design points.
@@ -55,10 +55,12 @@ class Descents:
         density.cells += map(found.planes, rows[matters].tolist())
         # Along a ring or a ridge, most new design points lie where the density is high already.
         leeway = min(density.work, 20.0) if len(density.pool) > 50 else 0.0
-        matters &= density.heavier_than(priors.means, 2.0 + leeway + min(self.surprises / 20, 8.0))
+        matters &= density.heavier_than(priors.means, 2.0 + leeway + min(self.hidden_design_points / 20, 8.0))
         density.add(priors.take(matters), found.points[rows[matters]])
         if not announced:
-            self.surprises += int((priors.weights[matters] > 4e-3 * density.cov * density.probability).sum())
+            self.hidden_design_points += int(
+                (priors.weights[matters] > 4e-3 * density.cov * density.probability).sum()
+            )
         return found.reached
 
     def exhaust(self, points: Array) -> Array:
@@ -66,11 +68,17 @@ class Descents:
         density, cheap = self.density, self.calls_each <= _DEAR
         self.reconsider()
         # Where design points have surprised before, a new set of points always gets one try.
-        first = self.surprises > 0
+        first = self.hidden_design_points > 0
         tried = np.zeros(len(points), bool) if self.ring is None else ~density.unseen(points)
-        while not tried.all() and (first or (self._dry - 4 * self.surprises) * self.calls_each < _FRUITLESS):
+        while not tried.all() and (
+            first or (self._dry - 4 * self.hidden_design_points) * self.calls_each < _FRUITLESS
+        ):
             first = False
-            size = min(max(self.surprises, 8), 128) if cheap else min(max(self.surprises // 2, 2), 8)
+            size = (
+                min(max(self.hidden_design_points, 8), 128)
+                if cheap
+                else min(max(self.hidden_design_points // 2, 2), 8)
+            )
             rows = np.flatnonzero(~tried)
             rows = rows[_scattered(points[rows], size)]
             tried[rows] = True
@@ -100,7 +108,7 @@ class Descents:
             if len(self.sites) < count + 5:
                 break
         wide = spanned_by(self.sites, max(density.probability, 30 * density.at_least))
-        self.ring, self.surprises = wide, 0
+        self.ring, self.hidden_design_points = wide, 0
         density.has_broad = True
         density.add(wide)
         density.keep(np.flatnonzero(~(_distance_from(wide, density.anchors) <= 1.5)))
@@ -117,7 +125,7 @@ class Descents:
         moved = ((found.points - starts) ** 2).sum(axis=1)
         return bool(((nearest > 0.08 * apart.min(axis=1)) & (moved < nearest)).sum() >= 5)
 
-    def follow(self, guide: Guide) -> bool:
+    def follow(self, guide: LearntDensity) -> bool:
         """Take over the components of a nearby problem, moved with their design points, if any is found."""
         mixture, anchors, density = guide.mixture, guide.anchors, self.density
         rows = np.flatnonzero(~np.isnan(anchors[:, 0]))

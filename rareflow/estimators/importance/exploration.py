@@ -20,7 +20,7 @@ _NEARLY = 1.3
 
 
 @dataclass(frozen=True)
-class Sighting:
+class FailingSample:
     """Failing points of some set, and a rough probability of that set."""
 
     points: Array
@@ -28,7 +28,7 @@ class Sighting:
 
 
 @dataclass(frozen=True)
-class Widened:
+class WideSample:
     """Draws of N(0, spread² I), and their margins."""
 
     points: Array
@@ -49,7 +49,7 @@ def follow(
     return splitting.climb(cloud, 0.2, renew, size, floor)
 
 
-class Shrinker:
+class VarianceAnnealer:
     """Takes points of a set under widened normals to points, and a probability, under N(0, I).
 
     The set is where the margin fails and `inside` holds; the latter is asked first, as it costs no call.
@@ -68,27 +68,27 @@ class Shrinker:
         values[rows] = self.margin(points[rows])
         return values
 
-    def run(self, samples: list[Widened]) -> Sighting:
+    def run(self, samples: list[WideSample]) -> FailingSample:
         """From the widest sample down, taking in each narrower one. No points, if the set is negligible."""
         starts = []
         for sample in sorted(samples, key=lambda sample: -sample.spread):
             hits = sample.points[sample.margins <= 0]
             hits = hits[self.inside(hits)]
-            starts.append((sample.spread, Sighting(hits, len(hits) / len(sample.points))))
+            starts.append((sample.spread, FailingSample(hits, len(hits) / len(sample.points))))
         current = starts[0][1]
         for (spread, _), (narrower, fresh) in zip(starts, starts[1:]):
             current = self._shrink(current, spread, narrower)
             parts = [part for part in (current, fresh) if len(part.points)]
             if len(parts) == 2:
                 # Alike in weight, not in mass: the smaller part may hold the region that matters in the end.
-                current = Sighting(
+                current = FailingSample(
                     np.concatenate([part.points for part in parts]), max(current.mass, fresh.mass)
                 )
             elif parts:
                 current = parts[0]
         return self._shrink(current, starts[-1][0], 1.0)
 
-    def _shrink(self, start: Sighting, spread: float, goal: float) -> Sighting:
+    def _shrink(self, start: FailingSample, spread: float, goal: float) -> FailingSample:
         points, mass = start.points, start.mass
         while spread > goal and len(points):
             dimension, squares = points.shape[1], np.einsum("nd,nd->n", points, points)
@@ -102,9 +102,9 @@ class Shrinker:
             if not mass or (mass < self.negligible and falling):
                 # In many dimensions the mass is too rough to dismiss a set that has come nearly all the way.
                 nearly = dimension > FULL and spread < _NEARLY
-                return Sighting(points[weights > 0] if nearly else points[:0], mass)
+                return FailingSample(points[weights > 0] if nearly else points[:0], mass)
             points = self._moved(points, weights, spread)
-        return Sighting(points, mass)
+        return FailingSample(points, mass)
 
     def _pulled(self, points: Array, mass: float, spread: float, goal: float) -> tuple[float, Array, Array]:
         """The next spread, the points drawn in to it, and which of them are still in the set.

@@ -20,12 +20,12 @@ from rareflow.estimators.design_points import descent
 from rareflow.estimators.design_points.descent import directions
 from rareflow.estimators.importance import exploration
 from rareflow.estimators.importance.descents import Descents
-from rareflow.estimators.importance.exploration import PARTICLES, Shrinker, Sighting, Widened
+from rareflow.estimators.importance.exploration import PARTICLES, FailingSample, VarianceAnnealer, WideSample
 from rareflow.estimators.importance.fitting import FULL, effective
 from rareflow.estimators.importance.mixture import Mixture
 from rareflow.estimators.importance.priors import beside, centred_on, clusters, spanned_by
-from rareflow.estimators.importance.state import Density, Guide
-from rareflow.estimators.importance.weighted_draws import Pool, widened
+from rareflow.estimators.importance.state import LearntDensity, ProposalState
+from rareflow.estimators.importance.weighted_draws import WeightedDraws, widened
 from rareflow.estimators.splitting import splitting
 from rareflow.problem import WHOLE, Array, Problem
 
@@ -33,22 +33,22 @@ ROUND, PROBE = 256, 576
 _MOST_GUIDES = 12
 
 
-class Learner:
+class ProposalFitter:
     def __init__(self, problem: Problem, cov: float, rng: Generator) -> None:
         self.problem, self.cov, self.rng = problem, cov, rng
         self.dimension = problem.dimension
         self.low = self.dimension <= FULL
         self.effort = 1 if cov >= 0.02 else 2
-        self.density = Density(self.dimension, cov)
+        self.density = ProposalState(self.dimension, cov)
         self.descents = Descents(problem, self.density, rng)
         self.trained, self.rising = 0, False
         # Checks that found something.
-        self.setbacks = 0
+        self.failed_checks = 0
         self._has_guides = False
         self._spread = 0.0
 
     @property
-    def pool(self) -> Pool:
+    def pool(self) -> WeightedDraws:
         return self.density.pool
 
     @property
@@ -68,7 +68,7 @@ class Learner:
     def negligible(self) -> float:
         return self.density.negligible
 
-    def resume(self, guide: Guide, descend: bool = True) -> None:
+    def resume(self, guide: LearntDensity, descend: bool = True) -> None:
         """Start from what was learnt on a nearby problem, or on a coarser level."""
         guide = guide.widened_to(self.dimension)
         self.density.guides = guide.guides
@@ -94,11 +94,11 @@ class Learner:
         floor = max(min(1e-12 * self.probability, 1e-25), splitting.FLOOR)
         for stage in exploration.follow(pilot, problem.margin, rng, PARTICLES * self.effort, floor):
             yield stage
-        self.absorb(Sighting(stage.cloud.failures().points, stage.reached))
+        self.absorb(FailingSample(stage.cloud.failures().points, stage.reached))
         for mode in modes[~reached][:6] if visible else ():
             self.absorb(self.followed(int(mode)))
 
-    def followed(self, mode: int = WHOLE) -> Sighting:
+    def followed(self, mode: int = WHOLE) -> FailingSample:
         """A fresh splitting run, given up where it could no longer matter."""
 
         def margin(points: Array) -> Array:
@@ -108,7 +108,7 @@ class Learner:
         points = self.rng.standard_normal((size, self.dimension))
         cloud = Cloud.at(points, margin(points))
         stage = splitting.last(exploration.follow(cloud, margin, self.rng, size, floor))
-        return Sighting(stage.cloud.failures().points, stage.reached)
+        return FailingSample(stage.cloud.failures().points, stage.reached)
 
     def search_blindly(self) -> None:
         """With no failing point known, widen until one appears."""
@@ -118,7 +118,7 @@ class Learner:
                 if len(self.density):
                     return
 
-    def absorb(self, sighting: Sighting) -> float:
+    def absorb(self, sighting: FailingSample) -> float:
         """Learn from failing points. Returns the share of them that were unseen."""
         density, points = self.density, sighting.points
         if not len(points):
@@ -129,7 +129,9 @@ class Learner:
             # Their own estimate may be far too low, and without a component they would drag off another's.
             mass_each = max(mass_each, 4 * self.negligible / len(points))
         strays = points[density.unexplained(points)]
-        if self.descents.surprises > 2 or (share and len(strays) * mass_each > 0.1 * self.negligible):
+        if self.descents.hidden_design_points > 2 or (
+            share and len(strays) * mass_each > 0.1 * self.negligible
+        ):
             left = self.descents.exhaust(strays)
             left = left[density.unseen(left)]
             if len(left) * mass_each > self.negligible:
@@ -251,25 +253,25 @@ class Learner:
 
         They are so wide that a region as probable as a known one is common, yet not masked by the others.
         """
-        surprises = self.descents.surprises
-        size = 32 * self.effort * (size // 64 + min(surprises, 60) // 2)
+        hidden_design_points = self.descents.hidden_design_points
+        size = 32 * self.effort * (size // 64 + min(hidden_design_points, 60) // 2)
         natural = max(1.3, -float(special.ndtri(min(self.probability, 0.05))) / 1.2)
         first = self._widened(self._spread or natural, size)
         while np.mean(first.margins <= 0) > 0.7 and first.spread > 1.7:
             first = self._widened(0.7 * first.spread, size)
         rate = float(np.clip(np.mean(first.margins <= 0), 0.02, 0.45))
-        change = math.sqrt(special.ndtri(rate) / special.ndtri(0.25 if surprises else 0.15))
+        change = math.sqrt(special.ndtri(rate) / special.ndtri(0.25 if hidden_design_points else 0.15))
         self._spread = float(np.clip(first.spread * np.clip(change, 0.72, 1.4), 1.2, 2.2 * natural))
         # In few dimensions, a narrower sample also finds small pockets near the origin.
-        for_pockets = self.low and rate > 0.05 and not surprises
+        for_pockets = self.low and rate > 0.05 and not hidden_design_points
         second = self._widened(math.sqrt(1.2 * first.spread) if for_pockets else self._spread, size)
         return self.hunt([first, second])
 
-    def _widened(self, spread: float, size: int) -> Widened:
+    def _widened(self, spread: float, size: int) -> WideSample:
         points = spread * self.rng.standard_normal((size, self.dimension))
-        return Widened(points, self.problem.margin(points), spread)
+        return WideSample(points, self.problem.margin(points), spread)
 
-    def hunt(self, samples: list[Widened]) -> float:
+    def hunt(self, samples: list[WideSample]) -> float:
         """Take in what these widened samples show. Returns the probability that had been unseen."""
         density, known = self.density, len(self.density)
         for sample in samples if self.low else ():
@@ -277,22 +279,27 @@ class Learner:
         hits = np.concatenate([sample.points[sample.margins <= 0] for sample in samples])
         added = density.added
         self.descents.exhaust(hits[density.unexplained(hits)])
-        found, surprises = float(density.masses[density.serials >= added].sum()), self.descents.surprises
+        found, hidden_design_points = (
+            float(density.masses[density.serials >= added].sum()),
+            self.descents.hidden_design_points,
+        )
         if found > 4 * self.negligible:
             return found
-        size = PARTICLES // 2 * (1 + (surprises > 8)) if known else 2 * PARTICLES
+        size = PARTICLES // 2 * (1 + (hidden_design_points > 8)) if known else 2 * PARTICLES
         # So few particles mostly underrate a set, and the more so the farther they have to go.
-        caution = 3 * self.probability ** -(0.2 if surprises > 2 else 0.05) if known else 1.0
+        caution = 3 * self.probability ** -(0.2 if hidden_design_points > 2 else 0.05) if known else 1.0
         # A region that widened samples hit about as often as the known ones is followed all the way.
         rival = np.count_nonzero(density.unseen(hits)) > max(8, len(hits) / 5)
         negligible = max(self.negligible / caution / (1e8 if rival else 1), splitting.FLOOR)
-        sighting = Shrinker(self.problem.margin, density.unexplained, negligible, size, self.rng).run(samples)
+        sighting = VarianceAnnealer(self.problem.margin, density.unexplained, negligible, size, self.rng).run(
+            samples
+        )
         if rival and not self.low and not len(sighting.points) and not sighting.mass:
             # The particles died out on the way, which shows nothing.
             return max(found, 3 * self.negligible)
         return max(found, self.weigh(sighting))
 
-    def weigh(self, sighting: Sighting) -> float:
+    def weigh(self, sighting: FailingSample) -> float:
         """Learn from fresh failing points. Returns the probability of those that were unseen."""
         density, known = self.density, self.density.added
         if not len(sighting.points):

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from rareflow.estimators.design_points.descent import Found, distinct, squared_distances
-from rareflow.estimators.design_points.polytopes import conditioned
+from rareflow.estimators.design_points.half_spaces import conditioned
 from rareflow.estimators.importance.fitting import FULL, significant
 from rareflow.estimators.importance.mixture import Mixture
 from rareflow.problem import Array

@@ -10,7 +10,7 @@ import numpy as np
 
 from rareflow.estimators.importance.fitting import FULL, effective, fit
 from rareflow.estimators.importance.mixture import Mixture, log_sum
-from rareflow.estimators.importance.weighted_draws import Pool
+from rareflow.estimators.importance.weighted_draws import WeightedDraws
 from rareflow.problem import Array, WarmStart
 
 # The share of the target error that may be missed without further search.
@@ -23,16 +23,16 @@ _MOST_CHAIN_POINTS = 8_000
 
 
 @dataclass(frozen=True)
-class Guide:
+class LearntDensity:
     """What a run passes on to one on a nearby problem. The weights are the components' probabilities."""
 
     mixture: Mixture
     anchors: Array
     guides: Array
 
-    def widened_to(self, dimension: int) -> Guide:
+    def widened_to(self, dimension: int) -> LearntDensity:
         grown = ((0, 0), (0, dimension - self.anchors.shape[1]))
-        return Guide(
+        return LearntDensity(
             self.mixture.widened_to(dimension), np.pad(self.anchors, grown), np.pad(self.guides, grown)
         )
 
@@ -41,10 +41,10 @@ class Guide:
 class CarriedDensity(WarmStart):
     """It is worked out on request, as most runs have no successor."""
 
-    get: Callable[[], Guide]
+    get: Callable[[], LearntDensity]
 
 
-class Density:
+class ProposalState:
     """Each component has a prior: a shape, and as its weight a first guess of its probability.
 
     Its anchor is the design point that it came from, or NaN if it came from samples.
@@ -62,7 +62,7 @@ class Density:
         self.added, self.serials = 0, np.empty(0, int)
         # The normals and offsets of the tangent planes at each design point.
         self.cells: list[tuple[Array, Array]] = []
-        self.pool = Pool(dimension)
+        self.pool = WeightedDraws(dimension)
         # Failing points of Markov chains, and how much of an independent point each is worth.
         self.chain, self._worth = np.empty((0, dimension)), 0.3 if dimension <= FULL else 0.15
         # The relative variance of one draw.
@@ -99,8 +99,8 @@ class Density:
         """Far from the origin nearly any point is seen, so the tangent planes must account for it too."""
         return ~self._beyond_a_cell(points) | self.unseen(points)
 
-    def guide(self) -> Guide:
-        return Guide(replace(self.mixture, weights=self.masses), self.anchors, self.guides)
+    def guide(self) -> LearntDensity:
+        return LearntDensity(replace(self.mixture, weights=self.masses), self.anchors, self.guides)
 
     def heavier_than(self, points: Array, factor: float) -> Array:
         """Whether a draw at each point would weigh more than this many times P."""

@@ -23,7 +23,7 @@ def widened(spread: float) -> LogRatio:
     )
 
 
-class Pool:
+class WeightedDraws:
     def __init__(self, dimension: int) -> None:
         self.points, self.margins = np.empty((0, dimension)), np.empty(0)
         self._log_density = np.empty(0)

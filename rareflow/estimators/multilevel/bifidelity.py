@@ -16,9 +16,14 @@ from numpy.random import Generator
 
 from rareflow.estimators.common.mcmc import Cloud, Walker, padded
 from rareflow.estimators.common.tally import affordable, most_points
-from rareflow.estimators.importance import exploration, static
+from rareflow.estimators.importance import exploration
 from rareflow.estimators.method import Levels, Method, Options, calls_by_work
-from rareflow.estimators.multilevel import bivariate_poisson, levels
+from rareflow.estimators.multilevel import bivariate_poisson
+from rareflow.estimators.multilevel.convergence import Convergence, convergence_of
+from rareflow.estimators.multilevel.cost import CostBudget
+from rareflow.estimators.multilevel.coupling import both, difference, signed, within_union
+from rareflow.estimators.multilevel.finest_alone import on_finest_alone, particles_alone
+from rareflow.estimators.multilevel.level_check import LevelCheck, Measured, check_levels
 from rareflow.estimators.options import (
     BURN_IN,
     PARTICLES,
@@ -76,7 +81,7 @@ class Pairs:
 
 def pairs(cheap: Problem, fine: Problem, size: int, rng: Generator, burn_in: int) -> Pairs | None:
     """Moves into the union of both failure sets count for both levels; then each goes on within the union."""
-    walker = Walker(partial(levels.both, cheap, fine), rng)
+    walker = Walker(partial(both, cheap, fine), rng)
     points = rng.standard_normal((size, fine.dimension))
     common = count_moves(Cloud.at(points, walker.margin(points)), walker, burn_in)
     if common is None:
@@ -85,7 +90,7 @@ def pairs(cheap: Problem, fine: Problem, size: int, rng: Generator, burn_in: int
     cloud = replace(_mixed(cloud, walker, burn_in), ancestors=np.arange(size))
     ends = []
     for column in (2, 1):
-        onward = Walker(partial(levels.within_union, cheap, fine, column), rng)
+        onward = Walker(partial(within_union, cheap, fine, column), rng)
         onward.step = walker.step
         end = count_moves(replace(cloud, values=cloud.values[:, column, None]), onward, _LONGER * burn_in)
         if end is None:
@@ -219,52 +224,47 @@ class _Sample:
     def telescope(self) -> Failures:
         cheap = splitting.pooled(self.runs).failures
         assert cheap is not None
-        parts = [
-            (len(each.fine) / self.sizes[1], levels.difference(each.fine, each.cheap))
-            for each in self.coupled
-        ]
+        parts = [(len(each.fine) / self.sizes[1], difference(each.fine, each.cheap)) for each in self.coupled]
         first = (1.0, replace(cheap, weights=cheap.shares))
-        return levels.signed([first, *parts], self.fine.dimension, self.rng.spawn(1)[0])
+        return signed([first, *parts], self.fine.dimension, self.rng.spawn(1)[0])
 
 
 def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
-    account, chosen = levels.Account(problem, goal), goal.options.get("cheap_level")
-    survey = levels.survey(problem, rng, None if chosen is None else [chosen])
-    if survey.probe is not None and len(survey.levels) > 1:
-        cheap = _cheapest(survey.levels, rng)
-        if _has_plateau(survey.probe.margins) or _has_plateau(cheap.margin(survey.probe.points)):
-            survey = survey.warning(_PLATEAU)
+    budget, chosen = CostBudget(problem, goal), goal.options.get("cheap_level")
+    checked = check_levels(problem, rng, None if chosen is None else [chosen])
+    if checked.probe is not None and len(checked.levels) > 1:
+        cheap = _cheapest(checked.levels, rng)
+        if _has_plateau(checked.probe.margins) or _has_plateau(cheap.margin(checked.probe.points)):
+            checked = checked.warning(_PLATEAU)
         else:
             sample = _Sample(
                 cheap, problem, goal.options.get("burn_in", moving_particles.DEFAULT_BURN_IN), rng
             )
-            for estimate in _rounds(sample, survey, account, goal):
+            for estimate in _rounds(sample, checked, budget, goal):
                 yield estimate
                 if estimate.finished:
                     return
-            survey = survey.warning("The particles got stuck, so that their moves could not be counted.")
-    yield from levels.on_finest_alone(levels.particles_alone(goal, account, rng), NAME, survey)
+            checked = checked.warning("The particles got stuck, so that their moves could not be counted.")
+    yield from on_finest_alone(particles_alone(goal, budget, rng), NAME, checked)
 
 
-def _rounds(
-    sample: _Sample, survey: levels.Survey, account: levels.Account, goal: Goal
-) -> Iterator[Estimate]:
+def _rounds(sample: _Sample, checked: LevelCheck, budget: CostBudget, goal: Goal) -> Iterator[Estimate]:
     """Ends only if particles get stuck."""
     options, rounds, convergence = goal.options, 0, None
     sizes = np.array([options.get("particles", _PILOT_PARTICLES), options.get("pairs", _PILOT_PAIRS)])
     while sample.add(sizes):
         rounds += 1
-        convergence = convergence or levels.convergence(survey.levels, sample.failures())
+        convergence = convergence or convergence_of(checked.levels, sample.failures())
         fit = sample.fit()
-        estimate = _estimate(sample, fit, survey, convergence)
+        estimate = _estimate(sample, fit, checked, convergence)
         assert estimate.probability is not None and estimate.cov is not None
         done = estimate.cov <= goal.cov or rounds >= options.get("runs", math.inf)
-        single = static.splitting_work(estimate.probability) / estimate.cov**2
-        yield account.with_saving(replace(estimate, finished=done), single)
+        single = splitting.work(estimate.probability) / estimate.cov**2
+        yield budget.with_saving(replace(estimate, finished=done), single)
         sizes = sample.next_sizes(fit, goal)
 
 
-def _estimate(sample: _Sample, fit: _Fit, survey: levels.Survey, convergence: levels.Convergence) -> Estimate:
+def _estimate(sample: _Sample, fit: _Fit, checked: LevelCheck, convergence: Convergence) -> Estimate:
     low, count, error = splitting.pooled(sample.runs), int(sample.sizes[1]), math.sqrt(fit.variances.sum())
     warnings, doubts = [], []
     if error > 0.5:
@@ -291,7 +291,7 @@ def _estimate(sample: _Sample, fit: _Fit, survey: levels.Survey, convergence: le
         warnings=tuple(warnings),
         checks=(check,),
     )
-    measured: levels.Measured = {
+    measured: Measured = {
         sample.cheap.level: {
             "samples": low.size,
             "mean": -fit.cheap_rate,
@@ -299,7 +299,7 @@ def _estimate(sample: _Sample, fit: _Fit, survey: levels.Survey, convergence: le
         },
         sample.fine.level: {"samples": count, "mean": fit.cheap_rate - fit.rate, "variance": fit.scatter},
     }
-    return survey.added_to(convergence.added_to(estimate), measured)
+    return checked.added_to(convergence.added_to(estimate), measured)
 
 
 def _objection(options: Options, numbers: Levels) -> str | None:

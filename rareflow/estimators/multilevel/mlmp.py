@@ -18,9 +18,12 @@ from numpy.random import Generator
 
 from rareflow.estimators.common.mcmc import Cloud, Walker
 from rareflow.estimators.common.tally import most_points
-from rareflow.estimators.importance import static
 from rareflow.estimators.method import Method, calls_by_work
-from rareflow.estimators.multilevel import levels
+from rareflow.estimators.multilevel.convergence import Convergence, convergence_of
+from rareflow.estimators.multilevel.cost import CostBudget
+from rareflow.estimators.multilevel.coupling import both, difference, signed, within_union
+from rareflow.estimators.multilevel.finest_alone import on_finest_alone, particles_alone
+from rareflow.estimators.multilevel.level_check import LevelCheck, Measured, check_levels
 from rareflow.estimators.options import (
     BUDGET,
     BURN_IN,
@@ -52,7 +55,7 @@ class Correction:
 def correction(
     coarse: Problem, fine: Problem, size: int, rng: Generator, burn_in: int = moving_particles.DEFAULT_BURN_IN
 ) -> Correction:
-    walker = Walker(partial(levels.both, coarse, fine), rng)
+    walker = Walker(partial(both, coarse, fine), rng)
     renew = splitting.by_moves(walker, burn_in)
     points = rng.standard_normal((size, fine.dimension))
     cloud = Cloud.at(points, walker.margin(points))
@@ -68,9 +71,7 @@ def correction(
     for side, column in enumerate((1, 2)):
         own = replace(states, values=states.values[:, column, None])
         if shares[side] < _LEAST_SHARE:
-            onward = splitting.by_moves(
-                Walker(partial(levels.within_union, coarse, fine, column), rng), burn_in
-            )
+            onward = splitting.by_moves(Walker(partial(within_union, coarse, fine, column), rng), burn_in)
             start = replace(cloud, values=cloud.values[:, column, None])
             end = splitting.last(splitting.climb(start, moving_particles.KEEP, onward))
             own, shares[side] = end.cloud, end.reached
@@ -172,27 +173,29 @@ class _Term:
         """This term's part of a mean given failure: eq. (21) of Proppe's paper on sensitivities."""
         if self.coarse is None:
             return [(1.0, self.failures())]
-        return [(share, levels.difference(fine, coarse)) for share, coarse, fine in self._sampled()]
+        return [(share, difference(fine, coarse)) for share, coarse, fine in self._sampled()]
 
 
 def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
-    account, pilot = levels.Account(problem, goal), goal.options.get("particles", _PILOT)
+    budget, pilot = CostBudget(problem, goal), goal.options.get("particles", _PILOT)
     burn_in = goal.options.get("burn_in", moving_particles.DEFAULT_BURN_IN)
-    survey = _affordable(levels.survey(problem, rng, goal.options.get("levels")), account, pilot, burn_in)
-    terms = _pilots(survey.levels, pilot, burn_in, rng) if len(survey.levels) > 1 else []
+    checked = _affordable(check_levels(problem, rng, goal.options.get("levels")), budget, pilot, burn_in)
+    terms = _pilots(checked.levels, pilot, burn_in, rng) if len(checked.levels) > 1 else []
     if not terms:
-        if len(survey.levels) > 1:
-            survey = survey.warning("Two levels fail in such different places that no correction joins them.")
-        yield from levels.on_finest_alone(levels.particles_alone(goal, account, rng), NAME, survey)
+        if len(checked.levels) > 1:
+            checked = checked.warning(
+                "Two levels fail in such different places that no correction joins them."
+            )
+        yield from on_finest_alone(particles_alone(goal, budget, rng), NAME, checked)
         return
-    convergence = levels.convergence(survey.levels, terms[-1].failures())
+    convergence = convergence_of(checked.levels, terms[-1].failures())
     while True:
-        estimate = _estimate(survey, terms, convergence, rng)
+        estimate = _estimate(checked, terms, convergence, rng)
         assert estimate.probability is not None and estimate.cov is not None
-        sizes = _allocation(terms, goal.cov, account.left * problem.cost)
-        done = estimate.cov <= goal.cov if account.budget is None else not sizes.any()
-        single = static.splitting_work(estimate.probability) / estimate.cov**2
-        yield account.with_saving(replace(estimate, finished=done), single)
+        sizes = _allocation(terms, goal.cov, budget.left * problem.cost)
+        done = estimate.cov <= goal.cov if budget.limit is None else not sizes.any()
+        single = splitting.work(estimate.probability) / estimate.cov**2
+        yield budget.with_saving(replace(estimate, finished=done), single)
         if done:
             return
         for term, size in zip(terms, _within_calls(terms, sizes, problem.meter.remaining)):
@@ -200,10 +203,10 @@ def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
                 term.add(int(size))
 
 
-def _affordable(survey: levels.Survey, account: levels.Account, pilot: int, burn_in: int) -> levels.Survey:
+def _affordable(checked: LevelCheck, budget: CostBudget, pilot: int, burn_in: int) -> LevelCheck:
     """Leave levels out until the pilots, which are a floor on the cost, fit the budgets."""
-    ladder, finest = survey.levels, survey.levels[-1]
-    climb = pilot * (1 - 0.9 * burn_in * math.log(survey.rough or 1.0))
+    ladder, finest = checked.levels, checked.levels[-1]
+    climb = pilot * (1 - 0.9 * burn_in * math.log(checked.rough or 1.0))
 
     def fits(kept: list[Problem]) -> bool:
         calls = np.full(len(kept), 2 * (climb + pilot * _AVERAGING_STEPS))
@@ -211,14 +214,14 @@ def _affordable(survey: levels.Survey, account: levels.Account, pilot: int, burn
         calls[0] += 2 * climb
         calls *= finest.calls_per_sample
         cost = float(calls @ [level.cost for level in kept]) / finest.cost
-        return bool(calls.sum() <= 0.9 * finest.meter.remaining and cost <= account.left)
+        return bool(calls.sum() <= 0.9 * finest.meter.remaining and cost <= budget.left)
 
     if len(ladder) == 1 or fits(ladder):
-        return survey
+        return checked
     choices = ([ladder[0], ladder[len(ladder) // 2], finest], [ladder[0], finest])
     kept = next((each for each in choices if len(each) < len(ladder) and fits(each)), [finest])
     names = ", ".join(str(level.level) for level in kept)
-    return replace(survey, levels=kept).warning(
+    return replace(checked, levels=kept).warning(
         f"The budget is too small for a pilot on every level, so the run keeps only these: {names}."
     )
 
@@ -270,9 +273,7 @@ def _within_calls(terms: list[_Term], sizes: Array, remaining: float) -> Array:
     return np.where(sizes >= _SMALLEST_POPULATION, sizes, 0)
 
 
-def _estimate(
-    survey: levels.Survey, terms: list[_Term], convergence: levels.Convergence, rng: Generator
-) -> Estimate:
+def _estimate(checked: LevelCheck, terms: list[_Term], convergence: Convergence, rng: Generator) -> Estimate:
     means, variances = [term.mean for term in terms], [term.variance for term in terms]
     spreads = [variance * term.size for term, variance in zip(terms, variances)]
     warnings: tuple[str, ...] = ()
@@ -288,14 +289,14 @@ def _estimate(
         min(1.0, math.exp(sum(means))),
         math.sqrt(sum(variances)),
         failures=terms[-1].failures(),
-        telescope=levels.signed(parts, survey.levels[-1].dimension, rng.spawn(1)[0]),
+        telescope=signed(parts, checked.levels[-1].dimension, rng.spawn(1)[0]),
         warnings=warnings,
     )
-    measured: levels.Measured = {
+    measured: Measured = {
         term.fine.level: {"samples": term.size, "mean": mean, "variance": spread}
         for term, mean, spread in zip(terms, means, spreads)
     }
-    return survey.added_to(convergence.added_to(estimate), measured)
+    return checked.added_to(convergence.added_to(estimate), measured)
 
 
 METHOD = Method(

@@ -15,9 +15,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rareflow.estimators.common.mcmc import Cloud, Walker, padded, spread_over
-from rareflow.estimators.importance import static
 from rareflow.estimators.method import Method, calls_by_work
-from rareflow.estimators.multilevel import levels
+from rareflow.estimators.multilevel.convergence import convergence_of
+from rareflow.estimators.multilevel.cost import CostBudget
+from rareflow.estimators.multilevel.finest_alone import on_finest_alone
+from rareflow.estimators.multilevel.level_check import LevelCheck, Measured, check_levels
 from rareflow.estimators.options import (
     BURN_IN,
     CORRELATION,
@@ -140,7 +142,7 @@ class _Sampler:
             raise _Parted
         return cloud, nested
 
-    def measured(self) -> levels.Measured:
+    def measured(self) -> Measured:
         return {
             self.ladder[position].level: {
                 "samples": self.size,
@@ -162,34 +164,34 @@ class _Sampler:
 
 
 def run(problem: Problem, goal: Goal, rng: np.random.Generator) -> Iterator[Estimate]:
-    account = levels.Account(problem, goal)
-    survey = levels.survey(problem, rng, goal.options.get("levels"))
-    if len(survey.levels) > 1:
+    budget = CostBudget(problem, goal)
+    checked = check_levels(problem, rng, goal.options.get("levels"))
+    if len(checked.levels) > 1:
         try:
-            yield from _on_levels(survey, account, goal, rng)
+            yield from _on_levels(checked, budget, goal, rng)
             return
         except _Parted:
-            survey = survey.warning("The subsets of one level could not be carried over to the next.")
-    yield from levels.on_finest_alone(subset.run(problem, goal, rng), NAME, survey)
+            checked = checked.warning("The subsets of one level could not be carried over to the next.")
+    yield from on_finest_alone(subset.run(problem, goal, rng), NAME, checked)
 
 
 def _on_levels(
-    survey: levels.Survey, account: levels.Account, goal: Goal, rng: np.random.Generator
+    checked: LevelCheck, budget: CostBudget, goal: Goal, rng: np.random.Generator
 ) -> Iterator[Estimate]:
-    sampler, convergence = _Sampler(survey.levels, goal, rng), None
-    for estimate in splitting.repeat(NAME, account.problem, goal, 1000, sampler.run):
+    sampler, convergence = _Sampler(checked.levels, goal, rng), None
+    for estimate in splitting.repeat(NAME, budget.problem, goal, 1000, sampler.run):
         if not estimate.probability or estimate.failures is None:
-            yield survey.added_to(estimate, {})
+            yield checked.added_to(estimate, {})
             continue
-        convergence = convergence or levels.convergence(survey.levels, estimate.failures)
+        convergence = convergence or convergence_of(checked.levels, estimate.failures)
         probability = min(estimate.probability, 1.0)
         estimate = convergence.added_to(
             replace(estimate, probability=probability, warnings=sampler.warnings())
         )
-        estimate = survey.added_to(estimate, sampler.measured())
+        estimate = checked.added_to(estimate, sampler.measured())
         # Subset simulation takes about three quarters of the calls of moving particles.
-        work = 0.75 * static.splitting_work(probability)
-        yield account.with_saving(estimate, work / estimate.cov**2) if estimate.cov else estimate
+        work = 0.75 * splitting.work(probability)
+        yield budget.with_saving(estimate, work / estimate.cov**2) if estimate.cov else estimate
 
 
 METHOD = Method(

@@ -16,10 +16,12 @@ from scipy import special
 from rareflow.estimators.common.tally import Tally, affordable
 from rareflow.estimators.design_points import descent
 from rareflow.estimators.importance import static
-from rareflow.estimators.importance.exploration import Widened
-from rareflow.estimators.importance.fitter import Learner
+from rareflow.estimators.importance.exploration import WideSample
+from rareflow.estimators.importance.fitter import ProposalFitter
 from rareflow.estimators.importance.state import TOLERATED, CarriedDensity
-from rareflow.estimators.multilevel import levels
+from rareflow.estimators.multilevel.convergence import Convergence, corrections, extrapolated, relative_terms
+from rareflow.estimators.multilevel.cost import CostBudget
+from rareflow.estimators.multilevel.level_check import Measured, check_levels
 from rareflow.estimators.splitting import splitting
 from rareflow.problem import Array, Estimate, Failures, Goal, Problem, is_measured
 
@@ -76,44 +78,44 @@ def _screen(
     return (variance + added) * (level.cost + finest.cost * float(chance.mean())), screen
 
 
-def _explored(level: Problem, cov: float, rng: np.random.Generator) -> Learner | None:
+def _explored(level: Problem, cov: float, rng: np.random.Generator) -> ProposalFitter | None:
     """A density learnt from scratch and checked. Its estimates may be of a coarse level, so none is shown."""
-    learner = Learner(level, cov, rng)
-    stage = static.quietly(static.explore(learner, splitting.start(level, 256, rng)))
-    passed = len(learner.density) and static.quietly(static.settle(learner, stage))
-    return learner if passed else None
+    fitter = ProposalFitter(level, cov, rng)
+    stage = static.quietly(static.explore(fitter, splitting.start(level, 256, rng)))
+    passed = len(fitter.density) and static.quietly(static.settle(fitter, stage))
+    return fitter if passed else None
 
 
-def _descent_calls(learner: Learner, level: Problem) -> int:
-    """About what it takes to move the learner's design points to this level."""
-    return 4 * len(learner.density) * descent.calls_per_slope(level)
+def _descent_calls(fitter: ProposalFitter, level: Problem) -> int:
+    """About what it takes to move the fitter's design points to this level."""
+    return 4 * len(fitter.density) * descent.calls_per_slope(level)
 
 
-def _carried(previous: Learner, level: Problem, finest: Problem, cov: float) -> Learner:
-    learner = Learner(level, cov, previous.rng)
+def _carried(previous: ProposalFitter, level: Problem, finest: Problem, cov: float) -> ProposalFitter:
+    fitter = ProposalFitter(level, cov, previous.rng)
     cheap = _descent_calls(previous, level) * level.cost <= 2 * _PILOT * finest.cost
     # The check on the finest level needs tangent planes, and would pay more to find them afresh.
-    learner.resume(previous.density.guide(), descend=cheap or level is finest)
-    return learner
+    fitter.resume(previous.density.guide(), descend=cheap or level is finest)
+    return fitter
 
 
-def _learn(ladder: list[Problem], cov: float, rng: np.random.Generator) -> Learner | None:
+def _learn(ladder: list[Problem], cov: float, rng: np.random.Generator) -> ProposalFitter | None:
     """Explore on the coarsest level, then carry the density up. Only the finest needs the full precision."""
     finest, rough = ladder[-1], max(cov, 0.05)
     if len(ladder) == 1:
         return _explored(finest, cov, rng)
-    learner = _explored(ladder[0], rough, rng)
+    fitter = _explored(ladder[0], rough, rng)
     for level in ladder[1:-1]:
-        if learner is None:
+        if fitter is None:
             break
-        if len(learner.density.design_points) and _descent_calls(learner, finest) <= _PILOT:
+        if len(fitter.density.design_points) and _descent_calls(fitter, finest) <= _PILOT:
             # Its design points can go to the finest level in one step.
             break
-        learner = _carried(learner, level, finest, rough)
-        _, margins, _ = learner.round(int(np.clip(_PILOT / 2 * finest.cost / level.cost, 128, 2048)))
+        fitter = _carried(fitter, level, finest, rough)
+        _, margins, _ = fitter.round(int(np.clip(_PILOT / 2 * finest.cost / level.cost, 128, 2048)))
         if np.mean(margins <= 0) <= 0.05:
-            learner = _explored(level, rough, rng)
-    return learner and _carried(learner, finest, finest, cov)
+            fitter = _explored(level, rough, rng)
+    return fitter and _carried(fitter, finest, finest, cov)
 
 
 @dataclass(frozen=True)
@@ -125,66 +127,66 @@ class _Pilot:
     logs: Array
 
 
-def _refit(learner: Learner, probe: Widened) -> Generator[Estimate, None, _Pilot | None]:
+def _refit(fitter: ProposalFitter, probe: WideSample) -> Generator[Estimate, None, _Pilot | None]:
     """Adapt the density to the finest level, and check it there. None if it does not pass."""
-    size = int(np.clip(32 * round(0.25 / learner.cov), _PILOT, 2 * _PILOT))
+    size = int(np.clip(32 * round(0.25 / fitter.cov), _PILOT, 2 * _PILOT))
     for _ in range(4):
-        pilot = _Pilot(*learner.round(size))
-        yield static.from_pool(learner)
+        pilot = _Pilot(*fitter.round(size))
+        yield static.from_pool(fitter)
         hits = int((pilot.margins <= 0).sum())
-        if hits > 0.15 * size and learner.density.work < _POOR:
+        if hits > 0.15 * size and fitter.density.work < _POOR:
             break
-        learner.improve(hits, size)
-    if not len(learner.pool):
+        fitter.improve(hits, size)
+    if not len(fitter.pool):
         return None
-    if learner.hunt([probe]) <= 2 * learner.negligible and learner.density.work <= _POOR:
+    if fitter.hunt([probe]) <= 2 * fitter.negligible and fitter.density.work <= _POOR:
         return pilot
     # The coarse levels were a poor guide, so train and check on the finest.
-    return (yield from _retrained(learner, size))
+    return (yield from _retrained(fitter, size))
 
 
-def _retrained(learner: Learner, size: int) -> Generator[Estimate, None, _Pilot | None]:
-    passed = yield from static.settle(learner, None)
-    return _Pilot(*learner.round(size)) if passed else None
+def _retrained(fitter: ProposalFitter, size: int) -> Generator[Estimate, None, _Pilot | None]:
+    passed = yield from static.settle(fitter, None)
+    return _Pilot(*fitter.round(size)) if passed else None
 
 
 def run(problem: Problem, goal: Goal, rng: np.random.Generator) -> Iterator[Estimate]:
     """Ends with an unfinished estimate if no density passes its checks."""
-    account = levels.Account(problem, goal)
-    survey = levels.survey(problem, rng, goal.options.get("levels"))
-    giving_up = survey.added_to(Estimate(NAME, interval=(0.0, 1.0)), {})
+    budget = CostBudget(problem, goal)
+    checked = check_levels(problem, rng, goal.options.get("levels"))
+    giving_up = checked.added_to(Estimate(NAME, interval=(0.0, 1.0)), {})
     yield giving_up
-    if survey.probe is None:
+    if checked.probe is None:
         return
     # The checks must be as strict as the error that a budget will buy.
-    cov = goal.cov if account.budget is None else min(goal.cov, math.sqrt(0.5 / account.budget))
-    ladder = [*(level for level in survey.levels if level.cost < problem.cost), problem]
+    cov = goal.cov if budget.limit is None else min(goal.cov, math.sqrt(0.5 / budget.limit))
+    ladder = [*(level for level in checked.levels if level.cost < problem.cost), problem]
     before = problem.meter.calls_by_level.copy()
-    learner: Learner | None
+    fitter: ProposalFitter | None
     if guide := static.carried_guide(problem, goal):
-        learner = Learner(problem, cov, rng)
-        learner.resume(guide)
+        fitter = ProposalFitter(problem, cov, rng)
+        fitter.resume(guide)
     else:
-        learner = _learn(ladder, cov, rng)
-    pilot = None if learner is None else (yield from _refit(learner, survey.probe))
+        fitter = _learn(ladder, cov, rng)
+    pilot = None if fitter is None else (yield from _refit(fitter, checked.probe))
     for restart in range(_RESTARTS + 1):
-        if learner is None or pilot is None:
+        if fitter is None or pilot is None:
             break
         # The finest level alone would have had to learn the density too, at about as many calls.
         learning = problem.meter.calls_by_level - before
         overhead = max(static.OVERHEAD, learning[ladder[0].level], learning[problem.level])
-        plan, estimate = _plan(learner, survey.levels, pilot), giving_up
+        plan, estimate = _plan(fitter, checked.levels, pilot), giving_up
         checks = _checks(ladder, plan.screen)
-        for estimate in _sample(learner, plan, goal.cov, account, may_restart=restart < _RESTARTS):
+        for estimate in _sample(fitter, plan, goal.cov, budget, may_restart=restart < _RESTARTS):
             draws = max(plan.work / (estimate.cov or 1.0) ** 2, static.FEWEST_DRAWS)
             described = plan.convergence.added_to(
-                replace(estimate, checks=checks, warm_start=CarriedDensity(learner.density.guide))
+                replace(estimate, checks=checks, warm_start=CarriedDensity(fitter.density.guide))
             )
-            yield account.with_saving(survey.added_to(described, plan.measured), draws + overhead)
+            yield budget.with_saving(checked.added_to(described, plan.measured), draws + overhead)
         if estimate.finished:
             return
         if restart < _RESTARTS:
-            pilot = yield from _retrained(learner, len(pilot.points))
+            pilot = yield from _retrained(fitter, len(pilot.points))
     yield giving_up
 
 
@@ -194,20 +196,20 @@ class _Plan:
 
     screen: Screen | None
     work: float
-    measured: levels.Measured
-    convergence: levels.Convergence
+    measured: Measured
+    convergence: Convergence
 
 
-def _plan(learner: Learner, surveyed: list[Problem], pilot: _Pilot) -> _Plan:
-    finest = learner.problem
+def _plan(fitter: ProposalFitter, usable: list[Problem], pilot: _Pilot) -> _Plan:
+    finest = fitter.problem
     # A level as dear as the finest is called only if it shows how the levels converge.
-    ladder = [level for level in surveyed if level.cost < finest.cost or level in surveyed[-3:]]
-    weights = np.exp(np.minimum(-pilot.logs - math.log(learner.probability), 50))
+    ladder = [level for level in usable if level.cost < finest.cost or level in usable[-3:]]
+    weights = np.exp(np.minimum(-pilot.logs - math.log(fitter.probability), 50))
     margins = [level.margin(pilot.points) for level in ladder[:-1]]
-    work = max(float(np.var(weights * (pilot.margins <= 0))), learner.density.work)
+    work = max(float(np.var(weights * (pilot.margins <= 0))), fitter.density.work)
     screens = [_screen(level, finest, own, pilot.margins, weights) for level, own in zip(ladder, margins)]
     effort, screen = min(filter(None, screens), key=lambda each: each[0], default=(math.inf, None))
-    measured, convergence = _convergence(ladder, [*margins, pilot.margins], weights, learner.probability)
+    measured, convergence = _convergence(ladder, [*margins, pilot.margins], weights, fitter.probability)
     return _Plan(screen if effort < work * finest.cost else None, work, measured, convergence)
 
 
@@ -228,38 +230,38 @@ def _checks(ladder: list[Problem], screen: Screen | None) -> tuple[str, ...]:
 
 def _convergence(
     ladder: list[Problem], margins: list[Array], weights: Array, probability: float
-) -> tuple[levels.Measured, levels.Convergence]:
+) -> tuple[Measured, Convergence]:
     """The corrections, from the pilot on all levels."""
     fails = margins[-1] <= 0
     if not weights[fails].any():
-        return {}, levels.Convergence()
+        return {}, Convergence()
     terms = []
     for coarse in margins[:-1]:
-        relative, small = levels.relative_terms(coarse[fails], margins[-1][fails], weights[fails])
+        relative, small = relative_terms(coarse[fails], margins[-1][fails], weights[fails])
         term = weights * (fails if small else coarse <= 0)
         term[fails] *= relative if small else 1.0
         terms.append(term)
     terms.append(weights * fails)
-    changes, errors = levels.corrections(terms, np.full(len(weights), 1 / len(weights)))
+    changes, errors = corrections(terms, np.full(len(weights), 1 / len(weights)))
     first = terms[0] / max(float(terms[0].mean()), 1e-300)
     means = [math.log(probability) - changes.sum(), *changes]
     variances = [float(first.var()), *(errors**2 * len(weights))]
-    measured: levels.Measured = {
+    measured: Measured = {
         level.level: {"mean": float(mean), "variance": float(variance)}
         for position, (level, mean, variance) in enumerate(zip(ladder, means, variances))
         # A level on which no draw failed has no measured probability, nor the next a correction.
         if all(term.any() for term in terms[max(position - 1, 0) : position + 1])
     }
-    return measured, levels.extrapolated(ladder, changes, errors)
+    return measured, extrapolated(ladder, changes, errors)
 
 
 class _Draws:
     """Fresh draws. All give P and the means given failure; only those called have a finest margin."""
 
-    def __init__(self, learner: Learner, screen: Screen | None) -> None:
-        self.problem, self.mixture, self.screen = learner.problem, learner.density.mixture, screen
-        self.choices, self.normals, self.lots = learner.rng.spawn(3)
-        self.tally, self.called = Tally(learner.probability), Tally(learner.probability)
+    def __init__(self, fitter: ProposalFitter, screen: Screen | None) -> None:
+        self.problem, self.mixture, self.screen = fitter.problem, fitter.density.mixture, screen
+        self.choices, self.normals, self.lots = fitter.rng.spawn(3)
+        self.tally, self.called = Tally(fitter.probability), Tally(fitter.probability)
         # Draws that all have a finest margin, from which a second try can learn.
         self.held: list[tuple[Array, Array, Array]] = []
 
@@ -282,25 +284,25 @@ class _Draws:
 
 
 def _sample(
-    learner: Learner, plan: _Plan, cov: float, account: levels.Account, may_restart: bool
+    fitter: ProposalFitter, plan: _Plan, cov: float, budget: CostBudget, may_restart: bool
 ) -> Iterator[Estimate]:
     """Ends unfinished if the density is much worse than the pilot made it look."""
-    draws, pilot, start = _Draws(learner, plan.screen), learner.pool.failures(), account.spent
-    tally, patience = draws.tally, static.splitting_work(learner.probability) / cov**2
+    draws, pilot, start = _Draws(fitter, plan.screen), fitter.pool.failures(), budget.spent
+    tally, patience = draws.tally, splitting.work(fitter.probability) / cov**2
     # Screening adds to the variance of a draw, by design.
     poor = max(_POOR, 3 * plan.work) * (4 if plan.screen else 1)
-    while account.spent - start < patience or account.budget is not None:
-        if account.budget is None or not tally.count:
-            draws.add(static.next_size(tally, cov, 2 * learner.planned))
+    while budget.spent - start < patience or budget.limit is not None:
+        if budget.limit is None or not tally.count:
+            draws.add(static.next_size(tally, cov, 2 * fitter.planned))
         else:
-            draws.add(max(account.left * tally.count / (account.spent - start), 64))
-        spent = account.left <= 0.02 * (account.budget or 0.0)
-        done = static.enough(tally, cov) if account.budget is None else spent
+            draws.add(max(budget.left * tally.count / (budget.spent - start), 64))
+        spent = budget.left <= 0.02 * (budget.limit or 0.0)
+        done = static.enough(tally, cov) if budget.limit is None else spent
         if tally.count >= 128 and tally.total > 0:
             yield replace(
                 tally.estimate(NAME),
                 # The checks let a share of their target pass unseen, so no error bar may be narrower.
-                cov=max(tally.cov, 2 * TOLERATED * learner.cov),
+                cov=max(tally.cov, 2 * TOLERATED * fitter.cov),
                 failures=_more_even(pilot, draws.called.failures),
                 telescope=tally.failures if plan.screen else None,
                 finished=done,
@@ -310,8 +312,8 @@ def _sample(
         if may_restart and tally.count >= static.FEWEST_DRAWS and tally.work > poor and tally.cov > 1.3 * cov:
             break
     if draws.held:
-        learner.density.learn(draws.mixture, *(np.concatenate(parts) for parts in zip(*draws.held)))
-    learner.improve(draws.called.hits, _PILOT)
+        fitter.density.learn(draws.mixture, *(np.concatenate(parts) for parts in zip(*draws.held)))
+    fitter.improve(draws.called.hits, _PILOT)
 
 
 def _more_even(first: Failures, second: Failures | None) -> Failures:

@@ -16,6 +16,8 @@ from rareflow.problem import Estimate, Failures, Goal, Problem
 FLOOR = 1e-50
 _MOST_PARTICLES, _MOST_NUMBERS = 50_000, 10_000_000
 _PATIENCE = 300_000
+# As measured on smooth limit states, the work of moving particles grows with ln² P from a floor.
+_WORK_A_SQUARED_LOG, _LEAST_WORK = 6, 10
 # Refills a cloud from its survivors, below a threshold, to a size.
 Renewal = Callable[[Cloud, float, int], Cloud]
 
@@ -137,6 +139,11 @@ def climbing(method: str, stages: Iterator[Stage], first: bool) -> Generator[Est
         if first and count % max(1, count // 16) == 0:
             yield estimate_of(method, run_of(stage))
     return run_of(stage)
+
+
+def work(probability: float) -> float:
+    """The relative variance, times the calls, of moving particles."""
+    return _WORK_A_SQUARED_LOG * math.log(min(probability, 0.5)) ** 2 + _LEAST_WORK
 
 
 def largest_population(problem: Problem) -> int:

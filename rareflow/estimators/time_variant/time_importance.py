@@ -17,7 +17,7 @@ from scipy import special
 from rareflow.estimators.common.tally import Tally, affordable
 from rareflow.estimators.design_points import descent
 from rareflow.estimators.importance import static
-from rareflow.estimators.importance.fitter import ROUND, Learner
+from rareflow.estimators.importance.fitter import ROUND, ProposalFitter
 from rareflow.estimators.importance.mixture import log_sum
 from rareflow.estimators.importance.priors import clusters
 from rareflow.estimators.importance.state import CarriedDensity
@@ -170,28 +170,28 @@ def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
     small = _AnyInstant(problem, local, instants)
     cov = max(goal.cov, 0.02)
     carried = static.quietly(static.resumed(small, goal, cov, rng))
-    learner = carried or Learner(small, cov, rng)
-    stage = None if carried else static.quietly(static.explore(learner, splitting.start(small, 256, rng)))
+    fitter = carried or ProposalFitter(small, cov, rng)
+    stage = None if carried else static.quietly(static.explore(fitter, splitting.start(small, 256, rng)))
     families = _Families(problem, local, instants)
     for mode in range(problem.modes) if 1 < problem.modes <= _FAMILIES // 2 else [WHOLE]:
         families.descend(0.02 * rng.standard_normal(local.dimension), mode)
-    if stage and not len(learner.anchors) and not len(families.masses):
+    if stage and not len(fitter.anchors) and not len(families.masses):
         bound = min(1.0, instants * splitting.run_of(stage).bound)
         yield Estimate(
             NAME, interval=(0.0, bound), finished=True, checks=("No search found a failure at any instant.",)
         )
         return
-    if len(learner.anchors):
+    if len(fitter.anchors):
         if carried:
-            learner.round(2 * ROUND)
-        if not (carried or static.quietly(static.settle(learner, stage))) or not len(learner.pool):
+            fitter.round(2 * ROUND)
+        if not (carried or static.quietly(static.settle(fitter, stage))) or not len(fitter.pool):
             return
-        seen: Failures = learner.pool.failures()
+        seen: Failures = fitter.pool.failures()
         if not families.cover(*small.split(seen.points), seen.weights, goal.cov / 3):
             return
     for estimate in _sample(problem, timeline, families, goal, rng):
         yield replace(
-            estimate, warm_start=CarriedDensity(learner.density.guide) if len(learner.density) else None
+            estimate, warm_start=CarriedDensity(fitter.density.guide) if len(fitter.density) else None
         )
 
 
@@ -232,7 +232,7 @@ def _sample(
         f"points over {instants} instants, and P comes from fresh, independent paths.",
         "Failing points from an independent search at random instants showed no missed region that matters.",
     )
-    while tally.count * goal.cov**2 < static.splitting_work(min(tally.unit, 0.1)) or tally.count < 2000:
+    while tally.count * goal.cov**2 < splitting.work(min(tally.unit, 0.1)) or tally.count < 2000:
         each = 1.2 * (problem.meter.calls - start) / tally.count if tally.count else problem.calls_per_sample
         size = min(static.next_size(tally, goal.cov, 0.0), most)
         u, latents, aimed = draw(affordable(problem, size, each))

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from rareflow.estimators.design_points.polytopes import conditioned
 from rareflow.problem import Array
 
 _POINTS = 2**13
@@ -34,6 +33,21 @@ def _lattice(dimension: int) -> Array:
     return np.clip(
         (0.5 + np.arange(1, _POINTS + 1)[:, None] / root ** np.arange(1, dimension + 1)) % 1, 1e-12, 1 - 1e-12
     )
+
+
+def conditioned(normals: Array, offsets: Array, uniforms: Array) -> tuple[Array, Array]:
+    """Points with `normals @ u >= offsets`, in the normals' span, and weights whose mean is its probability.
+
+    Genz (1992), separation of variables.
+    """
+    basis, triangle = np.linalg.qr(normals.T)
+    signs = np.where(np.diag(triangle) < 0, -1.0, 1.0)
+    basis, factor = basis * signs, (triangle * signs[:, None]).T
+    drawn, logs = np.zeros((len(uniforms), basis.shape[1])), np.zeros(len(uniforms))
+    for k in range(basis.shape[1]):
+        tail = special.log_ndtr((drawn[:, :k] @ factor[k, :k] - offsets[k]) / max(factor[k, k], 1e-9))
+        drawn[:, k], logs = -special.ndtri_exp(tail + np.log(uniforms[:, k])), logs + tail
+    return drawn @ basis.T, np.exp(logs)
 
 
 def probability(cell: Cell, shift: Array | float = 0.0) -> float:
