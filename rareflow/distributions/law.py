@@ -30,7 +30,7 @@ class Law(ABC):
         """The smallest x with P(X <= x) >= Φ(z)."""
 
     @abstractmethod
-    def cut(self, x: Real) -> Real:
+    def normal_score(self, x: Real) -> Real:
         """Φ⁻¹(P(X <= x)), for any x."""
 
     @abstractmethod
@@ -46,9 +46,9 @@ class Law(ABC):
     def from_uniform(self) -> Callable[[Real], Real] | None:
         return self._from_uniform
 
-    def cut_before(self, x: Real) -> Real:
+    def normal_score_before(self, x: Real) -> Real:
         """Φ⁻¹(P(X < x))."""
-        return self.cut(np.nextafter(x, -np.inf) if self.discrete else x)
+        return self.normal_score(np.nextafter(x, -np.inf) if self.discrete else x)
 
     def log_mass(self, x: Real) -> Real:
         """log P(X = x)."""
@@ -57,8 +57,8 @@ class Law(ABC):
     def to_normal(self, x: Real) -> Real:
         """The normal score of x; for an atom, that of the middle of its probability."""
         if not self.discrete:
-            return self.cut(x)
-        low, high = self.cut_before(x), self.cut(x)
+            return self.normal_score(x)
+        low, high = self.normal_score_before(x), self.normal_score(x)
         below = np.logaddexp(special.log_ndtr(low), special.log_ndtr(high))
         above = np.logaddexp(special.log_ndtr(-low), special.log_ndtr(-high))
         return score_of_logs(below - np.log(2), above - np.log(2))
@@ -77,12 +77,16 @@ class Law(ABC):
         return (self.from_normal(1.0) - self.from_normal(-1.0)) / 2
 
     def log_share(self, x: Real) -> Real:
-        """log P(X = x) from the step in `cut`, for a law that reweights the atoms of another."""
-        return log_between(self.cut_before(x), self.cut(x))
+        """log P(X = x) from the step in `normal_score`, for a law that reweights the atoms of another."""
+        return log_between(self.normal_score_before(x), self.normal_score(x))
 
     @cached_property
     def key(self) -> Hashable:
-        """Equal for laws of the same kind and numbers."""
+        """Equal for laws of the same kind and numbers.
+
+        Evaluation stores hash its `repr`. So a law's class name, and the order and the types of its fields,
+        must stay as they are: a change would make users pay again for calls that they have stored.
+        """
         return (type(self).__name__, *map(_identity, self._parts()))
 
     @cached_property

@@ -64,7 +64,7 @@ def test_poisson_tail_at_a_large_rate():
     rate, k = 1e7, 1e7 + 16_000
     beyond = np.arange(k + 1, k + 30_000)
     tail = np.exp(beyond * np.log(rate) - rate - special.gammaln(beyond + 1)).sum()
-    assert special.ndtr(-law_of(d.Poisson(rate=rate)).cut(k)) == pytest.approx(tail, rel=1e-6, abs=0)
+    assert special.ndtr(-law_of(d.Poisson(rate=rate)).normal_score(k)) == pytest.approx(tail, rel=1e-6, abs=0)
 
 
 def test_binomial_far_tail():

@@ -32,9 +32,9 @@ class MixtureLaw(Law):
     def _log_sum(self, terms: Iterable[Real]) -> Real:
         return reduce(np.logaddexp, (np.log(weight) + term for weight, term in zip(self.weights, terms)))
 
-    def cut(self, x: Real) -> Real:
-        cuts = [law.cut(x) for law in self.components]
-        return score_of_logs(*(self._log_sum(special.log_ndtr(side * z) for z in cuts) for side in (1, -1)))
+    def normal_score(self, x: Real) -> Real:
+        scores = [law.normal_score(x) for law in self.components]
+        return score_of_logs(*(self._log_sum(special.log_ndtr(side * z) for z in scores) for side in (1, -1)))
 
     def log_mass(self, x: Real) -> Real:
         return self._log_sum(law.log_mass(x) for law in self.components)
@@ -58,7 +58,7 @@ class MixtureLaw(Law):
         """The likelier atoms, with the scores between which each is the quantile: these need no search."""
         z = np.linspace(-6, 6, 2001)
         atoms = np.unique([law.from_normal(z) for law in self.components if law.discrete])
-        return atoms, self.cut_before(atoms), self.cut(atoms)
+        return atoms, self.normal_score_before(atoms), self.normal_score(atoms)
 
     @cached_property
     def _shortcut(self) -> Shortcut:

@@ -29,7 +29,7 @@ class SciPyLaw(Law):
     family: Any
     shapes: tuple[Real, ...]
 
-    def cut(self, x: Real) -> Real:
+    def normal_score(self, x: Real) -> Real:
         return score_of_logs(self.family.logcdf(x, *self.shapes), self.family.logsf(x, *self.shapes))
 
     def from_normal(self, z: Real) -> Real:
@@ -53,7 +53,7 @@ class SciPyLaw(Law):
         z = np.broadcast_to(z, x.shape)
         doubt = np.array((np.abs(z) > 4) | ~np.isfinite(x))
         if doubt.any():
-            doubt[doubt] = ~(np.abs(self.select(x.shape, doubt).cut(x[doubt]) - z[doubt]) < 1e-10)
+            doubt[doubt] = ~(np.abs(self.select(x.shape, doubt).normal_score(x[doubt]) - z[doubt]) < 1e-10)
         if doubt.any():
             law = self.select(x.shape, doubt)
             low, high = np.clip(self.family.support(*law.shapes), -HUGE, HUGE)
@@ -62,8 +62,8 @@ class SciPyLaw(Law):
 
 
 class SciPyCountLaw(CountLaw, SciPyLaw):
-    def cut(self, x: Real) -> Real:
-        return super().cut(np.floor(x))
+    def normal_score(self, x: Real) -> Real:
+        return super().normal_score(np.floor(x))
 
     def guess(self, z: Real) -> Real:
         return self.family.ppf(0.5, *self.shapes) + 0 * z
@@ -94,8 +94,8 @@ class PlacedLaw(Law):
     def from_normal(self, z: Real) -> Real:
         return self.inner.from_normal(z) * self.scale + self.loc
 
-    def cut(self, x: Real) -> Real:
-        return self.inner.cut(self._reduced(x))
+    def normal_score(self, x: Real) -> Real:
+        return self.inner.normal_score(self._reduced(x))
 
     def log_density(self, x: Real) -> Real:
         return self.inner.log_density(self._reduced(x)) - np.log(self.scale)

@@ -91,24 +91,24 @@ class TruncatedLaw(Law):
         return self.inner.discrete
 
     @cached_property
-    def _cuts(self) -> tuple[Real, Real]:
-        return self.inner.cut_before(self.lower), self.inner.cut(self.upper)
+    def _bound_scores(self) -> tuple[Real, Real]:
+        return self.inner.normal_score_before(self.lower), self.inner.normal_score(self.upper)
 
     @cached_property
     def log_kept(self) -> Real:
-        return log_between(*self._cuts)
+        return log_between(*self._bound_scores)
 
     @cached_property
     def _ends(self) -> list[tuple[int, Real, Real]]:
         """For each bound that cuts a density: the way inwards, the bound, and the log-size of a sliver."""
         return [
-            (side, bound, special.log_ndtr(-np.abs(cut)) + _LOG_SLIVER)
-            for side, bound, cut in zip((1, -1), (self.lower, self.upper), self._cuts)
-            if not self.discrete and np.any(np.isfinite(cut))
+            (side, bound, special.log_ndtr(-np.abs(score)) + _LOG_SLIVER)
+            for side, bound, score in zip((1, -1), (self.lower, self.upper), self._bound_scores)
+            if not self.discrete and np.any(np.isfinite(score))
         ]
 
     def from_normal(self, z: Real) -> Real:
-        low, high = self._cuts
+        low, high = self._bound_scores
         slices = {side: special.log_ndtr(side * z) + self.log_kept for side in (1, -1)}
         inner = score_of_logs(
             np.logaddexp(special.log_ndtr(low), slices[1]), np.logaddexp(special.log_ndtr(-high), slices[-1])
@@ -124,9 +124,9 @@ class TruncatedLaw(Law):
                 x = patch(x, thin, place, bound, slices[side], x)
         return np.clip(x, self.lower, self.upper)
 
-    def cut(self, x: Real) -> Real:
-        low, high = self._cuts
-        inner = np.clip(self.inner.cut(x), low, high)
+    def normal_score(self, x: Real) -> Real:
+        low, high = self._bound_scores
+        inner = np.clip(self.inner.normal_score(x), low, high)
         slices = {1: log_between(low, inner), -1: log_between(inner, high)}
         for side, bound, sliver in self._ends:
             thin = slices[side] < sliver
@@ -158,8 +158,8 @@ def _end_of_sliver(law: Law, side: int, bound: Real, log_mass: Real, fallback: R
     return np.where(np.isfinite(width), bound + width, fallback)
 
 
-def _inwards(cut: Real, side: int) -> Real:
-    return np.where(np.isfinite(cut), cut + side * 1e-14 * (1 + np.abs(cut)), cut)
+def _inwards(score: Real, side: int) -> Real:
+    return np.where(np.isfinite(score), score + side * 1e-14 * (1 + np.abs(score)), score)
 
 
 class Truncated(Wrapper):
@@ -202,15 +202,17 @@ class ExtremeLaw(Law):
     def from_normal(self, z: Real) -> Real:
         return self.inner.from_normal(self._raised(z, -np.log(self.n)))
 
-    def cut(self, x: Real) -> Real:
-        return self._raised(self.inner.cut(x), np.log(self.n))
+    def normal_score(self, x: Real) -> Real:
+        return self._raised(self.inner.normal_score(x), np.log(self.n))
 
     def log_mass(self, x: Real) -> Real:
         return np.where(self.inner.log_mass(x) > -np.inf, self.log_share(x), -np.inf)
 
     def log_density(self, x: Real) -> Real:
         inner = self.inner.log_density(x)
-        others = np.where(self.n == 1, 0.0, (self.n - 1) * special.log_ndtr(self.side * self.inner.cut(x)))
+        others = np.where(
+            self.n == 1, 0.0, (self.n - 1) * special.log_ndtr(self.side * self.inner.normal_score(x))
+        )
         density = np.where(inner == -np.inf, -np.inf, np.log(self.n) + others + inner)
         return (
             np.where(self.inner.log_mass(x) > -np.inf, self.log_share(x), density)

@@ -231,7 +231,7 @@ class StudentCoupling(Coupling):
         marginal, conditional = self._laws
         first = marginal.from_normal(z1)
         second = self.rho * first + self._width(first) * conditional.from_normal(u2)
-        return marginal.cut(np.clip(second, -1e300, 1e300))
+        return marginal.normal_score(np.clip(second, -1e300, 1e300))
 
     def log_density(self, z1: Real, z2: Real) -> Real:
         marginal, conditional = self._laws

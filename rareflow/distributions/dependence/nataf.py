@@ -124,7 +124,7 @@ def _expand_steps(law: Law) -> tuple[Array, float]:
     """The same for a map with jumps, as a staircase, each of whose steps has closed-form coefficients."""
     x = np.unique(law.from_normal(np.sinh(np.linspace(-1, 1, 2**15 + 1) * np.arcsinh(_REACH))))
     # Between neighbouring atoms, these two scores are both the place of the jump.
-    z = np.clip((law.cut(x[:-1]) + law.cut_before(x[1:])) / 2, -_REACH, _REACH)
+    z = np.clip((law.normal_score(x[:-1]) + law.normal_score_before(x[1:])) / 2, -_REACH, _REACH)
     masses = np.exp(log_between(np.append(-np.inf, z), np.append(z, np.inf)))
     variance = float(masses @ (x - masses @ x) ** 2)
     rows = _hermite(z, np.exp(log_normal_density(z)) * np.diff(x))

@@ -51,7 +51,7 @@ class UniformLaw(FormulaLaw):
     def _from_uniform(self, p: Real) -> Real:
         return p * (self.upper - self.lower) + self.lower
 
-    def cut(self, x: Real) -> Real:
+    def normal_score(self, x: Real) -> Real:
         x, width = np.clip(x, self.lower, self.upper), self.upper - self.lower
         return score_of((x - self.lower) / width, (self.upper - x) / width)
 
@@ -113,7 +113,7 @@ class BetaLaw(FormulaLaw):
         distance = self._distance(z) * (self.upper - self.lower)
         return np.where(z > self._middle, self.upper - distance, self.lower + distance)
 
-    def cut(self, x: Real) -> Real:
+    def normal_score(self, x: Real) -> Real:
         x, width = np.clip(x, self.lower, self.upper), self.upper - self.lower
         return beta_to_normal(self.a, self.b, (x - self.lower) / width, (self.upper - x) / width)
 
@@ -171,7 +171,7 @@ class TriangularLaw(FormulaLaw):
         distance = np.where(area <= near, np.sqrt(area * near), past_mode)
         return np.where(high, self.upper - distance, self.lower + distance)
 
-    def cut(self, x: Real) -> Real:
+    def normal_score(self, x: Real) -> Real:
         x, width = np.clip(x, self.lower, self.upper), self.upper - self.lower
 
         def tail(distance: Real, near: Real) -> Real:

@@ -43,8 +43,8 @@ class CountLaw(Law):
     def from_normal(self, z: Real) -> Real:
         if self.dimensions or np.size(z) < 20 or self._table is None:
             return self._search(z)
-        first, cuts = self._table
-        return patch(np.searchsorted(cuts, z) + first, ~(np.abs(z) <= _TABLE_REACH), self._search, z)
+        first, scores = self._table
+        return patch(np.searchsorted(scores, z) + first, ~(np.abs(z) <= _TABLE_REACH), self._search, z)
 
     def _search(self, z: Real) -> Real:
         z = np.clip(z, -_LAST_SCORE, _LAST_SCORE)
@@ -53,7 +53,9 @@ class CountLaw(Law):
     @cached_property
     def _table(self) -> tuple[Real, Real] | None:
         first, last = self._search(np.array([-_TABLE_REACH, _TABLE_REACH]))
-        return (first, self.cut(np.arange(first, last + 1))) if last - first < _TABLE_LENGTH else None
+        return (
+            (first, self.normal_score(np.arange(first, last + 1))) if last - first < _TABLE_LENGTH else None
+        )
 
 
 class Count(Family):
@@ -99,7 +101,7 @@ class BernoulliLaw(CountLaw, FormulaLaw):
     def _from_uniform(self, p: Real) -> Real:
         return ((p > 1 - self.p) | (self.p == 1)) * 1.0
 
-    def cut(self, x: Real) -> Real:
+    def normal_score(self, x: Real) -> Real:
         return np.where(x < 0, -np.inf, np.where(x >= 1, np.inf, -special.ndtri(self.p) + 0 * x))
 
 
@@ -123,7 +125,7 @@ class PoissonLaw(CountLaw, FormulaLaw):
     def guess(self, z: Real) -> Real:
         return np.maximum(self.rate + np.sqrt(self.rate) * z + (z * z - 1) / 6, 0)
 
-    def cut(self, x: Real) -> Real:
+    def normal_score(self, x: Real) -> Real:
         score = -gamma_to_normal(np.floor(np.maximum(x, 0)) + 1, self.rate)
         return np.where(x < 0, -np.inf, np.where(x == np.inf, np.inf, score))
 
@@ -154,7 +156,7 @@ class BinomialLaw(CountLaw, FormulaLaw):
             mean + np.sqrt(mean * (1 - self.p)) * z + (1 - 2 * self.p) * (z * z - 1) / 6, 0, self.n
         )
 
-    def cut(self, x: Real) -> Real:
+    def normal_score(self, x: Real) -> Real:
         k = np.floor(np.maximum(x, 0))
         score = -beta_to_normal(k + 1, np.maximum(self.n - k, 1), self.p, 1 - self.p)
         return np.where(x < 0, -np.inf, np.where(x >= self.n, np.inf, score))

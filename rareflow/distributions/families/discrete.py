@@ -53,10 +53,10 @@ class DiscreteLaw(Law):
         return np.where(np.isnan(at), np.nan, found)
 
     def from_normal(self, z: Real) -> Real:
-        values, cuts = self._steps
-        return self._look_up(cuts[..., 1:-1], values, np.maximum(z, -_LARGEST))
+        values, scores = self._steps
+        return self._look_up(scores[..., 1:-1], values, np.maximum(z, -_LARGEST))
 
-    def cut(self, x: Real) -> Real:
+    def normal_score(self, x: Real) -> Real:
         return self._look_up(*self._steps, np.nextafter(x, np.inf))
 
     def log_density(self, x: Real) -> Real:

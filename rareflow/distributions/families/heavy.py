@@ -92,7 +92,7 @@ class GEVLaw(BentLaw):
     def _from_uniform(self, p: Real) -> Real:
         return self.bend(-np.log(-np.log(positive_draw(p))))
 
-    def cut(self, x: Real) -> Real:
+    def normal_score(self, x: Real) -> Real:
         return from_log_log(-self.straighten(x))
 
 
@@ -125,7 +125,7 @@ class GeneralizedParetoLaw(BentLaw):
     def _from_uniform(self, p: Real) -> Real:
         return self.bend(-np.log1p(-p))
 
-    def cut(self, x: Real) -> Real:
+    def normal_score(self, x: Real) -> Real:
         return -special.ndtri_exp(-self.straighten(np.maximum(x, self.loc)))
 
 
@@ -182,7 +182,7 @@ class StudentLaw(FormulaLaw):
     def from_normal(self, z: Real) -> Real:
         return self._standard(z) * self.scale + self.loc
 
-    def cut(self, x: Real) -> Real:
+    def normal_score(self, x: Real) -> Real:
         return student_to_normal(self.dof, (x - self.loc) / self.scale)
 
 

@@ -64,7 +64,7 @@ class LogNormalLaw(FormulaLaw):
     def from_normal(self, z: Real) -> Real:
         return _shifted(np.exp(self.sigma_log * z + self.mu_log), self.shift)
 
-    def cut(self, x: Real) -> Real:
+    def normal_score(self, x: Real) -> Real:
         return (np.log(np.maximum(x - self.shift, 0)) - self.mu_log) / self.sigma_log
 
     def slope(self, z: Real, x: Real) -> Real:
@@ -111,7 +111,7 @@ class WeibullLaw(ShapeScaleLaw):
     def _from_uniform(self, p: Real) -> Real:
         return _shifted((-np.log1p(-p)) ** (1 / self.shape) * self.scale, self.shift)
 
-    def cut(self, x: Real) -> Real:
+    def normal_score(self, x: Real) -> Real:
         return -from_log_log(self.shape * np.log(self.reduced(x)))
 
 
@@ -138,7 +138,7 @@ class FrechetLaw(ShapeScaleLaw):
     def _from_uniform(self, p: Real) -> Real:
         return _shifted((-np.log(positive_draw(p))) ** (-1 / self.shape) * self.scale, self.shift)
 
-    def cut(self, x: Real) -> Real:
+    def normal_score(self, x: Real) -> Real:
         return from_log_log(-self.shape * np.log(self.reduced(x)))
 
 
@@ -165,7 +165,7 @@ class GammaLaw(ShapeScaleLaw):
     def from_normal(self, z: Real) -> Real:
         return _shifted(self._standard(z) * self.scale, self.shift)
 
-    def cut(self, x: Real) -> Real:
+    def normal_score(self, x: Real) -> Real:
         return gamma_to_normal(self.shape, self.reduced(x))
 
 
@@ -202,7 +202,7 @@ class ExponentialLaw(FormulaLaw):
     def _from_uniform(self, p: Real) -> Real:
         return _shifted(np.log1p(-p) / -self.rate, self.shift)
 
-    def cut(self, x: Real) -> Real:
+    def normal_score(self, x: Real) -> Real:
         return -special.ndtri_exp(-self.rate * np.maximum(x - self.shift, 0))
 
 
@@ -229,7 +229,7 @@ class RayleighLaw(FormulaLaw):
     def _from_uniform(self, p: Real) -> Real:
         return np.sqrt(np.log1p(-p) * -2) * self.scale
 
-    def cut(self, x: Real) -> Real:
+    def normal_score(self, x: Real) -> Real:
         return -special.ndtri_exp(-0.5 * (np.maximum(x, 0) / self.scale) ** 2)
 
 

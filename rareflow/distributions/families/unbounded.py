@@ -33,7 +33,7 @@ class NormalLaw(FormulaLaw):
     def from_normal(self, z: Real) -> Real:
         return self.std * z + self.mean
 
-    def cut(self, x: Real) -> Real:
+    def normal_score(self, x: Real) -> Real:
         return (x - self.mean) / self.std
 
     def slope(self, z: Real, x: Real) -> Real:
@@ -79,7 +79,7 @@ class GumbelLaw(LocationScaleLaw):
     def _from_uniform(self, p: Real) -> Real:
         return np.log(-np.log(positive_draw(p))) * -self.scale + self.loc
 
-    def cut(self, x: Real) -> Real:
+    def normal_score(self, x: Real) -> Real:
         return from_log_log(-self.reduced(x))
 
 
@@ -103,7 +103,7 @@ class GumbelMinLaw(LocationScaleLaw):
     def _from_uniform(self, p: Real) -> Real:
         return np.log(-np.log1p(-positive_draw(p))) * self.scale + self.loc
 
-    def cut(self, x: Real) -> Real:
+    def normal_score(self, x: Real) -> Real:
         return -from_log_log(self.reduced(x))
 
 
@@ -129,7 +129,7 @@ class LogisticLaw(LocationScaleLaw):
         p = positive_draw(p)
         return np.log(p / (1 - p)) * self.scale + self.loc
 
-    def cut(self, x: Real) -> Real:
+    def normal_score(self, x: Real) -> Real:
         y = self.reduced(x)
         return np.copysign(special.ndtri_exp(special.log_expit(-np.abs(y))), y)
 
@@ -154,7 +154,7 @@ class LaplaceLaw(LocationScaleLaw):
         p = positive_draw(p)
         return np.copysign(np.log(2 * np.minimum(p, 1 - p)), p - 0.5) * self.scale + self.loc
 
-    def cut(self, x: Real) -> Real:
+    def normal_score(self, x: Real) -> Real:
         y = self.reduced(x)
         return np.copysign(special.ndtri_exp(-np.abs(y) - math.log(2)), y)
 

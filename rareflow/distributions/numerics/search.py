@@ -12,7 +12,7 @@ _NEWTON_ROUNDS = 25
 
 
 def invert(law: Law, z: Real, low: Real, high: Real) -> Real:
-    """The smallest x in [low, high] with law.cut(x) >= z.
+    """The smallest x in [low, high] with law.normal_score(x) >= z.
 
     Newton's method takes the steps that it can. The others halve the number of floats in the bracket, so
     that 64 of them land exactly on an atom, or on a value of any magnitude.
@@ -24,7 +24,7 @@ def invert(law: Law, z: Real, low: Real, high: Real) -> Real:
     result, pending = np.full(z.size, np.nan), np.arange(z.size)
     x = np.where(np.isfinite(high - low), low / 2 + high / 2, _halfway(low, high))
     for attempt in range(_NEWTON_ROUNDS + 66):
-        score = law.cut(x)
+        score = law.normal_score(x)
         reached = score >= z
         low, high = np.where(reached, low, x), np.where(reached, x, high)
         middle = _halfway(low, high)
@@ -46,7 +46,7 @@ def invert(law: Law, z: Real, low: Real, high: Real) -> Real:
 
 
 def invert_count(law: Law, z: Real, guess: Real) -> Real:
-    """The smallest integer k with law.cut(k) >= z: by strides that double from a guess, then by halving."""
+    """The smallest integer k whose score reaches z: by strides that double from a guess, then by halving."""
     shape = np.broadcast_shapes(law.dimensions, np.shape(z), np.shape(guess))
     k = np.array(np.broadcast_to(np.round(guess), shape), dtype=float)
     result, usable = k.reshape(-1), np.isfinite(k + z)
@@ -56,7 +56,7 @@ def invert_count(law: Law, z: Real, guess: Real) -> Real:
     for attempt in range(128):
         if not pending.size:
             break
-        reached = law.cut(k) >= z
+        reached = law.normal_score(k) >= z
         low, high = np.where(reached, low, k), np.where(reached, k, high)
         stride = np.where(reached, -1, 1) * 2.0 ** max(attempt - 1, 0)
         result[pending] = np.where(np.isfinite(high), high, k)
