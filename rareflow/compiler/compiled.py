@@ -11,7 +11,7 @@ import numpy as np
 from rareflow.compiler.event.event import SPARE, Event, chosen_failures
 from rareflow.compiler.lowering.lowering import Lowering
 from rareflow.compiler.lowering.scopes import COMPONENT
-from rareflow.compiler.lowering.variant import Nudge, Variant
+from rareflow.compiler.lowering.variant import Perturbation, Variant
 from rareflow.compiler.program import random_steps
 from rareflow.compiler.program.program import Program, pure_step
 from rareflow.compiler.program.solver_steps import ExternCall, Outputs
@@ -85,8 +85,8 @@ class Compiled:
         if base is None:
             self._check_unused()
 
-    def nudged(self, nudge: Nudge) -> Compiled:
-        return self.changed(replace(self.variant, nudge=nudge))
+    def perturbed(self, perturbation: Perturbation) -> Compiled:
+        return self.changed(replace(self.variant, perturbation=perturbation))
 
     def changed(self, variant: Variant) -> Compiled:
         """The finest level alone, with the rows of this one."""

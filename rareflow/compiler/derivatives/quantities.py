@@ -11,7 +11,7 @@ import numpy as np
 from rareflow.compiler.compiled import Compiled
 from rareflow.compiler.lowering.lowering import Lowering
 from rareflow.compiler.lowering.scopes import COMPONENT
-from rareflow.compiler.lowering.variant import Nudge
+from rareflow.compiler.lowering.variant import Perturbation
 from rareflow.compiler.program.terms import Axis
 from rareflow.compiler.transform.correlations import stated_matrix
 from rareflow.distributions import invalid, is_discrete, role, step_scale
@@ -52,8 +52,8 @@ class Quantity:
     def matters(self) -> bool:
         return self.moves_boundary or bool(self.arguments or self.statements)
 
-    def nudge(self, step: float) -> Nudge:
-        return Nudge(self.owner, self.key, step)
+    def perturbation(self, step: float) -> Perturbation:
+        return Perturbation(self.owner, self.key, step)
 
 
 def _owners(nodes: Iterable[Node], through_distributions: bool = True) -> set[Named]:

@@ -16,7 +16,7 @@ from rareflow.compiler.compiled import Compiled, coupling_of
 from rareflow.compiler.derivatives.quantities import Quantity
 from rareflow.compiler.lowering.lowering import Lowering
 from rareflow.compiler.lowering.scopes import COMPONENT
-from rareflow.compiler.program.runtime import Batch, Runtime
+from rareflow.compiler.program.runtime import Runtime, SampleBatch
 from rareflow.compiler.program.terms import Axis
 from rareflow.compiler.transform import correlations
 from rareflow.compiler.transform.transform import Mixing, Pairing
@@ -41,7 +41,9 @@ class Scores:
         self._inverses: dict[int, tuple[Array, Array]] = {}
 
     def _lowering(self, quantity: Quantity | None, step: float) -> Lowering:
-        variant = replace(self.compiled.variant, nudge=quantity.nudge(step) if quantity else None)
+        variant = replace(
+            self.compiled.variant, perturbation=quantity.perturbation(step) if quantity else None
+        )
         return Lowering(self.compiled.declared, variant, variant.levels[-1], physical=True)
 
     def _arguments(self, lowering: Lowering, owner: Input) -> dict[str, Array | float]:
@@ -54,7 +56,7 @@ class Scores:
         outputs: Sequence[Array | float]
         if owner.conditional:
             outputs = self.compiled.program(self.compiled.finest, list(terms.values())).run(
-                Batch(Runtime(), self.x)
+                SampleBatch(Runtime(), self.x)
             )
         else:
             outputs = [term.value if term.axes else float(term) for term in terms.values()]

@@ -9,7 +9,7 @@ import numpy as np
 from rareflow.compiler.compiled import Compiled
 from rareflow.compiler.event.event import Event
 from rareflow.compiler.program.program import Program
-from rareflow.compiler.program.runtime import Batch
+from rareflow.compiler.program.runtime import SampleBatch
 from rareflow.errors import RunError
 from rareflow.model.declarations import Field, Input, Uncertain
 from rareflow.model.expressions.notation import to_text
@@ -23,7 +23,7 @@ _REMEDY = (
 )
 
 
-def diagnose(compiled: Compiled, event: Event, program: Program, batch: Batch) -> RunError:
+def diagnose(compiled: Compiled, event: Event, program: Program, batch: SampleBatch) -> RunError:
     values = program.trace(batch)
     sample = f"in the sample {_sample(compiled, event, program, values, batch)}"
     slot = _culprit(program, values)
@@ -64,7 +64,9 @@ def _culprit(program: Program, values: Sequence[Array]) -> int:
         slot = source
 
 
-def _sample(compiled: Compiled, event: Event, program: Program, values: Sequence[Array], batch: Batch) -> str:
+def _sample(
+    compiled: Compiled, event: Event, program: Program, values: Sequence[Array], batch: SampleBatch
+) -> str:
     shown: dict[str, float] = {}
     time = compiled.declared.time
     if time and batch.instants is not None:

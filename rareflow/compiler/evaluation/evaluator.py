@@ -16,7 +16,7 @@ from rareflow.compiler.event.event import Event
 from rareflow.compiler.event.margins import count_modes
 from rareflow.compiler.program.faults import PLAUSIBLE_RADIUS
 from rareflow.compiler.program.program import Program
-from rareflow.compiler.program.runtime import Batch, Runtime
+from rareflow.compiler.program.runtime import Runtime, SampleBatch
 from rareflow.compiler.program.terms import Term
 from rareflow.errors import ModelError, RunError
 from rareflow.problem import WHOLE, Array
@@ -48,7 +48,7 @@ class Query:
         )
 
 
-class Evaluator:
+class EventEvaluator:
     def __init__(self, compiled: Compiled, event: Event, runtime: Runtime, part: str) -> None:
         self.compiled, self.event, self.runtime = compiled, event, runtime
         lowering = event.lowering
@@ -143,13 +143,13 @@ class Evaluator:
                 runtime.faults.refuse_if_endless()
         return margins, extra
 
-    def batch(self, query: Query) -> Batch:
+    def batch(self, query: Query) -> SampleBatch:
         u = query.u.T
         latents = None
         if query.local:
             u, latents = u[: self.static], self.latent_factor @ u[self.static :]
         u = np.ascontiguousarray(u[: self.dimension])
-        batch = Batch(
+        batch = SampleBatch(
             self.runtime, self.compiled.transform.scores(u), query.instants, latents, uniform=query.uniform
         )
         batch.calibrating = query.plain and not query.uniform
@@ -162,7 +162,7 @@ class Evaluator:
         return batch
 
     @contextmanager
-    def counted(self, batch: Batch, calls: int) -> Iterator[None]:
+    def counted(self, batch: SampleBatch, calls: int) -> Iterator[None]:
         """With a solver, only what it answered counts, and that even if the batch is cut short."""
         batch.price, share = calls, 0.0
         try:
@@ -205,7 +205,7 @@ class Evaluator:
             evidence = outputs[-1] if self.evidence and query.with_evidence else None
             if want == "gradient":
                 ruling = np.ones(count, bool) if evidence is None else margins[0] >= evidence
-                extra = self._pull(query, batch, values, chosen[0], ruling, pieces)
+                extra = self._backward(query, batch, values, chosen[0], ruling, pieces)
             if evidence is not None:
                 margins = np.maximum(margins, evidence)
         return np.broadcast_to(margins, (instants, count)) if margins.shape != (
@@ -213,10 +213,10 @@ class Evaluator:
             count,
         ) else margins, extra
 
-    def _pull(
+    def _backward(
         self,
         query: Query,
-        batch: Batch,
+        batch: SampleBatch,
         values: Sequence[Array],
         chosen: Array,
         ruling: Array,
@@ -230,8 +230,8 @@ class Evaluator:
         shaped = [seed.reshape(*values[slot].shape[:-1], -1) for seed, slot in zip(seeds, program.outputs)]
         batch.z_adjoint = np.zeros(batch.z.shape)
         batch.latent_adjoint = None if batch.latents is None else np.zeros(batch.latents.shape)
-        program.pull(batch, values, shaped)
-        gradient = self.compiled.transform.pull(batch.z_adjoint, query.u.T[: len(batch.z)])
+        program.backward(batch, values, shaped)
+        gradient = self.compiled.transform.backward(batch.z_adjoint, query.u.T[: len(batch.z)])
         if batch.latent_adjoint is not None:
             return np.concatenate([gradient, self.latent_factor.T @ batch.latent_adjoint])
         return np.concatenate([gradient, np.zeros((query.u.shape[1] - len(gradient), len(query.u)))])

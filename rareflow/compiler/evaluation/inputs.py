@@ -7,7 +7,7 @@ import itertools
 import numpy as np
 
 from rareflow.compiler.compiled import Compiled, calls_solver, field_term, input_term
-from rareflow.compiler.program.runtime import Batch, Runtime
+from rareflow.compiler.program.runtime import Runtime, SampleBatch
 from rareflow.model.declarations import Field, Input
 from rareflow.problem import Array
 
@@ -37,7 +37,7 @@ class Inputs:
         """For each input an array of shape (components, points)."""
         z = self.compiled.transform.scores(np.ascontiguousarray(u.T))
         with np.errstate(all="ignore"):
-            outputs = self.program.run(Batch(self.runtime, z))
+            outputs = self.program.run(SampleBatch(self.runtime, z))
         return {
             owner: np.broadcast_to(output.reshape(-1, output.shape[-1]), (width, len(u)))
             for owner, output, width in zip(self.owners, outputs, self.widths)

@@ -11,10 +11,10 @@ import numpy as np
 from scipy import special
 
 from rareflow.compiler.compiled import Compiled
-from rareflow.compiler.evaluation.evaluator import Evaluator, Query
+from rareflow.compiler.evaluation.evaluator import EventEvaluator, Query
 from rareflow.compiler.lowering.grids import window
 from rareflow.compiler.program.random_steps import ProcessValues
-from rareflow.compiler.program.runtime import Batch, Runtime
+from rareflow.compiler.program.runtime import Runtime, SampleBatch
 from rareflow.compiler.program.steps import TINY
 from rareflow.problem import Array, InstantSpace, Problem, Timeline
 
@@ -27,12 +27,12 @@ def problem_of(compiled: Compiled, runtime: Runtime, part: Part = "failure") -> 
     levels: list[CompiledProblem] = []
     kind = SurvivalProblem if part == "survival" else CompiledProblem
     for event in compiled.events:
-        levels.append(kind(Evaluator(compiled, event, runtime, part), part, levels))
+        levels.append(kind(EventEvaluator(compiled, event, runtime, part), part, levels))
     return levels[-1]
 
 
 class CompiledProblem(Problem):
-    def __init__(self, evaluator: Evaluator, part: Part, coarser: list[CompiledProblem]) -> None:
+    def __init__(self, evaluator: EventEvaluator, part: Part, coarser: list[CompiledProblem]) -> None:
         self.evaluator, self.compiled, self.runtime = evaluator, evaluator.compiled, evaluator.runtime
         self.part = part
         self.meter, self.threads = (
@@ -178,10 +178,10 @@ class CompiledProblem(Problem):
 class SurvivalProblem(CompiledProblem):
     """No failure before the window: where that is unlikely, it cannot be had from its complement."""
 
-    def __init__(self, evaluator: Evaluator, part: Part, coarser: list[CompiledProblem]) -> None:
+    def __init__(self, evaluator: EventEvaluator, part: Part, coarser: list[CompiledProblem]) -> None:
         super().__init__(evaluator, part, coarser)
         self.timeline, self.modes = None, 1
-        self.evidence = evaluator.evidence and Evaluator(
+        self.evidence = evaluator.evidence and EventEvaluator(
             self.compiled, evaluator.event, self.runtime, "evidence"
         )
 
@@ -225,7 +225,7 @@ class CompiledTimeline(Timeline):
         return margins
 
 
-def _is_local(evaluator: Evaluator) -> bool:
+def _is_local(evaluator: EventEvaluator) -> bool:
     """Whether the margin at an instant reads the processes at that instant alone, and all solvers do too."""
     compiled, event = evaluator.compiled, evaluator.event
     if len(compiled.events) > 1 or not all(term.in_time for term in event.of_kind("extern")):
@@ -257,7 +257,7 @@ class CompiledInstantSpace(InstantSpace):
         return sorted(steps, key=lambda step: step.position)
 
     def latents(self, u: Array) -> Array:
-        batch = Batch(self.evaluator.runtime, u.T)
+        batch = SampleBatch(self.evaluator.runtime, u.T)
         values = np.empty((len(self._processes), self.problem.closes - self.problem.opens, len(u)))
         for position, step in enumerate(self._processes):
             values[position] = (step(batch) / np.maximum(step.spread, TINY)[:, None])[self._window]

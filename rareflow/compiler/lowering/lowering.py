@@ -125,11 +125,13 @@ class Lowering:
     def arguments(self, owner: Uncertain, scope: Scope) -> Rule:
         """The terms of a distribution's arguments, by key."""
         terms = dict(zip(owner.arguments, (yield from each(owner.arguments.values(), scope))))
-        nudge = self.variant.nudge
-        if nudge and nudge.owner is owner:
+        perturbation = self.variant.perturbation
+        if perturbation and perturbation.owner is owner:
             # Probabilities that must sum to 1 move together, so ask the distribution what else changes.
             numbers = {key: float(t) if t.is_constant and not t.axes else 0.0 for key, t in terms.items()}
-            for key, moved in nudged(owner.distribution, numbers, nudge.key, nudge.step).items():
+            for key, moved in nudged(
+                owner.distribution, numbers, perturbation.key, perturbation.step
+            ).items():
                 if moved != numbers[key]:
                     terms[key] = self.terms.apply(
                         "add", terms[key], self.terms.constant(moved - numbers[key])

@@ -10,7 +10,7 @@ from rareflow.model.graph import Coordinate, Named
 
 
 @dataclass(frozen=True)
-class Nudge:
+class Perturbation:
     """A small change of one written number: a param, or the argument `key` of a statement."""
 
     owner: Named
@@ -21,7 +21,7 @@ class Nudge:
 @dataclass(frozen=True)
 class Variant:
     params: Mapping[Param, float] = field(default_factory=dict)
-    nudge: Nudge | None = None
+    perturbation: Perturbation | None = None
     # Coarsest first; (None,) for a model without levels.
     levels: tuple[int | None, ...] = (None,)
     # For the coordinates that leave `steps` out.
@@ -32,8 +32,12 @@ class Variant:
     during: tuple[float, float] | None = None
 
     def step(self, owner: Named, key: str = "") -> float:
-        nudge = self.nudge
-        return nudge.step if nudge and nudge.owner is owner and nudge.key == key else 0.0
+        perturbation = self.perturbation
+        return (
+            perturbation.step
+            if perturbation and perturbation.owner is owner and perturbation.key == key
+            else 0.0
+        )
 
     def value(self, param: Param) -> float:
         return self.params.get(param, param.value) + self.step(param)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from rareflow.compiler.program.runtime import Batch
+from rareflow.compiler.program.runtime import SampleBatch
 from rareflow.compiler.program.steps import PURE, Elementwise, Step
 from rareflow.compiler.program.terms import Term, alignment
 from rareflow.model.graph import postorder
@@ -35,7 +35,7 @@ class Pick(Step):
             return values[..., instants[:, 0], :]
         return values[..., instants, np.arange(batch.count)]
 
-    def pull(self, adjoint: Array, result: Array, *args: Any) -> Sequence[Array]:
+    def backward(self, adjoint: Array, result: Array, *args: Any) -> Sequence[Array]:
         batch, values = args
         if batch.instants is None:
             return [adjoint]
@@ -92,7 +92,7 @@ class Program:
         for term in postorder(outputs, operands):
             slots[term] = self._emit(term, steps.get(term), operands(term), slots)
         self.outputs = [slots[term] for term in outputs]
-        self._functions: dict[bool, Callable[[Batch], list[Array]]] = {}
+        self._functions: dict[bool, Callable[[SampleBatch], list[Array]]] = {}
 
     def _emit(
         self, term: Term, step: Step | None, operands: Sequence[Term], slots: Mapping[Term, int]
@@ -114,14 +114,14 @@ class Program:
         self.lines.append(line)
         self.terms.append(term)
 
-    def run(self, batch: Batch) -> list[Array]:
+    def run(self, batch: SampleBatch) -> list[Array]:
         return self._function(False)(batch)
 
-    def trace(self, batch: Batch) -> list[Array]:
+    def trace(self, batch: SampleBatch) -> list[Array]:
         """The value of every line."""
         return self._function(True)(batch)
 
-    def pull(self, batch: Batch, values: Sequence[Array], seeds: Sequence[Array]) -> None:
+    def backward(self, batch: SampleBatch, values: Sequence[Array], seeds: Sequence[Array]) -> None:
         """The reverse pass: adds to the batch's adjoints the gradient of sum(seed * output)."""
         adjoints: dict[int, Array] = {}
 
@@ -138,8 +138,8 @@ class Program:
             assert line.step is not None
             args = self.arguments(line, values)
             context = [batch] if line.step.contextual else []
-            pulled = line.step.pull(adjoints.pop(slot), values[slot], *context, *args)
-            for (source, _), arg, adjoint in zip(line.args, args, pulled):
+            of_args = line.step.backward(adjoints.pop(slot), values[slot], *context, *args)
+            for (source, _), arg, adjoint in zip(line.args, args, of_args):
                 if adjoint is not None and self.lines[source].random:
                     add(source, _unbroadcast(adjoint, arg.shape).reshape(values[source].shape))
 
@@ -176,7 +176,7 @@ class Program:
         body.append(f"    return [{', '.join(f'v{slot}' for slot in returned)}]")
         return "\n".join(body), names
 
-    def _function(self, keep: bool) -> Callable[[Batch], list[Array]]:
+    def _function(self, keep: bool) -> Callable[[SampleBatch], list[Array]]:
         if keep not in self._functions:
             source, names = self.source(keep)
             exec(_compiled(source), names)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from rareflow.compiler.program.program import Pick
-from rareflow.compiler.program.runtime import Batch
+from rareflow.compiler.program.runtime import SampleBatch
 from rareflow.compiler.program.steps import Adjoints, Step, chain
 from rareflow.compiler.program.terms import Term, union
 from rareflow.distributions import Law, invalid, realise, step_scale
@@ -47,7 +47,7 @@ class Rows(Step):
         values = args[0].z[self.index]
         return np.where((self.rows < 0)[..., None], 0.0, values) if self.unread else values
 
-    def pull(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
+    def backward(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
         if isinstance(self.index, int | slice):
             args[0].z_adjoint[self.index] += adjoint
         else:
@@ -68,8 +68,8 @@ class FieldValues(Step):
     def __call__(self, *args: Any) -> Array:
         return self.map.apply(self.rows(*args)).reshape(self.shape)
 
-    def pull(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
-        return self.rows.pull(self.map.adjoint(adjoint.reshape(len(self.points), -1)), result, *args)
+    def backward(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
+        return self.rows.backward(self.map.adjoint(adjoint.reshape(len(self.points), -1)), result, *args)
 
 
 class ProcessValues(FieldValues):
@@ -90,13 +90,13 @@ class ProcessValues(FieldValues):
             return coarse.apply(self.rows(batch))
         return Pick()(batch, super().__call__(batch))
 
-    def pull(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
+    def backward(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
         (batch,) = args
         if batch.latents is not None:
             batch.latent_adjoint[self.position] += (self.spread[batch.instants] * adjoint)[0]
             return ()
-        (whole,) = Pick().pull(adjoint, result, batch, np.empty((len(self.points), batch.count)))
-        return super().pull(whole, result, batch)
+        (whole,) = Pick().backward(adjoint, result, batch, np.empty((len(self.points), batch.count)))
+        return super().backward(whole, result, batch)
 
 
 class FieldAtPoints(Step):
@@ -157,18 +157,18 @@ class _Distributed(Step):
         self, method: str, adjoint: Array, first: Array, arguments: Sequence[Array]
     ) -> list[Array | None]:
         """Adjoints of the random arguments, by central differences."""
-        pulled: list[Array | None] = []
+        adjoints: list[Array | None] = []
         for position, argument in enumerate(arguments):
             if not self.random[position]:
-                pulled.append(None)
+                adjoints.append(None)
                 continue
             step = 1e-7 * np.maximum(np.abs(argument), self._size(arguments, position))
             up, down = (
                 [a + sign * step if k == position else a for k, a in enumerate(arguments)] for sign in (1, -1)
             )
             change = self.evaluate(method, first, up) - self.evaluate(method, first, down)
-            pulled.append(chain(adjoint, change / (2 * step)))
-        return pulled
+            adjoints.append(chain(adjoint, change / (2 * step)))
+        return adjoints
 
     def _size(self, arguments: Sequence[Array], position: int) -> float:
         first = {key: float(argument.flat[0]) for key, argument in zip(self.keys, arguments)}
@@ -205,7 +205,7 @@ class Map(_Distributed):
             return self.law.from_uniform(score)
         return self.evaluate("from_normal", score, arguments)
 
-    def pull(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
+    def backward(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
         _, score, *arguments = args
         law, _ = self.resolve(arguments)
         slope = np.nan if law is None else law.slope(score, result)
@@ -216,7 +216,7 @@ class LogDensity(_Distributed):
     def __call__(self, *args: Any) -> Array:
         return self.evaluate("log_density", args[0], args[1:])
 
-    def pull(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
+    def backward(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
         return [None, *self.slopes("log_density", adjoint, args[0], args[1:])]
 
 
@@ -247,7 +247,7 @@ class Accept(Step):
         runtime.highest = max(runtime.highest, float(np.nanmax(likelihood, initial=-np.inf)) - HEADROOM)
         return spare - special.ndtri_exp(np.minimum(likelihood - runtime.ceiling - HEADROOM, -1e-12))
 
-    def pull(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
+    def backward(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
         bound = args[1] - result
         return [adjoint, chain(adjoint, -np.sqrt(np.pi / 2) * special.erfcx(-bound / np.sqrt(2)))]
 
@@ -261,7 +261,7 @@ class Scale(Step):
         self.key = term.value
         self.sampled = (-2, -1) if term.in_time else (-1,)
 
-    def _scale(self, batch: Batch, difference: Array) -> Array:
+    def _scale(self, batch: SampleBatch, difference: Array) -> Array:
         scales = batch.runtime.scales
         if batch.calibrating and self.key not in scales:
             scales[self.key] = _spread(difference, self.sampled)
@@ -277,7 +277,7 @@ class Scale(Step):
     def __call__(self, *args: Any) -> Array:
         return args[1] / self._scale(*args)
 
-    def pull(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
+    def backward(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
         return [adjoint / self._scale(*args)]
 
 

@@ -1,4 +1,4 @@
-"""What generated code needs while it runs: one `Runtime` for a run, one `Batch` for an evaluation."""
+"""What generated code needs while it runs: one `Runtime` for a run, one `SampleBatch` for an evaluation."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ class Runtime:
 
 
 @dataclass
-class Batch:
+class SampleBatch:
     runtime: Runtime
     # Normal scores, of shape (rows, samples).
     z: Array

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rareflow.compiler.program.program import Program
-from rareflow.compiler.program.runtime import Batch, Runtime
+from rareflow.compiler.program.runtime import Runtime, SampleBatch
 from rareflow.compiler.program.steps import Step
 from rareflow.compiler.program.terms import POINTS, Axes, Term, alignment
 from rareflow.errors import ModelError, RunError
@@ -52,7 +52,9 @@ class SampledField(FieldArgument):
                 raise ValueError(f"the field is read outside {name} in [{start:g}, {end:g}]")
         given = [*self.given, *(points[k].reshape(-1, 1) for k in self.formula.reads)]
         with np.errstate(all="ignore"):
-            (values,) = self.formula.program.run(Batch(Runtime(), np.empty((0, self.count)), given=given))
+            (values,) = self.formula.program.run(
+                SampleBatch(Runtime(), np.empty((0, self.count)), given=given)
+            )
         table = np.broadcast_to(values.reshape(-1, values.shape[-1]), (points[0].size, self.count))
         return table.T.copy().reshape(self.count, *points[0].shape)
 
@@ -134,7 +136,7 @@ class ExternCall(Step):
         call = Call(count, tuple(arguments[:split]), dict(zip(self.keywords, arguments[split:])))
         return self._solve(batch, call).T.reshape(-1, *shape)
 
-    def _solve(self, batch: Batch, call: Call) -> Array:
+    def _solve(self, batch: SampleBatch, call: Call) -> Array:
         runner, meter = batch.runtime.runner, batch.runtime.meter
         # A solver might turn a NaN into a number, and so hide it.
         defined = np.ones(call.count, bool)

@@ -28,7 +28,7 @@ class Step:
     def __call__(self, *args: Any) -> Array:
         raise NotImplementedError
 
-    def pull(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
+    def backward(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
         """The adjoint of each argument, in the frame; None where there is no slope."""
         return ()
 
@@ -118,7 +118,7 @@ class Elementwise(Step):
     def __call__(self, *args: Any) -> Array:
         return self.function(*args)
 
-    def pull(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
+    def backward(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
         if OPERATIONS[self.name].jumps:
             return ()
         return [
@@ -136,7 +136,7 @@ class Holds(Step):
     def __call__(self, *args: Any) -> Array:
         return args[0] + TINY if self.strict else args[0]
 
-    def pull(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
+    def backward(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
         return [adjoint]
 
 
@@ -147,7 +147,7 @@ class Not(Step):
     def __call__(self, *args: Any) -> Array:
         return TINY - args[0]
 
-    def pull(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
+    def backward(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
         return [-adjoint]
 
 
@@ -161,7 +161,7 @@ class Where(Step):
         unknown = np.isnan(test)
         return np.where(unknown, np.nan, result) if unknown.any() else result
 
-    def pull(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
+    def backward(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
         taken = args[0] <= 0
         return [None, np.where(taken, adjoint, 0.0), np.where(taken, 0.0, adjoint)]
 
@@ -176,7 +176,7 @@ class Branch(Step):
         test, condition = args
         return np.where(test > 0, np.fmax(test, condition), np.maximum(test, condition))
 
-    def pull(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
+    def backward(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
         ruling = args[1] >= args[0]
         return [np.where(ruling, 0.0, adjoint), np.where(ruling, adjoint, 0.0)]
 
@@ -193,7 +193,7 @@ class Reduce(Step):
         chosen = np.partition(values, self.rank, axis=self.axis).take(self.rank, axis=self.axis)
         return np.where(np.isnan(values).any(axis=self.axis), np.nan, chosen)
 
-    def pull(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
+    def backward(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
         (values,) = args
         adjoint, result = np.expand_dims(adjoint, self.axis), np.expand_dims(result, self.axis)
         if self.kind == "sum":
@@ -216,7 +216,7 @@ class Stack(Step):
     def __call__(self, *args: Any) -> Array:
         return np.stack(np.broadcast_arrays(*args), axis=self.axis)
 
-    def pull(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
+    def backward(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
         return list(np.moveaxis(adjoint, self.axis, 0))
 
 
@@ -239,7 +239,7 @@ class Take(Step):
         taken = np.take_along_axis(args[0], positions, self.axis)
         return (taken if valid.all() else np.where(valid, taken, np.nan)).squeeze(self.axis)
 
-    def pull(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
+    def backward(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
         values = args[0]
         index: list[Any] = list(np.indices(values.shape, sparse=True))
         index[self.axis] = self._positions(*args)[0]
@@ -262,7 +262,7 @@ class Running(Step):
         areas = np.cumsum((values[1:] + values[:-1]) * np.diff(grid, axis=0) / 2, axis=0)
         return np.moveaxis(np.concatenate([np.zeros_like(areas[:1]), areas]), 0, self.axis)
 
-    def pull(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
+    def backward(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
         adjoint, grid = np.moveaxis(adjoint, self.axis, 0), np.moveaxis(args[1], self.axis, 0)
         halves = np.cumsum(adjoint[:0:-1], axis=0)[::-1] * np.diff(grid, axis=0) / 2
         total = np.zeros(adjoint.shape)

@@ -84,10 +84,10 @@ def stated_matrix(lowering: Lowering, statement: Correlation) -> Array:
         if not np.allclose(matrix, matrix.T, rtol=0, atol=1e-12) or not np.allclose(np.diag(matrix), 1):
             message = f"the matrix of {statement.name} must be symmetric, with 1 on its diagonal"
             raise ModelError("dependence", message, span=statement.span)
-    nudge = lowering.variant.nudge
-    if nudge and nudge.owner is statement:
-        pair = [int(part) for part in nudge.key.split()]
-        matrix[(pair, pair[::-1]) if pair else ...] += nudge.step
+    perturbation = lowering.variant.perturbation
+    if perturbation and perturbation.owner is statement:
+        pair = [int(part) for part in perturbation.key.split()]
+        matrix[(pair, pair[::-1]) if pair else ...] += perturbation.step
     np.fill_diagonal(matrix, 0.0)
     if not (np.abs(matrix) < 1).all():
         worst = matrix.flat[np.abs(matrix).argmax()]

@@ -10,7 +10,7 @@ import numpy as np
 from rareflow.compiler.event.event import Event, chosen_failures
 from rareflow.compiler.lowering.lowering import DEFAULT_STEPS, Lowering
 from rareflow.compiler.lowering.variant import Variant
-from rareflow.compiler.transform.random_fields import Kernel, neighbour_correlation
+from rareflow.compiler.transform.random_fields import FieldKernel, neighbour_correlation
 from rareflow.errors import ModelError
 from rareflow.model.declarations import Declarations
 from rareflow.model.graph import Coordinate
@@ -34,7 +34,7 @@ def first_steps(declared: Declarations, variant: Variant) -> dict[Coordinate, in
         start, end = lowering.interval(coordinate)
         for field in (f for f in declared.fields if f.kernel and coordinate in f.coordinates):
             try:
-                kernel, axis = Kernel(lowering, field), field.coordinates.index(coordinate)
+                kernel, axis = FieldKernel(lowering, field), field.coordinates.index(coordinate)
                 domain = [lowering.interval(other) for other in field.coordinates]
                 while (
                     steps <= most // 8

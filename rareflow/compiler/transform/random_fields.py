@@ -12,7 +12,7 @@ import numpy as np
 from rareflow.compiler.lowering.grids import pulse_count
 from rareflow.compiler.lowering.lowering import Lowering
 from rareflow.compiler.program.program import Program
-from rareflow.compiler.program.runtime import Batch, Runtime
+from rareflow.compiler.program.runtime import Runtime, SampleBatch
 from rareflow.compiler.program.terms import Term, union
 from rareflow.distributions import Normal
 from rareflow.distributions.dependence import nataf
@@ -26,7 +26,7 @@ _SHAPE_NODES = (65, 9, 5)
 _RESOLVED = 0.8
 
 
-class Kernel:
+class FieldKernel:
     """The correlation of a field's normal scores. In the formula, a bare coordinate is the midpoint."""
 
     def __init__(self, lowering: Lowering, field: Field) -> None:
@@ -51,7 +51,7 @@ class Kernel:
         first, second = [p.ravel() for p in points[: len(a)]], [p.ravel() for p in points[len(a) :]]
         given = [value for p, q in zip(first, second) for value in (np.abs(p - q), (p + q) / 2)]
         with np.errstate(all="ignore"):
-            (values,) = self.program.run(Batch(Runtime(), np.empty((0, len(first[0]))), given=given))
+            (values,) = self.program.run(SampleBatch(Runtime(), np.empty((0, len(first[0]))), given=given))
         values = np.broadcast_to(values, first[0].shape)
         return self._converted(values, first, second).reshape(points[0].shape)
 
@@ -176,7 +176,7 @@ def expand_field(
         count = pulse_count(*lowering.interval(field.coordinates[0]), lowering.duration(field))
         return Expanded(cast(Expansion, _PulseTrain(count)), None)
     try:
-        kernel = Kernel(lowering, field)
+        kernel = FieldKernel(lowering, field)
         anywhere = any(reading.kind != "field" for reading in readings)
         counts = [reading.value[1] for reading in readings]
         request = Request(

@@ -105,7 +105,7 @@ class Transform:
                 z[pair.second] = pair.score(u[pair.first], u[pair.second])
         return z
 
-    def pull(self, adjoint: Array, u: Array) -> Array:
+    def backward(self, adjoint: Array, u: Array) -> Array:
         """From a gradient by z to one by u, in place."""
         for part in self.mixings:
             rows, factor = part.within(len(u))
@@ -118,7 +118,7 @@ class Transform:
         return adjoint
 
     def by_scores(self, gradient: Array, u: Array) -> Array:
-        """The inverse of `pull`: a gradient that does not depend on the order of the inputs."""
+        """The inverse of `backward`: a gradient that does not depend on the order of the inputs."""
         gradient = gradient.copy()
         for part in self.mixings:
             rows, factor = part.within(len(u))

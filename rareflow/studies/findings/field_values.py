@@ -6,7 +6,7 @@ import numpy as np
 
 from rareflow.compiler.compiled import calls_solver
 from rareflow.compiler.evaluation.problems import CompiledProblem
-from rareflow.compiler.program.runtime import Batch
+from rareflow.compiler.program.runtime import SampleBatch
 from rareflow.problem import Estimate, Failures
 
 _NUMBERS = 1_000_000
@@ -31,7 +31,9 @@ def field_values(problem: CompiledProblem, estimate: Estimate, paths: Failures |
         term = max(readings, key=lambda term: (term.in_time, term.width))
         some = sample.thinned(1 if estimate.design else min(400, 8 + _NUMBERS // term.width))
         worst = None if some.history is None else problem.opens + some.history.worst_instant[None]
-        batch = Batch(problem.runtime, compiled.transform.scores(np.ascontiguousarray(some.points.T)), worst)
+        batch = SampleBatch(
+            problem.runtime, compiled.transform.scores(np.ascontiguousarray(some.points.T)), worst
+        )
         with np.errstate(all="ignore"):
             physical, scores = compiled.program(compiled.finest, [term, term.args[0]]).run(batch)
         if scores.size != physical.size:

@@ -36,8 +36,8 @@ def for_review(problem: CompiledProblem) -> CompiledProblem:
     return problem_of(problem.compiled, runtime, problem.part)
 
 
-def _nudged(problem: CompiledProblem, quantity: Quantity, step: float) -> CompiledProblem:
-    return problem_of(problem.compiled.nudged(quantity.nudge(step)), problem.runtime, problem.part)
+def _perturbed(problem: CompiledProblem, quantity: Quantity, step: float) -> CompiledProblem:
+    return problem_of(problem.compiled.perturbed(quantity.perturbation(step)), problem.runtime, problem.part)
 
 
 def _slopes(
@@ -54,10 +54,10 @@ def _slopes(
 
     def attempt(step: float) -> tuple[float, Array, float]:
         try:
-            moved = _nudged(problem, quantity, step)
+            moved = _perturbed(problem, quantity, step)
         except RareflowError:
             # At the edge of its range.
-            moved, step = _nudged(problem, quantity, -step), -step
+            moved, step = _perturbed(problem, quantity, -step), -step
         changes = change(moved)
         effects = np.nan_to_num(np.abs(changes) / depth, nan=1e300)
         return abs(step), changes / step, float(np.quantile(effects, 0.99, method="higher"))
@@ -308,7 +308,7 @@ def _across_jumps(boundary: Boundary, quantity: Quantity) -> Array | None:
 
     def leaving(step: float, rows: Array | slice = slice(None)) -> tuple[Array, Array]:
         down, up = (
-            _nudged(boundary.problem, quantity, sign * step).margin(sample.points[rows]) > 0
+            _perturbed(boundary.problem, quantity, sign * step).margin(sample.points[rows]) > 0
             for sign in (-1, 1)
         )
         return down.astype(float), up.astype(float)
