@@ -11,9 +11,9 @@ from rareflow.errors import RunError
 from rareflow.problem import Array
 from rareflow.solvers.calls import Call, Outcome
 from rareflow.solvers.delivery import Delivery
-from rareflow.solvers.solver import Failure
+from rareflow.solvers.solver import FailedCall
 
-_NOT_A_NUMBER = Failure("solver-nan", "returned NaN")
+_NOT_A_NUMBER = FailedCall("solver-nan", "returned NaN")
 # Single samples that must all fail before a solver that has never worked is taken to be broken.
 _PROBES = 8
 _TOLERANT_PROBES = 32
@@ -33,7 +33,7 @@ class History:
 
 
 @dataclass
-class Batch:
+class CallBatch:
     call: Call
     history: History
     delivery: Delivery
@@ -91,11 +91,11 @@ class Batch:
             self._isolate(failed, _CHUNKS)
             self.history.loses_batches = self.history.takes_batches
 
-    def _attempt(self, chunks: Sequence[Array], spread: bool = False) -> list[tuple[Array, Failure]]:
+    def _attempt(self, chunks: Sequence[Array], spread: bool = False) -> list[tuple[Array, FailedCall]]:
         """Returns the chunks of several rows that failed as a whole."""
         failed = []
         for rows, answer in self.delivery.send(chunks, spread):
-            if not isinstance(answer, Failure):
+            if not isinstance(answer, FailedCall):
                 self.history.takes_batches |= len(rows) > 1
                 for piece in answer:
                     self._accept(*piece)
@@ -110,13 +110,13 @@ class Batch:
         self.fill(rows[good], values[good])
         self._fail(rows[~good], _NOT_A_NUMBER)
 
-    def _fail(self, rows: Array, failure: Failure) -> None:
+    def _fail(self, rows: Array, failure: FailedCall) -> None:
         message = f"{self.history.description} {failure.cause}"
         for row in rows.tolist():
             hint = f"inputs: {self.call.show(row)}\n{failure.details}".strip()
             self.reject(row, RunError(failure.code, message, hint))
 
-    def _isolate(self, failed: list[tuple[Array, Failure]], ways: int) -> None:
+    def _isolate(self, failed: list[tuple[Array, FailedCall]], ways: int) -> None:
         if failed and (self.history.outputs is None or not self.history.takes_batches):
             self._probe(failed)
         suspects = [rest for rows, _ in failed if (rest := rows[self.pending[rows]]).size]
@@ -128,7 +128,7 @@ class Batch:
                 self._attempt(list(np.concatenate(suspects)[:, None]))
                 return
 
-    def _probe(self, failed: list[tuple[Array, Failure]]) -> None:
+    def _probe(self, failed: list[tuple[Array, FailedCall]]) -> None:
         """Try a few samples alone, to tell bad samples from a function that is broken or takes no batch."""
         rows = np.concatenate([rows for rows, _ in failed])
         count = min(len(rows), _TOLERANT_PROBES if self.tolerant else _PROBES)

@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from rareflow.problem import Array
-from rareflow.solvers.solver import Failure, Reply
+from rareflow.solvers.solver import FailedCall, Reply
 
 if TYPE_CHECKING:
-    from rareflow.solvers.cache.store import Shelf
+    from rareflow.solvers.cache.store import StoredCalls
 
 # Rows with their values, in as many pieces as they came in.
 Pieces: TypeAlias = list[tuple[Array, Array]]
@@ -27,9 +27,9 @@ class _Order:
     rows: Array
     awaited: int
     pieces: Pieces = field(default_factory=list)
-    failures: dict[int, Failure] = field(default_factory=dict)
+    failures: dict[int, FailedCall] = field(default_factory=dict)
 
-    def answer(self) -> tuple[Array, Pieces | Failure]:
+    def answer(self) -> tuple[Array, Pieces | FailedCall]:
         return self.rows, self.failures[min(self.failures)] if self.failures else self.pieces
 
 
@@ -46,17 +46,19 @@ class Delivery:
     ) -> None:
         self.evaluations = 0
         self._solve, self._shares, self._admit, self._report = solve, shares, admit, report
-        self._shelf: Shelf | None = None
+        self._stored_calls: StoredCalls | None = None
         # For each row its place among the stored values, or -1.
         self._places = np.full(count, -1)
         self._stored = np.empty((0, 1))
 
-    def use(self, shelf: Shelf, wanted: Array) -> None:
-        self._shelf = shelf
-        rows, self._stored = shelf.read(wanted)
+    def use(self, stored_calls: StoredCalls, wanted: Array) -> None:
+        self._stored_calls = stored_calls
+        rows, self._stored = stored_calls.read(wanted)
         self._places[rows] = np.arange(len(rows))
 
-    def send(self, chunks: Sequence[Array], spread: bool = False) -> Iterator[tuple[Array, Pieces | Failure]]:
+    def send(
+        self, chunks: Sequence[Array], spread: bool = False
+    ) -> Iterator[tuple[Array, Pieces | FailedCall]]:
         """Each chunk as it is finished. With `spread`, the workers share a chunk."""
         if self._admit:
             self._admit(self.evaluations + sum(map(len, chunks)))
@@ -75,7 +77,7 @@ class Delivery:
             orders.update((int(part[0]), order) for part in own)
         for rows, reply in self._solve(parts) if parts else ():
             order = orders[int(rows[0])]
-            if isinstance(reply, Failure):
+            if isinstance(reply, FailedCall):
                 order.failures[int(rows[0])] = reply
             else:
                 order.pieces.append((rows, reply))
@@ -85,13 +87,13 @@ class Delivery:
             if not order.awaited:
                 yield order.answer()
 
-    def fails_together(self, rows: Array) -> Failure | None:
+    def fails_together(self, rows: Array) -> FailedCall | None:
         """Asks the solver itself: stored values do not show that it takes several samples at once."""
         if self._admit:
             self._admit(self.evaluations + len(rows))
         ((_, reply),) = self._solve([rows])
         self._count(len(rows), False)
-        return reply if isinstance(reply, Failure) else None
+        return reply if isinstance(reply, FailedCall) else None
 
     def _cut(self, rows: Array, spread: bool) -> list[Array]:
         # Cut before leaving out the stored rows, so that a resumed run sends the parts that it first sent.
@@ -99,9 +101,9 @@ class Delivery:
         return [missing for part in parts if (missing := part[self._places[part] < 0]).size]
 
     def _save(self, rows: Array, values: Array) -> None:
-        if self._shelf:
+        if self._stored_calls:
             good = ~np.isnan(values).any(axis=1)
-            self._shelf.write(rows[good], values[good])
+            self._stored_calls.write(rows[good], values[good])
 
     def _count(self, evaluations: int, stored: bool) -> None:
         self.evaluations += evaluations

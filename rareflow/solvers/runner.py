@@ -15,7 +15,7 @@ import numpy as np
 
 from rareflow.errors import ModelError
 from rareflow.problem import Array
-from rareflow.solvers.batch import Batch, History
+from rareflow.solvers.batch import CallBatch, History
 from rareflow.solvers.cache.memory import Memory, Repeats, keys_of
 from rareflow.solvers.calls import Call, Outcome
 from rareflow.solvers.delivery import Delivery
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from concurrent.futures import Executor
 
     from rareflow.solvers.cache.store import Store
-    from rareflow.solvers.workers.pools import Pool
+    from rareflow.solvers.workers.pools import WorkerPool
 
 # Searches start from the points of a pilot. Those of a larger plain batch are not worth remembering.
 _PILOT = 1024
@@ -65,7 +65,7 @@ class Runner:
         self._histories: dict[Solver, History] = {}
         self._identities: dict[Solver, bytes] = {}
         self._jobs: dict[Solver, Job] = {}
-        self._pools: dict[bool, Pool] = {}
+        self._pools: dict[bool, WorkerPool] = {}
         self._store: Store | None = None
         self._turn = threading.RLock()
 
@@ -110,7 +110,7 @@ class Runner:
         if call.count == 0:
             return Outcome(np.empty((0, history.outputs or 1)), {}, 0)
         send, shares = partial(self._send, solver, call), partial(self._shares, solver)
-        batch = Batch(
+        batch = CallBatch(
             call, history, Delivery(call.count, send, shares, admit, self._count), fatal, self._tolerant
         )
         with self._turn:
@@ -120,7 +120,7 @@ class Runner:
                 self._stop()
                 raise
 
-    def _complete(self, solver: Solver, batch: Batch, recall: bool, once: bool) -> Outcome:
+    def _complete(self, solver: Solver, batch: CallBatch, recall: bool, once: bool) -> Outcome:
         layout, inputs = batch.call.table()
         if recall:
             for rows, values, errors in self._memory.find((solver, layout), inputs):
@@ -137,7 +137,7 @@ class Runner:
         if not new.size:
             return batch.outcome()
         if store := self._open_store():
-            batch.delivery.use(store.shelf(self._identity(solver), layout, inputs), new)
+            batch.delivery.use(store.calls(self._identity(solver), layout, inputs), new)
         batch.run(new, singly=solver.slow)
         batch.copy(twins, originals)
         outcome = batch.outcome()
@@ -179,7 +179,7 @@ class Runner:
                 self._identities[solver] = self._job(solver).identity()
         return self._identities[solver]
 
-    def _pool(self, job: Job) -> Pool | None:
+    def _pool(self, job: Job) -> WorkerPool | None:
         lent = self._executor is not None or self._scheduler is not None
         # Even one program is awaited from a thread, so that a time limit can end a call that hangs.
         if not lent and (self._workers or 1) == 1 and job.needs_process:
@@ -209,7 +209,7 @@ class Runner:
                 closing.callback(pool.close)
 
 
-def _set_aside(repeats: Repeats, inputs: Array, batch: Batch) -> tuple[Array, Array]:
+def _set_aside(repeats: Repeats, inputs: Array, batch: CallBatch) -> tuple[Array, Array]:
     """Fill the rows that are known. Returns those that repeat an earlier row, and those earlier rows."""
     rows = np.flatnonzero(batch.pending)
     keys = keys_of(inputs[rows])

@@ -19,7 +19,7 @@ PathName: TypeAlias = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
-class Failure:
+class FailedCall:
     """Why a call gave no number. Other samples may still succeed."""
 
     code: str
@@ -27,7 +27,7 @@ class Failure:
     details: str = ""
 
 
-Reply: TypeAlias = Array | Failure
+Reply: TypeAlias = Array | FailedCall
 
 
 class Job(ABC):

@@ -55,9 +55,11 @@ class Store:
             self._database.execute("INSERT OR IGNORE INTO settings VALUES ('seed', ?)", (str(proposed),))
             return int(self._database.execute("SELECT value FROM settings WHERE name = 'seed'").fetchone()[0])
 
-    def shelf(self, identity: bytes, layout: str, inputs: Array) -> Shelf:
+    def calls(self, identity: bytes, layout: str, inputs: Array) -> StoredCalls:
         prefix = hashlib.sha256(identity + layout.encode()).digest()
-        return Shelf(self, [hashlib.sha256(prefix + row.tobytes()).digest() for row in inputs.astype("<f8")])
+        return StoredCalls(
+            self, [hashlib.sha256(prefix + row.tobytes()).digest() for row in inputs.astype("<f8")]
+        )
 
     def read(self, keys: list[bytes]) -> dict[bytes, bytes]:
         found: dict[bytes, bytes] = {}
@@ -141,7 +143,7 @@ class Store:
         )
 
 
-class Shelf:
+class StoredCalls:
     """The places in a store of one batch's rows."""
 
     def __init__(self, store: Store, keys: list[bytes]) -> None:

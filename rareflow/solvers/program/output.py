@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from rareflow.solvers.solver import Failure
+from rareflow.solvers.solver import FailedCall
 
 # Fortran writes D for E, and drops the letter when the exponent has three digits.
 _NUMBER = r"(?:(?:\d+\.\d*|\.\d+)[-+]\d{3}(?![\d.])|(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?)"
@@ -15,16 +15,16 @@ _ALONE = re.compile(rf"(?:[-+]|(?<![\w.]))(?:(?>{_NUMBER})(?!\.\d)|(?:nan|inf(?:
 
 def read_values(
     text: str, pattern: re.Pattern[str] | None, choice: str | None, place: str
-) -> list[float] | Failure:
+) -> list[float] | FailedCall:
     """The groups of the chosen match, or without a pattern the chosen number."""
     matches = list((pattern or _ALONE).finditer(text))
     if not matches:
         if not text.strip():
-            return Failure("solver-no-output", f"wrote nothing to {place}")
+            return FailedCall("solver-no-output", f"wrote nothing to {place}")
         wanted = f'nothing that matches "{pattern.pattern}"' if pattern else "no number"
-        return Failure("solver-no-output", f"wrote {wanted} to {place}")
+        return FailedCall("solver-no-output", f"wrote {wanted} to {place}")
     if len(matches) > 1 and choice is None:
-        return Failure(
+        return FailedCall(
             "solver-ambiguous-output",
             f"wrote {len(matches)} {'matches of the pattern' if pattern else 'numbers'} to {place}",
             'give a pattern that matches once, or choose with match="first" or match="last"',
@@ -36,7 +36,7 @@ def read_values(
         if word and (whole := _SIGNED.match(text, text.index(word, match.start(group)))):
             word = _with_exponent(word, whole[0])
         if not _SIGNED.fullmatch(word):
-            return Failure("solver-no-output", f"wrote {word[:60]!r} to {place} where a number should be")
+            return FailedCall("solver-no-output", f"wrote {word[:60]!r} to {place} where a number should be")
         values.append(float(re.sub(r"(?<=[\d.])(?:[dD]|(?=[-+]))", "e", word)))
     return values
 

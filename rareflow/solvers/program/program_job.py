@@ -21,9 +21,9 @@ from rareflow.solvers.calls import Call
 from rareflow.solvers.program.command_line import Command
 from rareflow.solvers.program.output import read_values
 from rareflow.solvers.program.processes import STDERR, STDOUT, Stopped, Supervisor
-from rareflow.solvers.program.scratch import Kit
+from rareflow.solvers.program.scratch import ScratchFiles
 from rareflow.solvers.program.template import fill_word
-from rareflow.solvers.solver import Failure, Job, Reply
+from rareflow.solvers.solver import FailedCall, Job, Reply
 
 MOST_KEPT_FOLDERS = 20
 _TAIL_BYTES, _TAIL_LINES = 1500, 10
@@ -34,14 +34,14 @@ class ProgramJob(Job):
     def __init__(self, command: Command) -> None:
         self._command = command
         try:
-            self._kit = Kit(command)
+            self._files = ScratchFiles(command)
         except OSError as error:
             raise RunError("solver-files", f"{command.describe()} cannot read its files: {error}") from None
         self._supervisor = Supervisor()
         self._failures = itertools.count()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_command": self._command, "_kit": self._kit}
+        return {"_command": self._command, "_files": self._files}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _supervisor=Supervisor(), _failures=itertools.count())
@@ -50,7 +50,7 @@ class ProgramJob(Job):
         # Not the timeout: it decides whether there is a value, never which.
         command = self._command
         parts = [
-            self._kit.identity(),
+            self._files.identity(),
             command.output,
             command.pattern and command.pattern.pattern,
             command.match,
@@ -65,7 +65,7 @@ class ProgramJob(Job):
             with self._supervisor.call():
                 return self._run_in_scratch(call.sample()[1])
         except Stopped:
-            return Failure("solver-stopped", "was stopped")
+            return FailedCall("solver-stopped", "was stopped")
         except OSError as error:
             raise RunError(
                 "solver-files",
@@ -77,23 +77,23 @@ class ProgramJob(Job):
         folder = Path(tempfile.mkdtemp(prefix="rareflow-"))
         keep = False
         try:
-            self._kit.unpack(folder, values)
+            self._files.unpack(folder, values)
             result = self._execute(folder, values)
-            if not isinstance(result, Failure):
+            if not isinstance(result, FailedCall):
                 return np.array([result])
             keep = next(self._failures) < MOST_KEPT_FOLDERS
             kept = f"{folder} (on {socket.gethostname()})"
             if not keep:
                 kept = f"not kept, as those of {MOST_KEPT_FOLDERS} earlier failures are"
             lines = [f"folder: {kept}", *self._last_words(folder), result.details]
-            return Failure(result.code, result.cause, "\n".join(lines).strip())
+            return FailedCall(result.code, result.cause, "\n".join(lines).strip())
         finally:
             if not keep:
                 shutil.rmtree(folder, ignore_errors=True)
 
-    def _execute(self, folder: Path, values: dict[str, Any]) -> list[float] | Failure:
+    def _execute(self, folder: Path, values: dict[str, Any]) -> list[float] | FailedCall:
         command = self._command
-        words = [filled for word in self._kit.words for filled in fill_word(word, values)]
+        words = [filled for word in self._files.words for filled in fill_word(word, values)]
         try:
             status = self._supervisor.run(words, folder, command.timeout)
         except OSError as error:
@@ -101,21 +101,23 @@ class ProgramJob(Job):
                 raise
             raise _cannot_start(command, words[0], error) from None
         if status is None:
-            return Failure("solver-timeout", f"timed out: it did not finish in {command.timeout:g} s")
+            return FailedCall("solver-timeout", f"timed out: it did not finish in {command.timeout:g} s")
         if status < 0:
-            return Failure("solver-crashed", f"was killed by signal {-status} ({signal.strsignal(-status)})")
+            return FailedCall(
+                "solver-crashed", f"was killed by signal {-status} ({signal.strsignal(-status)})"
+            )
         if status:
-            return Failure("solver-crashed", f"ended with exit code {status}")
+            return FailedCall("solver-crashed", f"ended with exit code {status}")
         path = folder / (command.output or STDOUT)
         if not path.is_file():
             listed = ", ".join(sorted(set(os.listdir(folder)) - {STDOUT, STDERR})[:20]) or "nothing"
-            return Failure(
+            return FailedCall(
                 "solver-no-output", f"wrote no file {command.output}", f"the folder holds: {listed}"
             )
         text = path.read_text(encoding="utf-8", errors="replace")
         result = read_values(text, command.pattern, command.match, command.output or "standard output")
-        if not isinstance(result, Failure) and any(map(math.isnan, result)):
-            return Failure("solver-nan", "returned NaN")
+        if not isinstance(result, FailedCall) and any(map(math.isnan, result)):
+            return FailedCall("solver-nan", "returned NaN")
         return result
 
     def _last_words(self, folder: Path) -> list[str]:

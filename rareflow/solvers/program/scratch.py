@@ -32,7 +32,7 @@ _SCRIPTS = {
 }
 
 
-class Kit:
+class ScratchFiles:
     def __init__(self, command: Command) -> None:
         self._directory = command.directory
         self._output = command.output

@@ -19,7 +19,7 @@ from rareflow.errors import ModelError, RunError, did_you_mean
 from rareflow.problem import Array
 from rareflow.solvers.calls import Argument, Call, FieldArgument, PerSample
 from rareflow.solvers.python_function.sources import Importer, gather
-from rareflow.solvers.solver import Failure, Job, PathName, Reply, Solver, existing, require
+from rareflow.solvers.solver import FailedCall, Job, PathName, Reply, Solver, existing, require
 
 _SHOWN_FRAMES = 4
 _LOADING = threading.RLock()
@@ -101,7 +101,7 @@ class _PythonJob(Job):
         except (Exception, SystemExit) as error:
             if isinstance(error, TypeError):
                 _check_signature(target, self._description, len(positional), list(keywords))
-            return Failure("solver-raised", f"raised {_summary(error)}", _frames(error))
+            return FailedCall("solver-raised", f"raised {_summary(error)}", _frames(error))
         return self._as_rows(returned, call.count)
 
     def _as_rows(self, returned: object, count: int) -> Array:

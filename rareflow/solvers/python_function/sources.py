@@ -13,7 +13,7 @@ from types import CodeType, ModuleType
 from typing import ClassVar, NamedTuple
 
 
-class Source(NamedTuple):
+class ModuleText(NamedTuple):
     path: str
     text: bytes
 
@@ -22,9 +22,9 @@ class Source(NamedTuple):
         return Path(self.path).name == "__init__.py"
 
 
-def gather(path: Path, name: str) -> dict[str, Source]:
+def gather(path: Path, name: str) -> dict[str, ModuleText]:
     """The file as module `name`, and all that it imports from its own folder, by module name."""
-    found = {name: Source(str(path), path.read_bytes())}
+    found = {name: ModuleText(str(path), path.read_bytes())}
     unread = [name]
     while unread:
         module = unread.pop()
@@ -55,19 +55,19 @@ def imports(text: bytes, package: str) -> Iterator[str]:
             yield from (".".join(parts[: end + 1]) for end in range(len(parts)))
 
 
-def _find(folder: Path, name: str) -> Source | None:
+def _find(folder: Path, name: str) -> ModuleText | None:
     top = name.partition(".")[0]
     if top in sys.stdlib_module_names or top == "rareflow":
         return None
     place = folder.joinpath(*name.split("."))
     for path in (place / "__init__.py", place.with_suffix(".py")):
         if path.is_file():
-            return Source(str(path), path.read_bytes())
+            return ModuleText(str(path), path.read_bytes())
     if place.is_dir():
         # A folder without __init__.py is a package only if no installed one has its name.
         installed = PathFinder.find_spec(name) if name == top else None
         if not (installed and installed.origin):
-            return Source(str(place / "__init__.py"), b"")
+            return ModuleText(str(place / "__init__.py"), b"")
     return None
 
 
@@ -79,7 +79,7 @@ class Importer:
 
     _active: ClassVar[Importer | None] = None
 
-    def __init__(self, sources: dict[str, Source], folder: str) -> None:
+    def __init__(self, sources: dict[str, ModuleText], folder: str) -> None:
         self._sources = sources
         self._folder = folder
         self._set_aside: dict[str, ModuleType] = {}
@@ -132,7 +132,7 @@ class Importer:
 class _TextLoader(SourceFileLoader):
     """Python's own loader, reading from memory and keeping no bytecode."""
 
-    def __init__(self, name: str, source: Source) -> None:
+    def __init__(self, name: str, source: ModuleText) -> None:
         super().__init__(name, source.path)
         self._text = source.text
 

@@ -18,7 +18,7 @@ import numpy as np
 from rareflow.errors import ModelError, RunError, did_you_mean
 from rareflow.solvers.calls import Call
 from rareflow.solvers.server.served_model import ServedModel
-from rareflow.solvers.solver import Failure, Job, Reply
+from rareflow.solvers.solver import FailedCall, Job, Reply
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 10.0
 _GREETING_SECONDS = 30.0
@@ -50,7 +50,7 @@ class ServerJob(Job):
         positional, config = call.sample()
         vector = np.hstack(positional, dtype=np.float64)
         if not np.isfinite(np.hstack([vector, *config.values()])).all():
-            return Failure("solver-input", "cannot be sent an input that is not finite")
+            return FailedCall("solver-input", "cannot be sent an input that is not finite")
         self._greet()
         sizes = self._input_sizes(config)
         if sum(sizes) != len(vector):
@@ -61,7 +61,7 @@ class ServerJob(Job):
             )
         inputs = [part.tolist() for part in np.split(vector, np.cumsum(sizes)[:-1])]
         answer = self._ask("Evaluate", {"input": inputs, "config": config}, self._served.timeout)
-        if isinstance(answer, Failure):
+        if isinstance(answer, FailedCall):
             return answer
         try:
             # null, which is how other servers write NaN, becomes NaN here.
@@ -94,13 +94,15 @@ class ServerJob(Job):
 
     def _look_up(self, route: str, question: dict[str, Any] | None, key: str, kind: type) -> Any:
         answer = self._ask(route, question, _GREETING_SECONDS)
-        if isinstance(answer, Failure):
+        if isinstance(answer, FailedCall):
             raise self._stranger(route, answer.cause)
         if not isinstance(answer.get(key), kind):
             raise self._stranger(route, f"gave no '{key}'")
         return answer[key]
 
-    def _ask(self, route: str, question: dict[str, Any] | None, timeout: float) -> dict[str, Any] | Failure:
+    def _ask(
+        self, route: str, question: dict[str, Any] | None, timeout: float
+    ) -> dict[str, Any] | FailedCall:
         """Retries only what is no verdict on the sample: no connection, a dropped one, or "try later"."""
         served = self._served
         body = None if question is None else json.dumps({"name": served.name, **question}).encode()
@@ -117,14 +119,14 @@ class ServerJob(Job):
             except URLError as error:
                 reached, reason = False, str(error.reason)
             except TimeoutError:
-                return Failure("solver-timeout", f"timed out: it did not answer in {timeout:g} s")
+                return FailedCall("solver-timeout", f"timed out: it did not answer in {timeout:g} s")
             except (OSError, HTTPException) as error:
                 reached, reason = True, str(error)
             pause = min(_FIRST_PAUSE * 2**attempt, _LONGEST_PAUSE)
             if attempt == served.retries or self._closed.wait(pause):
                 break
         if reached:
-            return Failure("solver-crashed", f"dropped the connection: {reason}")
+            return FailedCall("solver-crashed", f"dropped the connection: {reason}")
         raise RunError(
             "server-unreachable",
             f"cannot reach the server at {served.url} (tried {served.retries + 1} times): {reason}",
@@ -139,17 +141,17 @@ class ServerJob(Job):
         )
 
 
-def _parse(status: int, body: bytes) -> dict[str, Any] | Failure:
+def _parse(status: int, body: bytes) -> dict[str, Any] | FailedCall:
     text = body.decode(errors="replace")
     try:
         answer = json.loads(_NOT_JSON.sub(lambda word: _SPELLING.get(word[0], word[0]), text))
     except ValueError:
         answer = None
     if isinstance(answer, dict) and isinstance(error := answer.get("error"), dict):
-        return Failure("solver-raised", f"answered {error.get('type')}: {error.get('message')}")
+        return FailedCall("solver-raised", f"answered {error.get('type')}: {error.get('message')}")
     if status != 200 or not isinstance(answer, dict):
         said = " ".join(text.split())[:200]
-        return Failure("solver-raised", f"answered HTTP {status}: {said}", "the server's log may say more")
+        return FailedCall("solver-raised", f"answered HTTP {status}: {said}", "the server's log may say more")
     return answer
 
 

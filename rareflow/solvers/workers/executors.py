@@ -13,7 +13,7 @@ from typing import Any
 from rareflow.errors import ModelError, RunError
 from rareflow.solvers.solver import Reply
 from rareflow.solvers.workers import worker
-from rareflow.solvers.workers.pools import Pool
+from rareflow.solvers.workers.pools import WorkerPool
 
 # An executor does not say how wide it is, and a cluster may still be growing.
 _ASSUMED_WORKERS = 32
@@ -21,7 +21,7 @@ _MOST_IN_FLIGHT = 1024
 _CONNECT_SECONDS = 20
 
 
-def start_pool(workers: int | None, executor: Any, scheduler: str | None, processes: bool) -> Pool:
+def start_pool(workers: int | None, executor: Any, scheduler: str | None, processes: bool) -> WorkerPool:
     if scheduler is not None:
         return _Cluster(scheduler, workers)
     if executor is not None:
@@ -29,7 +29,7 @@ def start_pool(workers: int | None, executor: Any, scheduler: str | None, proces
     return _Processes(workers or 1) if processes else _Threads(workers or 1)
 
 
-class _Threads(Pool):
+class _Threads(WorkerPool):
     """Daemon threads, as a ThreadPoolExecutor would hold up the exit for a server that never answers."""
 
     def __init__(self, workers: int) -> None:
@@ -53,7 +53,7 @@ class _Threads(Pool):
         return future
 
 
-class _Processes(Pool):
+class _Processes(WorkerPool):
     """One executor for each process: in a shared one, a single death fails every call in flight."""
 
     second_chances = 1
@@ -136,7 +136,7 @@ class _Process:
                 os.killpg(self._pid.result(), signal.SIGKILL)
 
 
-class _Lent(Pool):
+class _Lent(WorkerPool):
     def __init__(self, executor: Any, workers: int | None) -> None:
         super().__init__()
         self._executor = executor

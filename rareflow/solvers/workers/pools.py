@@ -18,13 +18,13 @@ import cloudpickle
 from rareflow.errors import RareflowError, RunError
 from rareflow.problem import Array
 from rareflow.solvers.calls import Call
-from rareflow.solvers.solver import Failure, Job, Reply
+from rareflow.solvers.solver import FailedCall, Job, Reply
 from rareflow.solvers.workers import worker
 
 # A job up to this size rides with every task, which is cheaper than waiting to be asked for it.
 _SMALL_JOB = 16_384
 _HEARTBEAT_SECONDS = 0.25
-_DIED = Failure(
+_DIED = FailedCall(
     "solver-crashed",
     "ended its worker process each time it was tried",
     "look for a crash in compiled code, or a lack of memory",
@@ -38,7 +38,7 @@ class _Task:
     deaths: int = 0
 
 
-class _Parcel:
+class PackedJob:
     """A job as workers know it."""
 
     def __init__(self, job: Job) -> None:
@@ -53,14 +53,14 @@ class _Parcel:
         return self._packed if asked or len(self._packed or b"") <= _SMALL_JOB else None
 
 
-class Pool(ABC):
+class WorkerPool(ABC):
     """Tasks are submitted only as room comes free, so there is never a backlog to cancel."""
 
     # How often to resubmit a task whose worker died: it may have been killed from outside.
     second_chances = 0
 
     def __init__(self) -> None:
-        self._parcels: dict[Job, _Parcel] = {}
+        self._packed_jobs: dict[Job, PackedJob] = {}
         self._flying: dict[int, tuple[_Task, Any]] = {}
         self._tickets = itertools.count()
 
@@ -84,7 +84,7 @@ class Pool(ABC):
         return future.result()
 
     def tokens(self) -> list[str]:
-        return [parcel.token for parcel in self._parcels.values()]
+        return [packed_job.token for packed_job in self._packed_jobs.values()]
 
     def close(self) -> None:
         for _, future in self._flying.values():
@@ -96,14 +96,14 @@ class Pool(ABC):
     def run(
         self, job: Job, call: Call, chunks: Sequence[Array], on_silence: Callable[[], None]
     ) -> Iterator[tuple[Array, Reply]]:
-        if job not in self._parcels:
-            self._parcels[job] = _Parcel(job)
+        if job not in self._packed_jobs:
+            self._packed_jobs[job] = PackedJob(job)
         waiting = deque(map(_Task, chunks))
         landed: queue.SimpleQueue[int] = queue.SimpleQueue()
         room = self.room()
         while waiting or self._flying:
             while waiting and len(self._flying) < room:
-                self._launch(self._parcels[job], call, waiting.popleft(), landed)
+                self._launch(self._packed_jobs[job], call, waiting.popleft(), landed)
             try:
                 task, future = self._flying.pop(landed.get(timeout=_HEARTBEAT_SECONDS))
             except queue.Empty:
@@ -125,11 +125,11 @@ class Pool(ABC):
             else:
                 yield task.rows, reply
 
-    def _launch(self, parcel: _Parcel, call: Call, task: _Task, landed: queue.SimpleQueue[int]) -> None:
+    def _launch(self, packed_job: PackedJob, call: Call, task: _Task, landed: queue.SimpleQueue[int]) -> None:
         ticket = next(self._tickets)
-        packed = parcel.contents(task.with_job), cloudpickle.dumps(call.take(task.rows))
+        payload = packed_job.contents(task.with_job), cloudpickle.dumps(call.take(task.rows))
         try:
-            future = self.submit(parcel.token, *packed, ticket)
+            future = self.submit(packed_job.token, *payload, ticket)
         except Exception as error:
             raise _pool_error(error) from error
         self._flying[ticket] = task, future
