@@ -8,8 +8,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy import optimize
 
-from .inputs import Input, literal
-from .quadrature import Array
+from ..inputs import Input, literal
+from ..quadrature import Array
 
 Choice = TypeVar("Choice")
 

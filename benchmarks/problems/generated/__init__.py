@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..case import Case
 from . import marginals, misleading, shapes, systems
-from .case import Case
 
 _BUILDERS = {
     "linear": shapes.linear,

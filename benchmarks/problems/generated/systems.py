@@ -4,10 +4,10 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
+from ..inputs import Input
+from ..quadrature import REACH, Array, interval_rule, normal_rule
 from .draft import Draft, calibrate, constants, log_uniform, pick, short, whole
 from .frame import disguise
-from .inputs import Input
-from .quadrature import REACH, Array, interval_rule, normal_rule
 
 
 def _offsets(rng: Generator, count: int, target: float) -> Array:

@@ -4,9 +4,9 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special, stats
 
+from ..quadrature import REACH, Array, chi_square_rule, normal_rule
 from .draft import Draft, calibrate, constants, log_uniform, pick, whole
 from .frame import disguise
-from .quadrature import REACH, Array, chi_square_rule, normal_rule
 
 
 def squares(first: int, count: int) -> str:

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special, stats
 
+from ..inputs import Input
+from ..quadrature import REACH, normal_rule
 from .draft import Draft, calibrate, constants, log_uniform, pick, short, whole
-from .inputs import Input
-from .quadrature import REACH, normal_rule
 
 
 def _total_beyond(vector: Input, limit: float, truth: float, above: bool = True) -> Draft:

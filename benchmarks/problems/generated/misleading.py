@@ -7,9 +7,9 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
+from ..quadrature import REACH, Array, interval_rule
 from .draft import Draft, calibrate, constants, log_uniform, pick, short
 from .frame import disguise
-from .quadrature import REACH, Array, interval_rule
 
 MOST_INPUTS = 30
 

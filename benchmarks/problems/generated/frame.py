@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.random import Generator
 
+from ..inputs import Input
+from ..quadrature import Array
 from .draft import Draft, constants, log_uniform, pick, short, whole
-from .inputs import Input
-from .quadrature import Array
 
 # Up to this many inputs the text spells out a list for each direction and for the units.
 LISTED = 12
