@@ -6,6 +6,7 @@ import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 from rareflow.errors import ModelError
 
@@ -21,7 +22,7 @@ class Command:
     files: tuple[Path, ...]
     output: str | None
     pattern: re.Pattern[str] | None
-    match: str | None
+    match: Literal["first", "last"] | None
     timeout: float | None
 
     def describe(self) -> str:

@@ -8,6 +8,7 @@ import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 from rareflow.errors import ModelError
 from rareflow.solvers.program import template as templates
@@ -23,12 +24,41 @@ def command(
     template: PathName | None = None,
     output: str | None = None,
     pattern: str | None = None,
-    match: str | None = None,
+    match: Literal["first", "last"] | None = None,
     files: Sequence[PathName] = (),
     timeout: float | None = None,
     directory: PathName | None = None,
 ) -> Solver:
-    """A program that runs once for each sample, in a scratch folder of its own and with no shell."""
+    """A program as a solver. It runs once for each sample, in a scratch folder of its own and with no shell.
+
+    The model calls it with keywords. Each fills the placeholders of its name, such as `{E}`, `{E:12.5e}` or
+    `{x[3]}`, in the command line and in the template.
+
+    Args:
+        line: The command line. A file in `directory` that it names is copied to the scratch folder.
+        template: An input file, which is copied with its placeholders filled.
+        output: The file in the scratch folder that holds the answer. By default, standard output.
+        pattern: A regular expression whose groups are the values; `^` and `$` match at each line.
+            Without it, the output must hold one number.
+        match: Which of several matches to read. Without it, several matches are a failed call.
+        files: Files and folders that are copied as they are.
+        timeout: Seconds after which the program is killed, and the call fails. By default, no limit.
+        directory: The folder that paths are relative to. By default, the working directory.
+
+    Returns:
+        A solver for `Model.extern`. Nothing runs until an estimate needs a value.
+
+    Raises:
+        ModelError: If a setting is not valid, or a file is missing.
+
+    Examples:
+        >>> m = rf.Model()
+        >>> load = m.random("load", rf.Normal(mean=10, std=2))
+        >>> stress = m.extern(rf.command("echo step 1 stress {F}", pattern="stress (.+)"))
+        >>> m.failure(stress(F=load) > 16)
+        >>> round(rf.estimate(m, method="form", seed=1).beta, 2)
+        3.0
+    """
     require(output is None or is_inside(output), "output", "a file's name inside the scratch folder", output)
     require(match in (None, "first", "last"), "match", '"first" or "last"', match)
     require(isinstance(files, list | tuple), "files", "a list of names", files)

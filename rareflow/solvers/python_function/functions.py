@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from rareflow import errors
 from rareflow.errors import ModelError, RunError, did_you_mean
 from rareflow.problem import Array
 from rareflow.solvers.calls import Argument, Call, FieldArgument, PerSample
@@ -22,13 +23,44 @@ from rareflow.solvers.python_function.sources import Importer, gather
 from rareflow.solvers.solver import FailedCall, Job, PathName, Reply, Solver, existing, require
 
 _SHOWN_FRAMES = 4
+# How the names of the files begin whose frames are not the user's: ours, and those of Python's import.
+_NOT_THE_USERS = (f"{Path(errors.__file__).parent}{os.sep}", "<frozen", importlib.__file__)
 _LOADING = threading.RLock()
 
 
 def python(
     path: PathName, function: str, *, vectorized: bool = True, directory: PathName | None = None
 ) -> Solver:
-    """A function in a Python file, which may import the modules beside it."""
+    """A function in a Python file as a solver. The file may import the modules beside it.
+
+    A function that is at hand needs no file: give it to `Model.extern` itself.
+
+    Args:
+        path: The Python file.
+        function: The name of the function in it.
+        vectorized: Whether the function takes a batch of n samples. It then gets arrays of shape (n,), or
+            (n, k) for a vector, and returns shape (n,) or (n, outputs). Otherwise it gets one sample, and
+            returns a number or a list.
+        directory: The folder that `path` is relative to. By default, the working directory.
+
+    Returns:
+        A solver for `Model.extern`. The file is not imported until an estimate needs a value.
+
+    Raises:
+        ModelError: If a setting is not valid, or the file is missing.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> _ = pathlib.Path(folder.name, "bar.py").write_text("def stress(force): return force / 2")
+        >>> m = rf.Model()
+        >>> load = m.random("load", rf.Normal(mean=10, std=2))
+        >>> stress = m.extern(rf.python("bar.py", "stress", directory=folder.name))
+        >>> m.failure(stress(load) > 8)
+        >>> round(rf.estimate(m, method="form", seed=1).beta, 2)
+        3.0
+        >>> folder.cleanup()
+    """
     require(isinstance(function, str) and function.isidentifier(), "function", "a name", function)
     return _FileSolver(existing(path, directory, "python"), function, vectorized)
 
@@ -248,8 +280,9 @@ def _summary(error: BaseException) -> str:
 
 def _frames(error: BaseException) -> str:
     """The user's part of the traceback: where it entered their code, and where it ended."""
-    ours = (str(Path(__file__).parents[1]) + os.sep, "<frozen", importlib.__file__)
-    frames = [f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(ours)]
+    frames = [
+        f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(_NOT_THE_USERS)
+    ]
     if len(frames) > _SHOWN_FRAMES:
         frames = [frames[0], *frames[1 - _SHOWN_FRAMES :]]
     return "\n".join(

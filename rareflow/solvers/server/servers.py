@@ -11,7 +11,29 @@ from rareflow.solvers.solver import Job, Solver, is_duration, require
 
 
 def umbridge(url: str, name: str, *, timeout: float = 3600, retries: int = 4) -> Solver:
-    """A served model. Positional arguments make its input vector, and keywords its `config`."""
+    """A model on a UM-Bridge server as a solver.
+
+    The positional arguments of a call make its input vector, and the keywords its `config`. Its output
+    vectors are joined into one.
+
+    Args:
+        url: The server's address, such as `"http://localhost:4242"`.
+        name: The name under which it serves the model.
+        timeout: Seconds after which a call fails.
+        retries: How often to try again, from 0 to 100, if the connection fails or the server is busy.
+
+    Returns:
+        A solver for `Model.extern`. No connection is made until an estimate needs a value.
+
+    Raises:
+        ModelError: If a setting is not valid.
+
+    Examples:
+        >>> m = rf.Model()
+        >>> load = m.random("load", rf.Gumbel(mean=10, cov=0.2))
+        >>> deflection = m.extern(rf.umbridge("http://localhost:4242", "forward", timeout=60))
+        >>> m.failure(deflection(load, mesh=3) > 0.02)
+    """
     require(_is_address(url), "url", 'an address such as "http://localhost:4242"', url)
     require(isinstance(name, str) and name, "name", "the name of a served model", name)
     require(is_duration(timeout), "timeout", "a positive number of seconds", timeout)

@@ -1,4 +1,5 @@
 import math
+import re
 import sys
 
 import numpy as np
@@ -6,6 +7,7 @@ import pytest
 from support.solvers import Slope, call, column, evaluate, run_python, write
 from typeguard import TypeCheckError
 
+import rareflow as rf
 from rareflow.errors import ModelError, RunError
 from rareflow.solvers import Runner, function, python
 
@@ -121,6 +123,27 @@ def test_a_broken_file_is_found_at_the_first_call_and_no_sooner(tmp_path, text, 
     solver.check_call(1, [])
     with pytest.raises(error, match=message):
         evaluate(solver, call([1.0, 2.0]), tolerant=True)
+
+
+@pytest.mark.parametrize(
+    ("text", "frames"),
+    [
+        ("def f(Z): return g()\ndef g(): return 1 / 0", ["solver.py:1, in f", "solver.py:2, in g"]),
+        ("import helper", ["solver.py:1, in <module>", "helper.py:1, in <module>"]),
+        ("def f(Z): return Z(2.0)", ["solver.py:1, in f"]),
+    ],
+    ids=["in a call", "in an import", "in a field that is read outside its space"],
+)
+def test_a_traceback_shows_only_the_users_frames(tmp_path, text, frames):
+    write(tmp_path / "solver.py", text)
+    write(tmp_path / "helper.py", "1 / 0")
+    m = rf.Model()
+    x = m.space("x", 0, 1, steps=4)
+    field = m.field("Z", x, rf.Normal(0, 1), corr=rf.exp(-rf.lag(x)))
+    m.failure(m.extern(python("solver.py", "f", directory=tmp_path))(field) > 3)
+    with pytest.raises(RunError) as raised:
+        rf.estimate(m, seed=1)
+    assert re.findall(r"[^/\s]+:\d+, in [^:\s]+", raised.value.hint) == frames
 
 
 def test_bad_declarations(tmp_path):
