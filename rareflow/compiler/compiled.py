@@ -13,15 +13,29 @@ from rareflow.compiler.lowering.lowering import Lowering
 from rareflow.compiler.lowering.scopes import COMPONENT
 from rareflow.compiler.lowering.variant import Perturbation, Variant
 from rareflow.compiler.program import random_steps
-from rareflow.compiler.program.program import Program, pure_step
-from rareflow.compiler.program.solver_steps import ExternCall, Outputs
+from rareflow.compiler.program.primitives import (
+    Acceptance,
+    CheckedOutputs,
+    FieldAtSolverPoints,
+    FieldReading,
+    FieldWeights,
+    LogDensity,
+    MarginalValue,
+    NormalScore,
+    OfField,
+    PeakDensity,
+    Pure,
+    Scaled,
+    SolverCall,
+)
+from rareflow.compiler.program.program import Program
+from rareflow.compiler.program.solver_steps import OutputCheckStep, SolverStep
 from rareflow.compiler.program.steps import Step
-from rareflow.compiler.program.terms import Axis, Term
+from rareflow.compiler.program.terms import Axis, Term, Trait
 from rareflow.compiler.transform import correlations
-from rareflow.compiler.transform.random_fields import Expanded, coarse_grid_warnings, expand_field, points_of
+from rareflow.compiler.transform.random_fields import Expanded, coarse_grid_warnings, expand_field
 from rareflow.compiler.transform.transform import Layout, Pairing, Transform, mixing
 from rareflow.compiler.unit_warnings import unit_warnings
-from rareflow.distributions import is_discrete
 from rareflow.distributions.dependence.copulas import Coupling, realise_copula
 from rareflow.errors import ModelError
 from rareflow.model.declarations import CopulaPair, Declarations, Field, Input
@@ -93,10 +107,10 @@ class Compiled:
         return Compiled(self.declared, replace(variant, levels=self.variant.levels[-1:]), self)
 
     def _expand(self, base: Compiled | None) -> dict[Field, Expanded]:
-        readings: dict[Field, list[Term]] = {}
+        readings: dict[Field, list[OfField]] = {}
         for event in self.events:
-            for term in event.of_kind("field", "field at"):
-                readings.setdefault(term.value[0], []).append(term)
+            for reading in event.primitives(OfField):
+                readings.setdefault(reading.field, []).append(reading)
         if base:
             return {field: self._like(base, field, readings[field]) for field in readings}
         # Correlated fields are mixed mode by mode, so they need one basis: at all their points, aligned.
@@ -118,7 +132,7 @@ class Compiled:
                     )
         return fields
 
-    def _like(self, base: Compiled, field: Field, readings: list[Term]) -> Expanded:
+    def _like(self, base: Compiled, field: Field, readings: list[OfField]) -> Expanded:
         if field not in base.fields:
             raise ModelError("structure", "the change alters which inputs the event reads")
         for axis in field.coordinates:
@@ -139,8 +153,8 @@ class Compiled:
         reads = []
         for event in self.events:
             read = event.components_read()
-            for term in event.of_kind("field", "field at"):
-                field, modes = term.value[:2]
+            for reading in event.primitives(OfField):
+                field, modes = reading.field, reading.modes
                 group = next((b.members for b in self.blocks if (field, 0) in b.members), [(field, 0)])
                 read |= {
                     owner: np.arange(min(modes or sizes[field], sizes[field]))
@@ -177,30 +191,29 @@ class Compiled:
     @cached_property
     def processes(self) -> list[Field]:
         """The fields that the event reads at its own instant."""
-        now = {term.value[0] for term in self.finest.of_kind("field") if term.value[3]}
+        now = {
+            reading.field for reading in self.finest.primitives(FieldReading) if reading.at_current_instant
+        }
         return [field for field in self.declared.fields if field in now]
 
     @cached_property
     def has_solver(self) -> bool:
         return any(event.has_solver for event in self.events)
 
-    @cached_property
+    @property
     def smooth(self) -> bool:
-        """Whether the margin is continuous, as far as the compiler can see."""
-        owners = [term.value for term in self.finest.of_kind("map")]
-        return not self.finest.has_jumps and not any(is_discrete(owner.distribution) for owner in owners)
+        return self.finest.smooth
 
     @cached_property
     def uniform_inputs(self) -> list[Input]:
         """Inputs for which plain sampling can skip the normal."""
         dependent = self.transform.dependent_rows()
         able: dict[Input, bool] = {}
-        for term in self.finest.of_kind("map"):
-            if isinstance(term.value, Input) and term.args[0].kind == "normal":
-                law = random_steps.Map(term, False).law
-                able[term.value] = (
-                    able.get(term.value, True) and law is not None and law.from_uniform is not None
-                )
+        for term, marginal in self.finest.find(MarginalValue):
+            owner = marginal.owner
+            if isinstance(owner, Input) and isinstance(term.args[0].op, NormalScore):
+                law = random_steps.MarginalStep(owner, term, uniform=False).law
+                able[owner] = able.get(owner, True) and law is not None and law.from_uniform is not None
         return [
             owner
             for owner, can in able.items()
@@ -234,42 +247,47 @@ class Compiled:
         """With `direct`, the program can also take uniform numbers for `uniform_inputs`."""
 
         def step_for(term: Term) -> Step | None:
-            kind, value = term.kind, term.value
-            if kind == "normal":
-                return random_steps.Rows(
-                    self.layout.rows[value[0]][np.rint(value[1].value[..., 0]).astype(int)]
-                )
-            if kind == "map":
-                return random_steps.Map(term, direct and term.args[0].kind == "normal" and value in uniform)
-            if kind in ("field", "field at", "weights"):
-                return self._field_step(term)
-            if kind == "scale":
-                return random_steps.Scale(term) if event.needs_scales else None
-            if kind == "extern":
-                return ExternCall(term, step_for)
-            special = {
-                "outputs": Outputs,
-                "log density": random_steps.LogDensity,
-                "peak density": random_steps.PeakDensity,
-            }
-            return random_steps.Accept() if kind == "accept" else special.get(kind, pure_step)(term)
+            match op := term.op:
+                case Pure():
+                    return op.step(term)
+                case NormalScore():
+                    components = np.rint(op.components.value[..., 0]).astype(int)
+                    return random_steps.Rows(self.layout.rows[op.owner][components])
+                case MarginalValue():
+                    from_uniform = op.owner in uniform and isinstance(term.args[0].op, NormalScore)
+                    return random_steps.MarginalStep(op.owner, term, from_uniform)
+                case OfField():
+                    return self._field_step(op, term)
+                case Scaled():
+                    return random_steps.ScaleStep(op, term) if event.needs_scales else None
+                case SolverCall():
+                    return SolverStep(op, term, step_for)
+                case CheckedOutputs():
+                    return OutputCheckStep(op.solver, op.needed)
+                case LogDensity():
+                    return random_steps.LogDensityStep(op.owner, term)
+                case PeakDensity():
+                    return random_steps.PeakDensityStep(op.owner, term)
+                case Acceptance():
+                    return random_steps.AcceptanceStep()
+            raise NotImplementedError(f"{type(op).__name__} has no step")
 
         uniform = set(self.uniform_inputs) if direct else set()
         return Program(outputs, step_for)
 
-    def _field_step(self, term: Term) -> Step:
-        field, modes = term.value[:2]
-        expansion, rows = self.fields[field].expansion, self.field_rows(field, modes)
-        if term.kind == "weights":
+    def _field_step(self, op: OfField, term: Term) -> Step:
+        expansion, rows = self.fields[op.field].expansion, self.field_rows(op.field, op.modes)
+        if isinstance(op, FieldWeights):
             return random_steps.Rows(rows)
-        if term.kind == "field at":
-            return random_steps.FieldAtPoints(term, expansion, len(rows))
-        if term.value[3] and field in self.processes:
+        if isinstance(op, FieldAtSolverPoints):
+            return random_steps.FieldAtPoints(expansion, len(rows))
+        assert isinstance(op, FieldReading)
+        if op.at_current_instant and op.field in self.processes:
             return random_steps.ProcessValues(
-                term, expansion, rows, points_of(term), self.processes.index(field)
+                term, expansion, rows, op.points, self.processes.index(op.field)
             )
-        return random_steps.FieldValues(term, expansion, rows, points_of(term))
+        return random_steps.FieldValues(term, expansion, rows, op.points)
 
 
 def calls_solver(term: Term) -> bool:
-    return any(part.kind == "extern" for part in postorder([term], lambda part: part.args))
+    return any(Trait.CALLS_SOLVER in part.traits for part in postorder([term], lambda part: part.args))

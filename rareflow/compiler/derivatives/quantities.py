@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rareflow.compiler.compiled import Compiled
-from rareflow.compiler.lowering.lowering import Lowering
+from rareflow.compiler.lowering.lowering import Lowering, traits_of
 from rareflow.compiler.lowering.scopes import COMPONENT
 from rareflow.compiler.lowering.variant import Perturbation
-from rareflow.compiler.program.terms import Axis
+from rareflow.compiler.program.terms import Axis, Trait
 from rareflow.compiler.transform.correlations import stated_matrix
 from rareflow.distributions import invalid, is_discrete, role, step_scale
 from rareflow.model.declarations import (
@@ -24,7 +24,6 @@ from rareflow.model.declarations import (
     member_name,
     reachable,
 )
-from rareflow.model.expressions.operations import OPERATIONS
 from rareflow.model.graph import Named, Node
 
 # A larger matrix gets one sensitivity only, to a common change of all its entries.
@@ -84,12 +83,10 @@ class _Reach:
         everything = reachable([*roots, *structure])
         self.direct = {node.value for node in direct if node.op == "param"}
         self.quantiled = {node.value for node in everything if node.op == "quantile"}
-        self.solver = _owners(arg for node in everything if node.op == "extern" for arg in node.args)
-        jumps = [
-            node.args[0]
-            for node in everything
-            if node.op == "where" or (node.op in OPERATIONS and OPERATIONS[node.op].jumps)
-        ]
+        self.solver = _owners(
+            arg for node in everything if Trait.CALLS_SOLVER in traits_of(node) for arg in node.args
+        )
+        jumps = [node.args[0] for node in everything if Trait.JUMPS in traits_of(node)]
         # A score cannot see a jump, even one inside the argument of a distribution.
         self.direct |= _owners((node for node in jumps if node.random), through_distributions=False)
         jumps += [
@@ -130,7 +127,8 @@ class _Reach:
                 and any(is_discrete(o.distribution) for o in self.dependent)
             )
             or any(
-                owner.conditional and any(n.op == "extern" for n in reachable(owner.arguments.values()))
+                owner.conditional
+                and any(Trait.CALLS_SOLVER in traits_of(n) for n in reachable(owner.arguments.values()))
                 for owner in scored
             )
         )

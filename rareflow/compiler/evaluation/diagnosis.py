@@ -8,10 +8,18 @@ import numpy as np
 
 from rareflow.compiler.compiled import Compiled
 from rareflow.compiler.event.event import Event
+from rareflow.compiler.program.primitives import (
+    Distributed,
+    Elementwise,
+    MarginalValue,
+    NormalScore,
+    Where,
+)
 from rareflow.compiler.program.program import Program
 from rareflow.compiler.program.runtime import SampleBatch
+from rareflow.compiler.program.terms import Trait
 from rareflow.errors import RunError
-from rareflow.model.declarations import Field, Input, Uncertain
+from rareflow.model.declarations import Field, Input
 from rareflow.model.expressions.notation import to_text
 from rareflow.model.listing import names_of
 from rareflow.problem import Array
@@ -28,7 +36,7 @@ def diagnose(compiled: Compiled, event: Event, program: Program, batch: SampleBa
     sample = f"in the sample {_sample(compiled, event, program, values, batch)}"
     slot = _culprit(program, values)
     line, term = program.lines[slot], program.terms[slot]
-    if term.kind == "extern" and batch.solver_errors:
+    if Trait.CALLS_SOLVER in term.traits and batch.solver_errors:
         error = batch.solver_errors[0]
         assert isinstance(error, RunError)
         return RunError(error.code, error.message, "\n".join(filter(None, [error.hint, sample])), error.span)
@@ -37,11 +45,11 @@ def diagnose(compiled: Compiled, event: Event, program: Program, batch: SampleBa
     cause = line.step.explain(*args) if line.step else None
     if cause is None and term.source is not None:
         cause = f"{to_text(term.source, names_of(declared))} is not a number"
-        if term.kind == "elementwise":
+        if isinstance(term.op, Elementwise):
             place = np.isnan(values[slot])
             shown = ", ".join(f"{np.broadcast_to(arg, place.shape)[place][0]:.6g}" for arg in args)
-            cause += f": {term.value}({shown})"
-    span = term.value.span if isinstance(term.value, Uncertain) else None
+            cause += f": {term.op.name}({shown})"
+    span = term.op.owner.span if isinstance(term.op, Distributed) else None
     span = span or (declared.spans.get(term.source) if term.source else None) or compiled.failures[0].span
     return RunError("not-a-number", cause or "the limit state is not a number", f"{sample}\n{_REMEDY}", span)
 
@@ -55,7 +63,7 @@ def _culprit(program: Program, values: Sequence[Array]) -> int:
     slot = next(filter(undefined, program.outputs), program.outputs[0])
     while True:
         sources = [source for source, _ in program.lines[slot].args]
-        if program.terms[slot].kind == "where" and len(sources) == 3:
+        if isinstance(program.terms[slot].op, Where):
             test, then, _ = program.arguments(program.lines[slot], values)
             sources = [sources[0], sources[1 if (np.isnan(then) & (test <= 0)).any() else 2]]
         source = next(filter(undefined, sources), None)
@@ -74,12 +82,16 @@ def _sample(
     if compiled.declared.level:
         shown[compiled.declared.level.name] = event.lowering.level or 0
     order = {name: place for place, name in enumerate(compiled.declared.names)}
-    drawn = [(term, value) for term, value in zip(program.terms, values) if term.kind == "map"]
-    for term, value in sorted(drawn, key=lambda pair: order[pair[0].value.name]):
-        owner = term.value
-        if isinstance(owner, Input) and term.args[0].kind == "normal":
+    drawn = [
+        (term.op.owner, term, value)
+        for term, value in zip(program.terms, values)
+        if isinstance(term.op, MarginalValue)
+    ]
+    for owner, term, value in sorted(drawn, key=lambda entry: order[entry[0].name]):
+        score = term.args[0].op
+        if isinstance(owner, Input) and isinstance(score, NormalScore):
             components = (
-                np.broadcast_to(term.args[0].value[1].aligned(term.axes), value.shape)
+                np.broadcast_to(score.components.aligned(term.axes), value.shape)
                 if not term.in_time
                 else value * 0
             )

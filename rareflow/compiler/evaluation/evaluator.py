@@ -154,9 +154,7 @@ class EventEvaluator:
         )
         batch.calibrating = query.plain and not query.uniform
         # Behind a step, fresh samples repeat by chance. Were that free, no budget of calls would end a run.
-        batch.once = self.event.has_solver and not (
-            query.plain or self.event.has_steps or self.event.has_jumps
-        )
+        batch.once = self.event.has_solver and self.event.smooth and not query.plain
         if self.event.has_solver and self.runtime.faults.strict and not self.event.has_branch:
             batch.fatal = lambda row: query.plain or bool(np.linalg.norm(query.u[row]) < PLAUSIBLE_RADIUS)
         return batch

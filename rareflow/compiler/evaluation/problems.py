@@ -13,9 +13,14 @@ from scipy import special
 from rareflow.compiler.compiled import Compiled
 from rareflow.compiler.evaluation.evaluator import EventEvaluator, Query
 from rareflow.compiler.lowering.grids import window
+from rareflow.compiler.program.primitives import (
+    OfField,
+    Scaled,
+)
 from rareflow.compiler.program.random_steps import ProcessValues
 from rareflow.compiler.program.runtime import Runtime, SampleBatch
 from rareflow.compiler.program.steps import TINY
+from rareflow.compiler.program.terms import Trait
 from rareflow.problem import Array, InstantSpace, Problem, Timeline
 
 # The evidence alone; and together with it, the failure, a failure before the window, or none before it.
@@ -57,7 +62,7 @@ class CompiledProblem(Problem):
                 self, grid.points[self.opens : self.closes], grid.ranks[self.opens : self.closes]
             )
         self.calls_per_sample = self.closes
-        self.solver_reads_time = any(term.in_time for term in evaluator.event.of_kind("extern"))
+        self.solver_reads_time = any(term.in_time for term in evaluator.event.having(Trait.CALLS_SOLVER))
         self.batch = evaluator.batch_size(self.closes)
 
     def _query(
@@ -117,7 +122,7 @@ class CompiledProblem(Problem):
         return self._margin(self._query(u, plain=True))
 
     def calibrate(self, rng: np.random.Generator) -> None:
-        keys = [term.value for term in self.evaluator.program.terms if term.kind == "scale"]
+        keys = [term.op for term in self.evaluator.program.terms if isinstance(term.op, Scaled)]
         if any(key not in self.runtime.scales for key in keys):
             self.pilot(rng.standard_normal((32, self.dimension)))
 
@@ -228,14 +233,14 @@ class CompiledTimeline(Timeline):
 def _is_local(evaluator: EventEvaluator) -> bool:
     """Whether the margin at an instant reads the processes at that instant alone, and all solvers do too."""
     compiled, event = evaluator.compiled, evaluator.event
-    if len(compiled.events) > 1 or not all(term.in_time for term in event.of_kind("extern")):
+    if len(compiled.events) > 1 or not all(term.in_time for term in event.having(Trait.CALLS_SOLVER)):
         return False
     processes = set(compiled.processes)
-    if any(
-        term.value[0] in processes and not (term.kind == "field" and term.value[3])
-        for term in event.of_kind("field", "field at")
-    ):
-        return False
+    for term in event.having(Trait.READS_OTHER_INSTANTS):
+        # A field that is never read at the current instant has its normals among the static ones.
+        is_static = isinstance(term.op, OfField) and term.op.field not in processes
+        if not is_static:
+            return False
     for part in compiled.transform.mixings:
         owners = [part.block.members[k][0] for k in part.positions]
         expansions = {id(compiled.fields[field].expansion) for field in compiled.processes if field in owners}

@@ -3,22 +3,30 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from rareflow.compiler.event.margins import Margins, count_modes, join, modes_of
 from rareflow.compiler.lowering.lowering import Lowering
 from rareflow.compiler.lowering.scopes import COMPONENT, Scope
-from rareflow.compiler.program.terms import Axis, Term
-from rareflow.distributions import is_discrete
+from rareflow.compiler.program.primitives import (
+    Acceptance,
+    Distributed,
+    LogDensity,
+    NormalScore,
+    PeakDensity,
+    Scaled,
+)
+from rareflow.compiler.program.terms import Axis, Primitive, Term, Trait
 from rareflow.errors import ModelError, did_you_mean
 from rareflow.model.declarations import Declarations, Failure, Measurement
-from rareflow.model.expressions.operations import OPERATIONS
 from rareflow.model.graph import Named, postorder
 from rareflow.problem import Array
 
 # Owns the spare normal that turns measurements into an event.
 SPARE = Named("observe", None)
+P = TypeVar("P", bound=Primitive)
 
 
 def chosen_failures(declared: Declarations, event: str | None) -> list[Failure]:
@@ -59,57 +67,64 @@ class Event:
         self.likelihood = self.peak = None
         if declared.measurements:
             self.likelihood = join(
-                terms, "add", [self._measured(m, "log density") for m in declared.measurements]
+                terms, "add", [self._measured(m, LogDensity) for m in declared.measurements]
             )
-            self.peak = join(terms, "add", [self._measured(m, "peak density") for m in declared.measurements])
-            spare = terms.make("normal", [], (SPARE, terms.constant(0.0)), random=True)
-            evidence.append(terms.make("accept", [spare, self.likelihood]))
+            self.peak = join(terms, "add", [self._measured(m, PeakDensity) for m in declared.measurements])
+            spare = terms.make(NormalScore(SPARE, terms.constant(0.0)), random=True)
+            evidence.append(terms.make(Acceptance(), [spare, self.likelihood]))
         self.evidence = join(terms, "max", evidence) if evidence else None
         self.in_time = any(mode.in_time for mode in self.modes)
         roots = [*self.modes, *evidence, *(also or [])]
         self.all_terms = list(postorder(roots, lambda term: term.args))
 
-    def _measured(self, measurement: Measurement, kind: str) -> Term:
+    def _measured(self, measurement: Measurement, density: type[Distributed]) -> Term:
         lowering, terms = self.lowering, self.lowering.terms
         axis = Axis(0, measurement.values.size or 1)
         scope: Scope = {COMPONENT: terms.along(axis)}
         arguments = lowering.run(lowering.arguments(measurement, scope))
         values = lowering.lower(measurement.values, scope)
-        return terms.reduce("sum", terms.make(kind, [values, *arguments.values()], measurement), axis)
+        return terms.reduce("sum", terms.make(density(measurement), [values, *arguments.values()]), axis)
 
-    def of_kind(self, *kinds: str) -> list[Term]:
-        return [term for term in self.all_terms if term.kind in kinds]
+    def find(self, kind: type[P]) -> list[tuple[Term, P]]:
+        """The terms of one kind, each with its primitive."""
+        return [(term, term.op) for term in self.all_terms if isinstance(term.op, kind)]
+
+    def primitives(self, kind: type[P]) -> list[P]:
+        return [op for _, op in self.find(kind)]
+
+    def having(self, trait: Trait) -> list[Term]:
+        return [term for term, traits in self._traits.items() if trait in traits]
+
+    @cached_property
+    def _traits(self) -> dict[Term, Trait]:
+        """Of the few terms that have any."""
+        return {term: traits for term in self.all_terms if (traits := term.traits) is not Trait.NONE}
 
     def components_read(self) -> dict[Named, Array]:
         read: dict[Named, list[Array]] = {}
-        for term in self.of_kind("normal"):
-            read.setdefault(term.value[0], []).append(term.value[1].value.ravel())
+        for score in self.primitives(NormalScore):
+            read.setdefault(score.owner, []).append(score.components.value.ravel())
         return {owner: np.unique(np.rint(np.concatenate(parts)).astype(int)) for owner, parts in read.items()}
-
-    @cached_property
-    def has_solver(self) -> bool:
-        return bool(self.of_kind("extern"))
-
-    @cached_property
-    def has_branch(self) -> bool:
-        return any(term.random for term in self.of_kind("where", "branch"))
 
     @cached_property
     def needs_scales(self) -> bool:
         """One comparison alone needs no scale."""
-        scaled = self.of_kind("scale")
+        scaled = [term for term, _ in self.find(Scaled)]
         return count_modes(scaled) + (self.likelihood is not None) > 1
 
     @cached_property
-    def has_steps(self) -> bool:
-        rounded = any(term.random and term.value in ("floor", "ceil") for term in self.of_kind("elementwise"))
-        return rounded or any(is_discrete(term.value.distribution) for term in self.of_kind("map"))
+    def has_solver(self) -> bool:
+        return bool(self.having(Trait.CALLS_SOLVER))
 
     @cached_property
-    def has_jumps(self) -> bool:
-        for term in self.all_terms:
-            if term.kind == "elementwise" and OPERATIONS[term.value].jumps:
-                return True
-            if term.kind in ("where", "take") and term.args[0 if term.kind == "where" else 1].random:
-                return True
-        return False
+    def has_branch(self) -> bool:
+        return bool(self.having(Trait.BRANCHES))
+
+    @cached_property
+    def has_steps(self) -> bool:
+        return bool(self.having(Trait.STEPPED))
+
+    @cached_property
+    def smooth(self) -> bool:
+        """Whether the margin is continuous, as far as the compiler can see."""
+        return not (self.has_steps or self.having(Trait.JUMPS))

@@ -7,7 +7,18 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from rareflow.compiler.program.terms import Term, Terms
+from rareflow.compiler.program.builder import Terms
+from rareflow.compiler.program.primitives import (
+    Branch,
+    Elementwise,
+    Holds,
+    Not,
+    Reduction,
+    Scaled,
+    Selection,
+    Where,
+)
+from rareflow.compiler.program.terms import Term
 from rareflow.model.graph import Node, postorder
 
 _MOST_SPLITS = 2000
@@ -39,30 +50,29 @@ class Margins:
     def _rewrite(self, term: Term, negated: bool) -> Term:
         terms = self.terms
         operands = [self._done[operand] for operand in _operands((term, negated))]
-        if term.kind == "not":
-            return operands[0]
-        if term.kind == "holds":
-            difference = terms.apply("negative", term.args[0]) if negated else term.args[0]
-            return self._comparison(difference, term.value != negated, 0)
-        if not operands:
-            return terms.make("not", [term]) if negated else term
-        if term.kind == "elementwise" and term.value == "multiply":
-            # A condition spread along an axis.
-            return terms.apply("multiply", operands[0], term.args[1])
-        if term.kind == "elementwise":
-            return self._join(_OPPOSITE[term.value] if negated else term.value, operands)
-        if term.kind == "where" and term.args[0].random:
-            return self._either(operands[:2], operands[2:])
-        if term.kind == "reduce":
-            kind, axis, rank = term.value
-            if negated:
-                kind, rank = (kind, axis.size - 1 - rank) if kind == "order" else (_OPPOSITE[kind], 0)
-            return terms.reduce(kind, operands[0], axis, rank)
-        if term.kind == "take":
-            return terms.make("take", [*operands, term.args[-1]], term.value, axes=term.axes)
-        tests = term.args[:1] if term.kind == "where" else ()
-        operands = operands if term.in_time else self._settled(operands)
-        return terms.make(term.kind, [*tests, *operands], term.value, axes=term.axes)
+        match term.op:
+            case Not():
+                return operands[0]
+            case Holds(strict):
+                difference = terms.apply("negative", term.args[0]) if negated else term.args[0]
+                return self._comparison(difference, strict != negated, 0)
+            case Elementwise("multiply"):
+                # A condition spread along an axis.
+                return terms.apply("multiply", operands[0], term.args[1])
+            case Elementwise(name):
+                return self._join(_OPPOSITE[name] if negated else name, operands)
+            case Where() if term.args[0].random:
+                return self._either(operands[:2], operands[2:])
+            case Reduction(kind, axis, rank):
+                if negated:
+                    kind, rank = (kind, axis.size - 1 - rank) if kind == "order" else (_OPPOSITE[kind], 0)
+                return terms.reduce(kind, operands[0], axis, rank)
+            case Selection(choices=choices):
+                args = list(term.args)
+                args[choices] = operands if term.in_time else self._settled(operands)
+                return terms.make(term.op, args, axes=term.axes)
+        # Any other margin is taken as it is.
+        return terms.make(Not(), [term]) if negated else term
 
     def _settled(self, margins: Sequence[Term]) -> list[Term]:
         if not any(margin.random for margin in margins):
@@ -80,7 +90,7 @@ class Margins:
 
     def _either(self, sides: Sequence[Term], branches: Sequence[Term]) -> Term:
         """`where(test, a, b)` as two modes, whose margins are continuous although the value may jump."""
-        modes = [self.terms.make("branch", self._settled(pair)) for pair in zip(sides, branches)]
+        modes = [self.terms.make(Branch(), self._settled(pair)) for pair in zip(sides, branches)]
         return join(self.terms, "min", modes)
 
     def _comparison(self, difference: Term, strict: bool, depth: int) -> Term:
@@ -89,9 +99,9 @@ class Margins:
         found = next(_extremes(difference, 1, []), None) if depth < _DEEPEST_SPLIT else None
         if found and self._splits < _MOST_SPLITS:
             path, core, sign = found
-            if core.kind == "where":
+            if isinstance(core.op, Where):
                 return self._cases(path, core, strict, depth + _DEEPEST_SPLIT // 2)
-            axis = core.value[1] if core.kind == "reduce" else None
+            axis = core.op.axis if isinstance(core.op, Reduction) else None
             if axis is None or (axis.rank >= 0 and axis not in difference.axes):
                 kind, parts = _parts(terms, core)
                 kind = kind if sign > 0 else _OPPOSITE[kind]
@@ -100,16 +110,17 @@ class Margins:
                 return terms.reduce(kind, margins[0], axis) if axis else self._join(kind, margins)
         self._seen[terms.source] += 1
         if difference.random:
-            difference = terms.make("scale", [difference], (terms.source, self._seen[terms.source]))
-        return terms.make("holds", [difference], strict)
+            difference = terms.make(Scaled(terms.source, self._seen[terms.source]), [difference])
+        return terms.make(Holds(strict), [difference])
 
     def _cases(self, path: Path, where: Term, strict: bool, depth: int) -> Term:
         """A comparison of `where(test, a, b)`. It becomes four, so the caller allows few nested ones."""
         self._splits += 4
         test, *parts = where.args
+        assert isinstance(test.op, Holds)
         sides = [
-            self._comparison(test.args[0], test.value, depth),
-            self._comparison(self.terms.apply("negative", test.args[0]), not test.value, depth),
+            self._comparison(test.args[0], test.op.strict, depth),
+            self._comparison(self.terms.apply("negative", test.args[0]), not test.op.strict, depth),
         ]
         branches = [self._comparison(_replace(self.terms, path, part), strict, depth) for part in parts]
         return self._either(sides, branches)
@@ -126,10 +137,12 @@ def modes_of(margin: Term) -> list[Term]:
     """Terms whose smallest value is the margin. Each value along their axes is one mode."""
 
     def alternatives(term: Term) -> Sequence[Term]:
-        if term.kind == "elementwise" and term.value == "min":
-            return term.args
-        is_any = term.kind == "reduce" and term.value[0] == "min" and term.value[1].rank >= 0
-        return term.args if is_any and _count(term.args[0]) <= _MOST_MODES else ()
+        match term.op:
+            case Elementwise("min"):
+                return term.args
+            case Reduction("min", axis) if axis.rank >= 0 and _count(term.args[0]) <= _MOST_MODES:
+                return term.args
+        return ()
 
     return [term for term in postorder([margin], alternatives) if not alternatives(term)]
 
@@ -143,23 +156,36 @@ def count_modes(modes: Sequence[Term]) -> int:
 
 
 def _operands(signed: tuple[Term, bool]) -> list[tuple[Term, bool]]:
+    """The conditions that a condition is made of, each with whether it is negated."""
     term, negated = signed
-    if term.kind in ("holds", "constant"):
-        return []
-    args = {"where": term.args[1:], "take": term.args[:1]}.get(term.kind, term.args)
-    if term.kind == "elementwise" and term.value == "multiply":
-        args = args[:1]
-    sides = (
-        [(term.args[0], False), (term.args[0], True)] if term.kind == "where" and term.args[0].random else []
-    )
-    return [*sides, *((arg, negated != (term.kind == "not")) for arg in args)]
+    match term.op:
+        case Not():
+            return [(term.args[0], not negated)]
+        case Where() if term.args[0].random:
+            test, then, otherwise = term.args
+            return [(test, False), (test, True), (then, negated), (otherwise, negated)]
+        case Elementwise("multiply"):
+            return [(term.args[0], negated)]
+        case Elementwise() | Reduction():
+            return [(arg, negated) for arg in term.args]
+        case Selection(choices=choices):
+            return [(arg, negated) for arg in term.args[choices]]
+    return []
+
+
+def _function(term: Term) -> str:
+    """The name of an elementwise function or of a reduction, as `min` is both. Empty for other terms."""
+    match term.op:
+        case Elementwise(name) | Reduction(name):
+            return name
+    return ""
 
 
 def _extremes(term: Term, sign: int, path: Path) -> Iterator[tuple[Path, Term, int]]:
     if not term.random or len(path) > _DEEPEST_SPLIT:
         return
-    name = term.value if term.kind == "elementwise" else term.value[0] if term.kind == "reduce" else None
-    if name in ("min", "max", "abs") or (term.kind == "where" and _is_threshold(term.args[0])):
+    name = _function(term)
+    if name in ("min", "max", "abs") or (isinstance(term.op, Where) and _is_threshold(term.args[0])):
         yield path, term, sign
     elif name in ("add", "subtract", "negative"):
         for position, arg in enumerate(term.args):
@@ -176,22 +202,23 @@ def _extremes(term: Term, sign: int, path: Path) -> Iterator[tuple[Path, Term, i
 def _is_threshold(test: Term) -> bool:
     """Whether the test compares a continuous random value, so that its margin shows the way to a branch."""
     source = test.source
-    return test.kind == "holds" and source is not None and any(side.continuous for side in source.args)
+    return isinstance(test.op, Holds) and source is not None and any(side.continuous for side in source.args)
 
 
 def _parts(terms: Terms, core: Term) -> tuple[str, list[Term]]:
-    if core.kind == "reduce":
-        return core.value[0], [core.args[0]]
-    if core.value == "abs":
+    name = _function(core)
+    if isinstance(core.op, Reduction):
+        return name, [core.args[0]]
+    if name == "abs":
         return "max", [core.args[0], terms.apply("negative", core.args[0])]
 
     def nested(term: Term) -> Sequence[Term]:
-        return term.args if term.kind == "elementwise" and term.value == core.value else ()
+        return term.args if term.op == core.op else ()
 
-    return core.value, [term for term in postorder([core], nested) if not nested(term)]
+    return name, [term for term in postorder([core], nested) if not nested(term)]
 
 
 def _replace(terms: Terms, path: Path, part: Term) -> Term:
     for term, position in reversed(path):
-        part = terms.apply(term.value, *(part if k == position else arg for k, arg in enumerate(term.args)))
+        part = terms.make(term.op, [part if k == position else arg for k, arg in enumerate(term.args)])
     return part

@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
+from rareflow.compiler.lowering.context import Context, Translation
 from rareflow.compiler.lowering.scopes import COMPONENT, Scope, each, guarded, live
-from rareflow.compiler.program.terms import OUTPUTS, Term, fresh_axis, union
+from rareflow.compiler.program.primitives import (
+    AllOutputs,
+    Holds,
+    MarginalValue,
+    NormalScore,
+    Not,
+    Where,
+)
+from rareflow.compiler.program.terms import OUTPUTS, Term, Trait, fresh_axis, union
 from rareflow.errors import ModelError
 from rareflow.model import limits
 from rareflow.model.declarations import Level, Uncertain
@@ -18,7 +26,6 @@ from rareflow.model.expressions.operations import OPERATIONS
 from rareflow.model.graph import Node
 
 if TYPE_CHECKING:
-    from rareflow.compiler.lowering.lowering import Lowering
     from rareflow.compiler.lowering.scopes import Rule
 
 _IDENTITY = {"sum": 0.0, "prod": 1.0, "min": np.inf, "max": -np.inf, "any": 1.0, "all": -1.0}
@@ -31,65 +38,65 @@ def _leaf(term: Term) -> Rule:
     return term
 
 
-def _constant(lowering: Lowering, node: Node, scope: Scope) -> Rule:
-    return _leaf(lowering.terms.constant(node.value))
+def _constant(context: Context, node: Node, scope: Scope) -> Rule:
+    return _leaf(context.terms.constant(node.value))
 
 
-def _truth(lowering: Lowering, node: Node, scope: Scope) -> Rule:
-    return _leaf(lowering.terms.constant(-1.0 if node.value else 1.0))
+def _truth(context: Context, node: Node, scope: Scope) -> Rule:
+    return _leaf(context.terms.constant(-1.0 if node.value else 1.0))
 
 
-def _param(lowering: Lowering, node: Node, scope: Scope) -> Rule:
-    return _leaf(lowering.terms.constant(lowering.variant.value(node.value)))
+def _param(context: Context, node: Node, scope: Scope) -> Rule:
+    return _leaf(context.terms.constant(context.variant.value(node.value)))
 
 
-def _variable(lowering: Lowering, node: Node, scope: Scope) -> Rule:
+def _variable(context: Context, node: Node, scope: Scope) -> Rule:
     is_level = isinstance(node.value, Level)
-    return _leaf(lowering.terms.constant(lowering.level or 0) if is_level else scope[node.value])
+    return _leaf(context.terms.constant(context.level or 0) if is_level else scope[node.value])
 
 
-def _scalar(lowering: Lowering, node: Node, scope: Scope) -> Rule:
+def _scalar(context: Context, node: Node, scope: Scope) -> Rule:
     return (yield node.args[0], scope)
 
 
-def _elementwise(lowering: Lowering, node: Node, scope: Scope) -> Rule:
-    return lowering.terms.apply(node.op, *(yield from each(node.args, scope)))
+def _elementwise(context: Context, node: Node, scope: Scope) -> Rule:
+    return context.terms.apply(node.op, *(yield from each(node.args, scope)))
 
 
-def _compare(lowering: Lowering, node: Node, scope: Scope) -> Rule:
+def _compare(context: Context, node: Node, scope: Scope) -> Rule:
     left, right = yield from each(node.args, scope)
-    symbol, terms = node.value, lowering.terms
+    symbol, terms = node.value, context.terms
     if any(side.is_constant and np.isinf(side.value).any() for side in (left, right)):
         # inf - inf is NaN, yet inf >= inf holds.
         low, high = terms.constant(-_HUGE), terms.constant(_HUGE)
         left, right = (terms.apply("min", terms.apply("max", side, low), high) for side in (left, right))
     difference = terms.apply("subtract", *((right, left) if symbol[0] == ">" else (left, right)))
     if symbol in ("==", "!="):
-        equal = terms.make("holds", [terms.apply("abs", difference)], False)
-        return equal if symbol == "==" else terms.make("not", [equal])
-    return terms.make("holds", [difference], len(symbol) == 1)
+        equal = terms.make(Holds(strict=False), [terms.apply("abs", difference)])
+        return equal if symbol == "==" else terms.make(Not(), [equal])
+    return terms.make(Holds(strict=symbol in ("<", ">")), [difference])
 
 
-def _not(lowering: Lowering, node: Node, scope: Scope) -> Rule:
-    return lowering.terms.make("not", [(yield node.args[0], scope)])
+def _not(context: Context, node: Node, scope: Scope) -> Rule:
+    return context.terms.make(Not(), [(yield node.args[0], scope)])
 
 
-def _and(lowering: Lowering, node: Node, scope: Scope) -> Rule:
-    return lowering.terms.apply(_MARGIN_OF[node.op], *(yield from each(node.args, scope)))
+def _and(context: Context, node: Node, scope: Scope) -> Rule:
+    return context.terms.apply(_MARGIN_OF[node.op], *(yield from each(node.args, scope)))
 
 
-def _where(lowering: Lowering, node: Node, scope: Scope) -> Rule:
+def _where(context: Context, node: Node, scope: Scope) -> Rule:
     test = yield node.args[0], scope
     if not test.is_constant or np.isnan(test.value).any():
-        return lowering.terms.make("where", [test, *(yield from each(node.args[1:], scope))])
+        return context.terms.make(Where(), [test, *(yield from each(node.args[1:], scope))])
     if (test.value <= 0).all() or (test.value > 0).all():
         return (yield node.args[1 if test.value.flat[0] <= 0 else 2], scope)
-    then = yield node.args[1], guarded(lowering, scope, test)
-    otherwise = yield node.args[2], guarded(lowering, scope, lowering.terms.make("not", [test]))
-    return lowering.terms.make("where", [test, then, otherwise])
+    then = yield node.args[1], guarded(context.terms, scope, test)
+    otherwise = yield node.args[2], guarded(context.terms, scope, context.terms.make(Not(), [test]))
+    return context.terms.make(Where(), [test, then, otherwise])
 
 
-def _vector(lowering: Lowering, node: Node, scope: Scope) -> Rule:
+def _vector(context: Context, node: Node, scope: Scope) -> Rule:
     wanted = scope[COMPONENT]
     positions = np.rint(wanted.value).astype(int)
     distinct, inverse = np.unique(positions, return_inverse=True)
@@ -101,55 +108,53 @@ def _vector(lowering: Lowering, node: Node, scope: Scope) -> Rule:
         and np.array_equal(distinct, positions.ravel())
         and wanted.axes[0] not in union(items)
     ):
-        return lowering.terms.stack(items, wanted.axes[0])
+        return context.terms.stack(items, wanted.axes[0])
     axis = fresh_axis(len(items), [*items, wanted])
-    index = lowering.terms.constant(inverse.reshape(positions.shape), wanted.axes)
-    return lowering.terms.take(lowering.terms.stack(items, axis), axis, index)
+    index = context.terms.constant(inverse.reshape(positions.shape), wanted.axes)
+    return context.terms.take(context.terms.stack(items, axis), axis, index)
 
 
-def _item(lowering: Lowering, node: Node, scope: Scope) -> Rule:
+def _item(context: Context, node: Node, scope: Scope) -> Rule:
     of = node.args[0]
     index = yield node.args[1], scope
     if not index.is_constant:
-        whole, axis = yield from _whole(lowering, of, scope, index)
-        return lowering.terms.take(lowering.terms.spread(whole, axis), axis, index)
+        whole, axis = yield from _whole(context, of, scope, index)
+        return context.terms.take(context.terms.spread(whole, axis), axis, index)
     size = of.size or limits.VECTOR_LENGTH
     if ((index.value < 0) | (index.value > size - 1) | (index.value % 1 != 0)).any():
-        index = live(lowering, index, scope)
+        index = live(context.terms, index, scope)
         for value in np.unique(index.value):
             constructors.check_index(value, size)
     return (yield of, {**scope, COMPONENT: index})
 
 
-def _whole(lowering: Lowering, node: Node, scope: Scope, *beside: Term) -> Rule:
+def _whole(context: Context, node: Node, scope: Scope, *beside: Term) -> Rule:
     """All components of a vector, along a new axis."""
     if node.size is None:
-        return (
-            yield node, {**scope, COMPONENT: lowering.terms.make("all outputs", axes=(OUTPUTS,))}
-        ), OUTPUTS
+        return (yield node, {**scope, COMPONENT: context.terms.make(AllOutputs(), axes=(OUTPUTS,))}), OUTPUTS
     axis = fresh_axis(node.size, [*scope.values(), *beside])
-    return (yield node, {**scope, COMPONENT: lowering.terms.along(axis)}), axis
+    return (yield node, {**scope, COMPONENT: context.terms.along(axis)}), axis
 
 
-def _reduce(lowering: Lowering, node: Node, scope: Scope) -> Rule:
-    return lowering.terms.reduce(
-        _MARGIN_OF.get(node.value, node.value), *(yield from _whole(lowering, node.args[0], scope))
+def _reduce(context: Context, node: Node, scope: Scope) -> Rule:
+    return context.terms.reduce(
+        _MARGIN_OF.get(node.value, node.value), *(yield from _whole(context, node.args[0], scope))
     )
 
 
-def _at_least(lowering: Lowering, node: Node, scope: Scope) -> Rule:
+def _at_least(context: Context, node: Node, scope: Scope) -> Rule:
     count = yield node.args[0], scope
     if count.axes:
         raise ModelError("arguments", "the k of at_least cannot vary along a sum or a coordinate")
-    margins, axis = yield from _whole(lowering, node.args[1], scope)
+    margins, axis = yield from _whole(context, node.args[1], scope)
     needed = constructors.check_count(float(count), axis.size)
     kind = "min" if needed == 1 else "max" if needed == axis.size else "order"
-    return lowering.terms.reduce(kind, margins, axis, needed - 1 if kind == "order" else 0)
+    return context.terms.reduce(kind, margins, axis, needed - 1 if kind == "order" else 0)
 
 
-def _series(lowering: Lowering, node: Node, scope: Scope) -> Rule:
+def _series(context: Context, node: Node, scope: Scope) -> Rule:
     kind, index = node.value
-    terms = lowering.terms
+    terms = context.terms
     first, last = yield from each(node.args[1:], scope)
     for value in np.unique(np.concatenate([first.value.ravel(), last.value.ravel()])):
         limits.whole_number(value, "an end of a range", -limits.NUMBERS_PER_SAMPLE, limits.NUMBERS_PER_SAMPLE)
@@ -166,58 +171,61 @@ def _series(lowering: Lowering, node: Node, scope: Scope) -> Rule:
         inside = terms.apply(
             "max", terms.apply("subtract", first, running), terms.apply("subtract", running, last)
         )
-        body = yield node.args[0], guarded(lowering, inner, inside)
-        body = terms.make("where", [inside, body, terms.constant(_IDENTITY[kind])])
+        body = yield node.args[0], guarded(context.terms, inner, inside)
+        body = terms.make(Where(), [inside, body, terms.constant(_IDENTITY[kind])])
     else:
         body = yield node.args[0], inner
     return terms.reduce(_MARGIN_OF.get(kind, kind), body, axis)
 
 
-def mapped(lowering: Lowering, owner: Uncertain, score: Term, scope: Scope) -> Rule:
-    arguments = yield from lowering.arguments(owner, scope)
+def mapped(context: Context, owner: Uncertain, score: Term, scope: Scope) -> Rule:
+    arguments = yield from context.arguments(owner, scope)
     if all(term.is_constant for term in arguments.values()):
-        law = lowering.law(owner, arguments)
+        law = context.law(owner, arguments)
         if score.is_constant and not score.axes:
-            return lowering.terms.constant(law.from_normal(score.value), union(arguments.values()))
-    return lowering.terms.make("map", [score, *arguments.values()], owner)
+            return context.terms.constant(law.from_normal(score.value), union(arguments.values()))
+    return context.terms.make(MarginalValue(owner), [score, *arguments.values()])
 
 
-def _input(lowering: Lowering, node: Node, scope: Scope) -> Rule:
-    if lowering.frozen is not None:
-        return (yield from mapped(lowering, node.value, lowering.terms.constant(lowering.frozen), scope))
-    wanted = scope[COMPONENT] if node.size else lowering.terms.constant(0.0)
-    score = lowering.terms.make("normal", [], (node.value, wanted), axes=wanted.axes, random=True)
-    return score if lowering.physical else (yield from mapped(lowering, node.value, score, scope))
+def _input(context: Context, node: Node, scope: Scope) -> Rule:
+    if context.frozen is not None:
+        return (yield from mapped(context, node.value, context.terms.constant(context.frozen), scope))
+    wanted = scope[COMPONENT] if node.size else context.terms.constant(0.0)
+    score = context.terms.make(NormalScore(node.value, wanted), axes=wanted.axes, random=True)
+    return score if context.physical else (yield from mapped(context, node.value, score, scope))
 
 
-def _quantile(lowering: Lowering, node: Node, scope: Scope) -> Rule:
+def _quantile(context: Context, node: Node, scope: Scope) -> Rule:
     share = yield node.args[0], scope
     if not share.is_constant or not ((share.value > 0) & (share.value < 1)).all():
         raise ModelError("out-of-range", "the probability of a quantile lies between 0 and 1")
     return (
         yield from mapped(
-            lowering, node.value, lowering.terms.constant(special.ndtri(share.value), share.axes), scope
+            context, node.value, context.terms.constant(special.ndtri(share.value), share.axes), scope
         )
     )
 
 
-RULES: dict[str, Callable[[Lowering, Node, Scope], Rule]] = {
-    **dict.fromkeys(OPERATIONS, _elementwise),
-    "or": _and,
-    "constant": _constant,
-    "truth": _truth,
-    "param": _param,
-    "variable": _variable,
-    "scalar": _scalar,
-    "compare": _compare,
-    "not": _not,
-    "and": _and,
-    "where": _where,
-    "vector": _vector,
-    "item": _item,
-    "reduce": _reduce,
-    "at_least": _at_least,
-    "series": _series,
-    "input": _input,
-    "quantile": _quantile,
+TRANSLATIONS = {
+    **{
+        name: Translation(_elementwise, Trait.JUMPS if operation.jumps else Trait.NONE)
+        for name, operation in OPERATIONS.items()
+    },
+    "or": Translation(_and, Trait.NONE),
+    "constant": Translation(_constant, Trait.NONE),
+    "truth": Translation(_truth, Trait.NONE),
+    "param": Translation(_param, Trait.NONE),
+    "variable": Translation(_variable, Trait.NONE),
+    "scalar": Translation(_scalar, Trait.NONE),
+    "compare": Translation(_compare, Trait.NONE),
+    "not": Translation(_not, Trait.NONE),
+    "and": Translation(_and, Trait.NONE),
+    "where": Translation(_where, Trait.JUMPS),
+    "vector": Translation(_vector, Trait.NONE),
+    "item": Translation(_item, Trait.NONE),
+    "reduce": Translation(_reduce, Trait.NONE),
+    "at_least": Translation(_at_least, Trait.NONE),
+    "series": Translation(_series, Trait.NONE),
+    "input": Translation(_input, Trait.NONE),
+    "quantile": Translation(_quantile, Trait.NONE),
 }

@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from rareflow.compiler.program.builder import Terms
 from rareflow.compiler.program.terms import Term, union
 from rareflow.model.graph import Index, Node
 
 Scope = Mapping[Hashable, Term]
 
 if TYPE_CHECKING:  # At run time, typeguard would hold a generator's return value to this alias.
-    from rareflow.compiler.lowering.lowering import Lowering
-
     # A rule yields each node that it needs, with a scope, and is sent its term.
     Rule = Generator[tuple[Node, Scope], Term, Any]
 
@@ -28,19 +27,19 @@ def each(nodes: Iterable[Node], scope: Scope) -> Rule:
     return terms
 
 
-def guarded(lowering: Lowering, scope: Scope, test: Term) -> Scope:
+def guarded(terms: Terms, scope: Scope, test: Term) -> Scope:
     """A scope in which an index or position may be out of range where the test fails."""
-    return {**scope, GUARD: lowering.terms.apply("max", scope[GUARD], test) if GUARD in scope else test}
+    return {**scope, GUARD: terms.apply("max", scope[GUARD], test) if GUARD in scope else test}
 
 
-def live(lowering: Lowering, term: Term, scope: Scope) -> Term:
+def live(terms: Terms, term: Term, scope: Scope) -> Term:
     """The constant, with a harmless value wherever the guard rules it out."""
     if GUARD not in scope:
         return term
     frame = union([term, scope[GUARD]])
     values, guard = np.broadcast_arrays(term.aligned(frame), scope[GUARD].aligned(frame))
     kept = values[guard <= 0]
-    return lowering.terms.constant(np.where(guard <= 0, values, kept[0] if kept.size else 0.0), frame)
+    return terms.constant(np.where(guard <= 0, values, kept[0] if kept.size else 0.0), frame)
 
 
 def relevant(node: Node, scope: Scope) -> Scope:

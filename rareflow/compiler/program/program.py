@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from rareflow.compiler.program.primitives import Pure
 from rareflow.compiler.program.runtime import SampleBatch
-from rareflow.compiler.program.steps import PURE, Elementwise, Step
-from rareflow.compiler.program.terms import Term, alignment
+from rareflow.compiler.program.steps import ElementwiseStep, Step
+from rareflow.compiler.program.terms import Axes, Term, alignment
 from rareflow.model.graph import postorder
 from rareflow.problem import Array
 
@@ -22,6 +23,7 @@ Alignment = tuple[slice | None, ...]
 class Pick(Step):
     """The chosen instants of an array over the whole time grid."""
 
+    stored_as = "Pick"
     contextual = True
 
     def __call__(self, *args: Any) -> Array:
@@ -45,7 +47,11 @@ class Pick(Step):
 
 
 class Given(Step):
+    """A value that the caller of the program supplies, in place of a term."""
+
+    stored_as = "Given"
     contextual = True
+    operands = ()
 
     def __init__(self, position: int) -> None:
         self.position = position
@@ -59,13 +65,14 @@ class Line:
     """One value: a constant, or a step applied to earlier lines."""
 
     step: Step | None
-    constant: Any = None
+    constant: Array | None = None
     args: tuple[tuple[int, Alignment | None], ...] = ()
     random: bool = False
 
 
 def pure_step(term: Term) -> Step:
-    return PURE[term.kind](term)
+    assert isinstance(term.op, Pure), f"{type(term.op).__name__} has no step"
+    return term.op.step(term)
 
 
 class Program:
@@ -87,7 +94,7 @@ class Program:
             if term not in steps and not term.is_constant:
                 steps[term] = step_for(term)
             step = steps.get(term)
-            return () if isinstance(step, Given) else getattr(step, "operands", term.args)
+            return term.args if step is None or step.operands is None else step.operands
 
         for term in postorder(outputs, operands):
             slots[term] = self._emit(term, steps.get(term), operands(term), slots)
@@ -99,13 +106,12 @@ class Program:
     ) -> int:
         if step is None and not term.is_constant:
             return slots[operands[0]]
-        # A step with operands of its own choosing also arranges them itself.
-        frame = None if hasattr(step, "operands") and not getattr(step, "aligned", False) else term.frame
+        frame = term.frame if step and step.aligned else None
         args = tuple((slots[arg], None if frame is None else _needed(arg, frame)) for arg in operands)
         self._add(Line(step, term.value if step is None else None, args, term.random), term)
         if term.random or term.in_time:
             self.width = max(self.width, term.width)
-        over_whole_grid = step is None or getattr(step, "whole_grid", False)
+        over_whole_grid = step is None or step.whole_grid
         if term.in_time and over_whole_grid:
             self._add(Line(Pick(), None, ((len(self.lines) - 1, None),), term.random), term)
         return len(self.lines) - 1
@@ -148,7 +154,10 @@ class Program:
         return [values[slot] if index is None else values[slot][index] for slot, index in line.args]
 
     def source(self, keep: bool = False) -> tuple[str, dict[str, Any]]:
-        """The code, and the objects that it names. It holds our own names only, and no number."""
+        """The code, and the objects that it names. It holds our own names only, and no number.
+
+        Evaluation stores know a field argument by this text, so any change to it loses their calls.
+        """
         names: dict[str, Any] = {}
         body = ["def run(batch):"]
         last_use = {slot: k for k, line in enumerate(self.lines) for slot, _ in line.args}
@@ -157,8 +166,8 @@ class Program:
             if line.step is None:
                 names[f"v{k}"] = line.constant
                 continue
-            plain = isinstance(line.step, Elementwise)
-            names[f"f{k}"] = line.step.function if isinstance(line.step, Elementwise) else line.step
+            plain = isinstance(line.step, ElementwiseStep)
+            names[f"f{k}"] = line.step.function if isinstance(line.step, ElementwiseStep) else line.step
             args = ["batch"] if line.step.contextual else []
             for slot, index in line.args:
                 constant = self.lines[slot].constant
@@ -192,7 +201,7 @@ def _compiled(source: str) -> CodeType:
     return compile(source, "<rareflow>", "exec")
 
 
-def _needed(arg: Term, frame: Any) -> Alignment | None:
+def _needed(arg: Term, frame: Axes) -> Alignment | None:
     return None if arg.axes == frame else alignment(arg.axes, frame)
 
 

@@ -8,21 +8,35 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import special
 
+from rareflow.compiler.program.primitives import Scaled
 from rareflow.compiler.program.program import Pick
 from rareflow.compiler.program.runtime import SampleBatch
 from rareflow.compiler.program.steps import Adjoints, Step, chain
 from rareflow.compiler.program.terms import Term, union
-from rareflow.distributions import Law, invalid, realise, step_scale
+from rareflow.distributions import Distribution, Law, invalid, realise, step_scale
 from rareflow.errors import ModelError
 from rareflow.fields import LinearMap
+from rareflow.model.declarations import Uncertain
 from rareflow.problem import Array
 
 # Keeps the likelihood below its bound by this much (a logarithm), so that the margin stays smooth.
 HEADROOM = 0.25
 
 
-class Mappable(Protocol):
-    """An expansion, or the train of pulses that stands in for one."""
+class UnitField(Protocol):
+    """A field's normal scores as a linear map of `size` normals: an `Expansion`, or a train of pulses."""
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def description(self) -> str: ...
+
+    @property
+    def warnings(self) -> Sequence[str]: ...
+
+    def kept(self, modes: int | None = None) -> float:
+        """The share of the variance in the leading modes."""
 
     def at(self, points: Array, modes: int | None = None) -> LinearMap: ...
 
@@ -30,6 +44,7 @@ class Mappable(Protocol):
 class Rows(Step):
     """Rows of the normal scores. Row -1 is one that the event never reads, and stays at its median."""
 
+    stored_as = "Rows"
     contextual = whole_grid = True
 
     def __init__(self, rows: Array | np.integer[Any]) -> None:
@@ -58,9 +73,10 @@ class Rows(Step):
 class FieldValues(Step):
     """A unit field at fixed points."""
 
+    stored_as = "FieldValues"
     contextual = whole_grid = True
 
-    def __init__(self, term: Term, expansion: Mappable, rows: Array, points: Array) -> None:
+    def __init__(self, term: Term, expansion: UnitField, rows: Array, points: Array) -> None:
         self.expansion, self.rows, self.points = expansion, Rows(rows), points
         self.shape = (*(axis.size for axis in term.axes), -1)
         self.map = expansion.at(points, len(rows))
@@ -75,9 +91,10 @@ class FieldValues(Step):
 class ProcessValues(FieldValues):
     """A unit process at the instants of the batch, which may also hand over its values."""
 
+    stored_as = "ProcessValues"
     whole_grid = False
 
-    def __init__(self, term: Term, expansion: Mappable, rows: Array, points: Array, position: int) -> None:
+    def __init__(self, term: Term, expansion: UnitField, rows: Array, points: Array, position: int) -> None:
         super().__init__(term, expansion, rows, points)
         self.position, self.spread = position, np.sqrt(self.map.variance())
 
@@ -102,7 +119,9 @@ class ProcessValues(FieldValues):
 class FieldAtPoints(Step):
     """A unit field at the points that a solver asks for."""
 
-    def __init__(self, term: Term, expansion: Mappable, modes: int) -> None:
+    stored_as = "FieldAtPoints"
+
+    def __init__(self, expansion: UnitField, modes: int) -> None:
         self.expansion, self.modes = expansion, modes
 
     def __call__(self, *args: Any) -> Array:
@@ -121,24 +140,23 @@ class FieldAtPoints(Step):
 class _Distributed(Step):
     """A step on a distribution whose arguments follow its first operand."""
 
-    aligned = True
-
-    def __init__(self, term: Term) -> None:
-        owner, arguments = term.value, term.args[1:]
-        self.name, self.distribution, self.keys = owner.name, owner.distribution, list(owner.arguments)
+    def __init__(self, owner: Uncertain, term: Term) -> None:
+        arguments = term.args[1:]
+        self.name, self.keys = owner.name, list(owner.arguments)
+        # Dropped once the law is fixed, as a worker needs only one of the two.
+        self.distribution: Distribution | None = owner.distribution
         self.random = [argument.random for argument in arguments]
-        self.law: Law | None = None
-        self.operands: Sequence[Term] = term.args
         if all(argument.is_constant and not argument.in_time for argument in arguments):
             frame = union(term.args)
             values = {k: a.aligned(frame) if a.axes else float(a) for k, a in zip(self.keys, arguments)}
-            self.law, self.operands = realise(self.distribution, values), term.args[:1]
+            self.law, self.operands = realise(owner.distribution, values), term.args[:1]
             self.distribution = None
 
     def resolve(self, arguments: Sequence[Array]) -> tuple[Law | None, Array | None]:
         """The law, and where its arguments are invalid. Those places borrow valid arguments."""
         if self.law is not None:
             return self.law, None
+        assert self.distribution is not None
         values = dict(zip(self.keys, arguments))
         bad = invalid(self.distribution, values)
         if not bad.any():
@@ -171,6 +189,7 @@ class _Distributed(Step):
         return adjoints
 
     def _size(self, arguments: Sequence[Array], position: int) -> float:
+        assert self.distribution is not None
         first = {key: float(argument.flat[0]) for key, argument in zip(self.keys, arguments)}
         return (
             1.0
@@ -180,7 +199,7 @@ class _Distributed(Step):
 
     def explain(self, *args: Any) -> str | None:
         try:
-            if self.law is None:
+            if self.distribution is not None:
                 realise(self.distribution, dict(zip(self.keys, args[1:])))
         except ModelError as error:
             return f"an argument of '{self.name}' has left its range: {error.message}"
@@ -190,13 +209,14 @@ class _Distributed(Step):
         return {**self.__dict__, "operands": ()}
 
 
-class Map(_Distributed):
+class MarginalStep(_Distributed):
     """From a normal score to the value of an input."""
 
+    stored_as = "Map"
     contextual = True
 
-    def __init__(self, term: Term, uniform: bool) -> None:
-        super().__init__(term)
+    def __init__(self, owner: Uncertain, term: Term, uniform: bool) -> None:
+        super().__init__(owner, term)
         self.uniform = uniform
 
     def __call__(self, *args: Any) -> Array:
@@ -212,7 +232,9 @@ class Map(_Distributed):
         return [chain(adjoint, slope), *self.slopes("from_normal", adjoint, score, arguments)]
 
 
-class LogDensity(_Distributed):
+class LogDensityStep(_Distributed):
+    stored_as = "LogDensity"
+
     def __call__(self, *args: Any) -> Array:
         return self.evaluate("log_density", args[0], args[1:])
 
@@ -220,8 +242,8 @@ class LogDensity(_Distributed):
         return [None, *self.slopes("log_density", adjoint, args[0], args[1:])]
 
 
-class PeakDensity(_Distributed):
-    """The highest log-density that a measured value could have."""
+class PeakDensityStep(_Distributed):
+    stored_as = "PeakDensity"
 
     def __call__(self, *args: Any) -> Array:
         law, _ = self.resolve(args[1:])
@@ -233,12 +255,13 @@ class PeakDensity(_Distributed):
         return peak
 
 
-class Accept(Step):
+class AcceptanceStep(Step):
     """Measurements as an event: a spare normal lies below the quantile of the scaled likelihood.
 
     Straub and Papaioannou (2015), Bayesian updating with structural reliability methods.
     """
 
+    stored_as = "Accept"
     contextual = True
 
     def __call__(self, *args: Any) -> Array:
@@ -252,13 +275,14 @@ class Accept(Step):
         return [adjoint, chain(adjoint, -np.sqrt(np.pi / 2) * special.erfcx(-bound / np.sqrt(2)))]
 
 
-class Scale(Step):
+class ScaleStep(Step):
     """A comparison over its spread in the pilot, so that metres do not lose to pascals."""
 
+    stored_as = "Scale"
     contextual = True
 
-    def __init__(self, term: Term) -> None:
-        self.key = term.value
+    def __init__(self, key: Scaled, term: Term) -> None:
+        self.key = key
         self.sampled = (-2, -1) if term.in_time else (-1,)
 
     def _scale(self, batch: SampleBatch, difference: Array) -> Array:

@@ -4,12 +4,17 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from rareflow.compiler.program.primitives import (
+    SolverCall,
+    SolverPoints,
+    Space,
+)
 from rareflow.compiler.program.program import Program
 from rareflow.compiler.program.runtime import Runtime, SampleBatch
 from rareflow.compiler.program.steps import Step
@@ -19,8 +24,6 @@ from rareflow.model.declarations import reachable
 from rareflow.model.graph import postorder
 from rareflow.problem import Array
 from rareflow.solvers import Argument, Call, FieldArgument, PerSample
-
-Space = Sequence[tuple[str, float, float]]
 
 
 @dataclass(frozen=True)
@@ -65,10 +68,7 @@ class SampledField(FieldArgument):
         program = self.formula.program
         identity = hashlib.sha256(program.source()[0].encode())
         for line in program.lines:
-            law = getattr(line.step, "law", None)
-            identity.update(
-                repr((type(line.step).__name__, getattr(line.step, "name", None), law and law.key)).encode()
-            )
+            identity.update(repr(_stored_identity(line.step)).encode())
             identity.update(b"" if line.constant is None else line.constant.tobytes())
         # Values at a few points tell apart two expansions that have as many terms.
         shares = np.arange(1, 9)[:, None] * np.sqrt([2.0, 3.0, 5.0]) % 1
@@ -79,18 +79,26 @@ class SampledField(FieldArgument):
         return identity.digest(), np.column_stack([*columns, probe.astype(np.float32)])
 
 
-class ExternCall(Step):
+def _stored_identity(step: Step | None) -> Hashable:
+    """How evaluation stores know a line of a formula. A constant has no step, and goes by "NoneType"."""
+    if step is None:
+        return ("NoneType", None, None)
+    return (step.stored_as, step.name, step.law and step.law.key)
+
+
+class SolverStep(Step):
     """One solver call for each sample and each point of the frame: an instant, or a term of a sum."""
 
+    stored_as = "ExternCall"
     contextual = True
+    aligned = False
 
-    def __init__(self, term: Term, step_for: Callable[[Term], Step | None]) -> None:
-        node, spaces = term.value
-        self.extern, self.keywords = node.value
+    def __init__(self, call: SolverCall, term: Term, step_for: Callable[[Term], Step | None]) -> None:
+        self.extern, self.keywords = call.extern, call.keywords
         self.frame: Axes = term.axes[1:]
         self.operands: list[Term] = []
         self.parts: list[tuple[_Formula | None, int, bool]] = []
-        for arg, written, space in zip(term.args, node.args, spaces):
+        for arg, written, space in zip(term.args, call.written, call.spaces):
             formula, operands = self._cut(arg, space, step_for) if space else (None, [arg])
             may_be_int = arg.is_constant and not any(part.op == "param" for part in reachable([written]))
             self.parts.append((formula, len(operands), may_be_int))
@@ -105,9 +113,10 @@ class ExternCall(Step):
             )
 
         parts = list(postorder([term], lambda part: () if outside(part) else part.args))
-        captured, points = [p for p in parts if outside(p)], [p for p in parts if p.kind == "points"]
+        captured = [part for part in parts if outside(part)]
+        points = {part: part.op.coordinate for part in parts if isinstance(part.op, SolverPoints)}
         program = Program([term], step_for, [*captured, *points])
-        return _Formula(program, space, tuple(point.value for point in points)), captured
+        return _Formula(program, space, tuple(points.values())), captured
 
     def __call__(self, *args: Any) -> Array:
         batch, *values = args
@@ -179,11 +188,13 @@ class ExternCall(Step):
         return flat.reshape(*(lengths[own.index(axis)] if axis in own else 1 for axis in term.axes), -1)
 
 
-class Outputs(Step):
+class OutputCheckStep(Step):
     """Checks that a solver returns as many numbers as the model reads."""
 
-    def __init__(self, term: Term) -> None:
-        self.name, self.needed = term.value
+    stored_as = "Outputs"
+
+    def __init__(self, name: str, needed: int | None) -> None:
+        self.name, self.needed = name, needed
 
     def __call__(self, *args: Any) -> Array:
         (values,) = args

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
 
+from rareflow.compiler.program.terms import Term
+from rareflow.distributions import Law
 from rareflow.model.expressions.operations import OPERATIONS
 from rareflow.problem import Array
-
-if TYPE_CHECKING:
-    from rareflow.compiler.program.terms import Term
 
 # Added to a margin, it turns an exact tie from failure into safety and changes nothing else.
 TINY = float(np.finfo(float).tiny)
@@ -21,9 +20,23 @@ Adjoints = Sequence[Array | None]
 
 
 class Step:
-    """Called with its arguments aligned to one frame; if `contextual`, with the batch before them."""
+    """The NumPy code of a term. It is called with the values of the term's arguments."""
 
+    # Evaluation stores know a field argument by the `stored_as`, `name` and `law` of its steps. To change
+    # one of them is to lose the calls that users have stored, so `stored_as` outlives any renaming.
+    stored_as: ClassVar[str]
+    name: str | None = None
+    # The distribution, if the step has one whose arguments are fixed.
+    law: Law | None = None
+
+    # Whether it takes the batch, before the values.
     contextual = False
+    # The terms whose values it takes, if not its term's arguments.
+    operands: Sequence[Term] | None = None
+    # Whether the values come ready to broadcast in the term's frame, or each with its own axes only.
+    aligned = True
+    # Whether its result covers the whole time grid, whichever instants the batch asks for.
+    whole_grid = False
 
     def __call__(self, *args: Any) -> Array:
         raise NotImplementedError
@@ -105,9 +118,11 @@ def _square(base: Array, exponent: object) -> Array:
     return base * base
 
 
-class Elementwise(Step):
-    def __init__(self, term: Term) -> None:
-        self.name = term.value
+class ElementwiseStep(Step):
+    stored_as = "Elementwise"
+
+    def __init__(self, name: str, term: Term) -> None:
+        self.name: str = name
         self.random = [arg.random for arg in term.args]
         self.function = OPERATIONS[self.name].numpy
         exponent = term.args[-1]
@@ -127,11 +142,11 @@ class Elementwise(Step):
         ]
 
 
-class Holds(Step):
-    """The margin of `difference <= 0`, or of `difference < 0`."""
+class HoldsStep(Step):
+    stored_as = "Holds"
 
-    def __init__(self, term: Term) -> None:
-        self.strict = term.value
+    def __init__(self, strict: bool) -> None:
+        self.strict = strict
 
     def __call__(self, *args: Any) -> Array:
         return args[0] + TINY if self.strict else args[0]
@@ -140,9 +155,8 @@ class Holds(Step):
         return [adjoint]
 
 
-class Not(Step):
-    def __init__(self, term: Term) -> None:
-        pass
+class NotStep(Step):
+    stored_as = "Not"
 
     def __call__(self, *args: Any) -> Array:
         return TINY - args[0]
@@ -151,9 +165,8 @@ class Not(Step):
         return [-adjoint]
 
 
-class Where(Step):
-    def __init__(self, term: Term) -> None:
-        pass
+class WhereStep(Step):
+    stored_as = "Where"
 
     def __call__(self, *args: Any) -> Array:
         test, then, otherwise = args
@@ -166,11 +179,8 @@ class Where(Step):
         return [None, np.where(taken, adjoint, 0.0), np.where(taken, 0.0, adjoint)]
 
 
-class Branch(Step):
-    """The margin of `test and condition`, where the condition may be NaN if the test does not hold."""
-
-    def __init__(self, term: Term) -> None:
-        pass
+class BranchStep(Step):
+    stored_as = "Branch"
 
     def __call__(self, *args: Any) -> Array:
         test, condition = args
@@ -181,10 +191,11 @@ class Branch(Step):
         return [np.where(ruling, 0.0, adjoint), np.where(ruling, adjoint, 0.0)]
 
 
-class Reduce(Step):
-    def __init__(self, term: Term) -> None:
-        self.kind, axis, self.rank = term.value
-        self.axis = term.frame.index(axis)
+class ReductionStep(Step):
+    stored_as = "Reduce"
+
+    def __init__(self, kind: str, axis: int, rank: int) -> None:
+        self.kind, self.axis, self.rank = kind, axis, rank
 
     def __call__(self, *args: Any) -> Array:
         (values,) = args
@@ -209,9 +220,11 @@ class Reduce(Step):
         return [chain(adjoint, active)]
 
 
-class Stack(Step):
-    def __init__(self, term: Term) -> None:
-        self.axis = term.axes.index(term.value)
+class StackStep(Step):
+    stored_as = "Stack"
+
+    def __init__(self, axis: int) -> None:
+        self.axis = axis
 
     def __call__(self, *args: Any) -> Array:
         return np.stack(np.broadcast_arrays(*args), axis=self.axis)
@@ -220,11 +233,13 @@ class Stack(Step):
         return list(np.moveaxis(adjoint, self.axis, 0))
 
 
-class Take(Step):
+class TakeStep(Step):
     """Components along an axis. An index that is not one of them gives NaN."""
 
-    def __init__(self, term: Term) -> None:
-        self.axis = term.frame.index(term.value)
+    stored_as = "Take"
+
+    def __init__(self, axis: int) -> None:
+        self.axis = axis
 
     def _positions(self, values: Array, index: Array) -> tuple[Array, Array]:
         valid = (
@@ -251,11 +266,13 @@ class Take(Step):
         return f"the index {args[1].flat[0]:g} is not one of 0 to {args[0].shape[self.axis] - 1}"
 
 
-class Running(Step):
+class RunningIntegralStep(Step):
     """The trapezoid rule from the start of a grid up to each of its points."""
 
-    def __init__(self, term: Term) -> None:
-        self.axis = term.frame.index(term.value)
+    stored_as = "Running"
+
+    def __init__(self, axis: int) -> None:
+        self.axis = axis
 
     def __call__(self, *args: Any) -> Array:
         values, grid = (np.moveaxis(arg, self.axis, 0) for arg in args)
@@ -269,16 +286,3 @@ class Running(Step):
         total[1:] += halves
         total[:-1] += halves
         return [np.moveaxis(total, 0, self.axis), None]
-
-
-PURE: dict[str, Callable[[Term], Step]] = {
-    "elementwise": Elementwise,
-    "holds": Holds,
-    "not": Not,
-    "where": Where,
-    "branch": Branch,
-    "reduce": Reduce,
-    "stack": Stack,
-    "take": Take,
-    "running": Running,
-}

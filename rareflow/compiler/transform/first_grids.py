@@ -8,8 +8,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from rareflow.compiler.event.event import Event, chosen_failures
-from rareflow.compiler.lowering.lowering import DEFAULT_STEPS, Lowering
+from rareflow.compiler.lowering.context import DEFAULT_STEPS
+from rareflow.compiler.lowering.lowering import Lowering
 from rareflow.compiler.lowering.variant import Variant
+from rareflow.compiler.program.terms import Constant
 from rareflow.compiler.transform.random_fields import FieldKernel, neighbour_correlation
 from rareflow.errors import ModelError
 from rareflow.model.declarations import Declarations
@@ -81,7 +83,7 @@ def _curves(lowering: Lowering, coordinate: Coordinate) -> tuple[Array, list[Arr
     grid = probe.grid(coordinate)
     curves = [
         curve
-        for term in event.of_kind("constant")
+        for term, _ in event.find(Constant)
         for place, axis in enumerate(term.axes)
         if axis.size == len(grid.points)
         for curve in np.moveaxis(term.value, place, -1).reshape(-1, axis.size)[:: 1 + term.width // 2**17]

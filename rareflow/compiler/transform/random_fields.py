@@ -5,19 +5,24 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 
 from rareflow.compiler.lowering.grids import pulse_count
 from rareflow.compiler.lowering.lowering import Lowering
+from rareflow.compiler.program.primitives import (
+    FieldReading,
+    KernelArgument,
+    OfField,
+)
 from rareflow.compiler.program.program import Program
+from rareflow.compiler.program.random_steps import UnitField
 from rareflow.compiler.program.runtime import Runtime, SampleBatch
-from rareflow.compiler.program.terms import Term, union
+from rareflow.compiler.program.terms import Term
 from rareflow.distributions import Normal
 from rareflow.distributions.dependence import nataf
 from rareflow.errors import ModelError
-from rareflow.fields import Expansion, Request, expand
+from rareflow.fields import Expansion, LinearMap, Request, expand
 from rareflow.fields.parts.maps import accumulate
 from rareflow.model.declarations import Field
 from rareflow.problem import Array
@@ -34,7 +39,7 @@ class FieldKernel:
         variables = [
             variable for coordinate in field.coordinates for variable in (coordinate.lag, coordinate)
         ]
-        given = [lowering.terms.make("given", [], (field, k)) for k in range(len(variables))]
+        given = [lowering.terms.make(KernelArgument(field, k)) for k in range(len(variables))]
         scope: dict[Hashable, Term] = dict(zip(variables, given))
         self.name = field.name
         self.program = Program([lowering.lower(field.kernel, scope)], given=given)
@@ -124,9 +129,15 @@ def _no_single_conversion(field: Field) -> ModelError:
 
 
 @dataclass(frozen=True)
-class _Selection:
+class _PulsesAtPoints(LinearMap):
+    """Each point takes the normal of its pulse."""
+
     index: Array
     size: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.index), self.size
 
     def apply(self, u: Array) -> Array:
         return u[self.index]
@@ -140,7 +151,7 @@ class _Selection:
 
 @dataclass(frozen=True)
 class _PulseTrain:
-    """Stands in for an expansion: one normal for each pulse, whose index serves as the point."""
+    """A `UnitField` with one normal for each pulse, whose index serves as the point."""
 
     size: int
     warnings: tuple[str, ...] = ()
@@ -152,42 +163,38 @@ class _PulseTrain:
     def kept(self, modes: int | None = None) -> float:
         return 1.0
 
-    def at(self, points: Array, modes: int | None = None) -> _Selection:
-        return _Selection(np.rint(points[:, 0]).astype(int), self.size)
-
-
-def points_of(reading: Term) -> Array:
-    positions = reading.value[2]
-    columns = np.broadcast_arrays(*(position.aligned(union(positions)) for position in positions))
-    return np.column_stack([column.ravel() for column in columns])
+    def at(self, points: Array, modes: int | None = None) -> _PulsesAtPoints:
+        return _PulsesAtPoints(np.rint(points[:, 0]).astype(int), self.size)
 
 
 @dataclass(frozen=True)
 class Expanded:
-    expansion: Expansion
+    expansion: UnitField
+    # None for pulses.
     request: Request | None
 
 
 def expand_field(
-    lowering: Lowering, field: Field, readings: Sequence[Term], like: Expanded | None
+    lowering: Lowering, field: Field, readings: Sequence[OfField], like: Expanded | None
 ) -> Expanded:
     """The expansion on the finest level. With `like`, one that the same normals drive nearly the same way."""
     if field.duration is not None:
         count = pulse_count(*lowering.interval(field.coordinates[0]), lowering.duration(field))
-        return Expanded(cast(Expansion, _PulseTrain(count)), None)
+        return Expanded(_PulseTrain(count), None)
     try:
         kernel = FieldKernel(lowering, field)
-        anywhere = any(reading.kind != "field" for reading in readings)
-        counts = [reading.value[1] for reading in readings]
+        points = [reading.points for reading in readings if isinstance(reading, FieldReading)]
+        # A solver may read the field anywhere.
+        anywhere = len(points) < len(readings)
         request = Request(
             field.name,
             kernel,
             kernel.stationary,
             tuple(lowering.interval(coordinate) for coordinate in field.coordinates),
             tuple(np.unique(lowering.grid(coordinate).points) for coordinate in field.coordinates),
-            None if anywhere else np.unique(np.concatenate([points_of(r) for r in readings]), axis=0),
+            None if anywhere else np.unique(np.concatenate(points), axis=0),
             field.expansion,
-            None if field.modes is None else max(counts),
+            None if field.modes is None else max(reading.modes or 0 for reading in readings),
             field.variance,
             kernel.shapes is not None,
         )
@@ -195,6 +202,7 @@ def expand_field(
             return Expanded(expand(request), request)
         if lowering.variant.stride > 1 or _same(request, like.request):
             return like
+        assert isinstance(like.expansion, Expansion)
         return Expanded(like.expansion.perturbed(request), request)
     except ModelError as error:
         raise error.at(field.span) from None

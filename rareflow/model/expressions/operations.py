@@ -19,6 +19,8 @@ class Operation:
     sympy: Callable[..., Any]
     # A step function: its result has atoms, and no slope.
     jumps: bool = False
+    # It jumps at every whole number, so that its result is as discrete as a count.
+    rounds: bool = False
 
 
 def _matern(distance: Array, nu: Array) -> Array:
@@ -57,8 +59,8 @@ OPERATIONS: dict[str, Operation] = {
     "tanh": Operation(np.tanh, _named("tanh")),
     "abs": Operation(np.abs, _named("Abs")),
     "sign": Operation(np.sign, _named("sign"), jumps=True),
-    "floor": Operation(np.floor, _named("floor"), jumps=True),
-    "ceil": Operation(np.ceil, _named("ceiling"), jumps=True),
+    "floor": Operation(np.floor, _named("floor"), jumps=True, rounds=True),
+    "ceil": Operation(np.ceil, _named("ceiling"), jumps=True, rounds=True),
     "erf": Operation(special.erf, _named("erf")),
     "gamma_function": Operation(special.gamma, _named("gamma")),
     "radians": Operation(np.radians, lambda sp, a: a * sp.pi / 180),

@@ -6,6 +6,10 @@ import numpy as np
 
 from rareflow.compiler.compiled import calls_solver
 from rareflow.compiler.evaluation.problems import CompiledProblem
+from rareflow.compiler.program.primitives import (
+    FieldReading,
+    MarginalValue,
+)
 from rareflow.compiler.program.runtime import SampleBatch
 from rareflow.problem import Estimate, Failures
 
@@ -22,8 +26,10 @@ def field_values(problem: CompiledProblem, estimate: Estimate, paths: Failures |
     for field in compiled.declared.fields:
         readings = [
             term
-            for term in compiled.finest.of_kind("map")
-            if term.value is field and term.args[0].kind == "field" and not calls_solver(term)
+            for term, marginal in compiled.finest.find(MarginalValue)
+            if marginal.owner is field
+            and isinstance(term.args[0].op, FieldReading)
+            and not calls_solver(term)
         ]
         readings = [term for term in readings if paths or not term.in_time]
         if not readings:

@@ -1,0 +1,139 @@
+"""What the rules of lowering work with: the terms built so far, and the numbers and grids of one level."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rareflow.compiler.lowering.grids import Grid, make_grid, pulse_count
+from rareflow.compiler.lowering.scopes import LEFT, Scope, each
+from rareflow.compiler.lowering.variant import Variant
+from rareflow.compiler.program.builder import Terms
+from rareflow.compiler.program.terms import TIME_RANK, Axis, Term, Trait, union
+from rareflow.distributions import Law, nudged, realise
+from rareflow.errors import ModelError
+from rareflow.model import limits
+from rareflow.model.declarations import Declarations, Field, Uncertain
+from rareflow.model.graph import Coordinate, Node
+
+if TYPE_CHECKING:
+    from rareflow.compiler.lowering.scopes import Rule
+
+# The steps of a grid that nothing has chosen yet: no multiple of 5 or 3, so that round periods do not alias.
+DEFAULT_STEPS, DEFAULT_STEPS_PER_AXIS = 124, 28
+
+
+class Context(ABC):
+    def __init__(self, declared: Declarations, variant: Variant, level: int | None, physical: bool = False):
+        """With `physical`, an input's row holds its value, and no longer its normal score."""
+        self.declared, self.variant, self.level, self.physical = declared, variant, level, physical
+        self.terms = Terms()
+        self.gridded: set[Coordinate] = set()
+        # If set, every input takes this normal score, and so becomes a constant.
+        self.frozen: float | None = None
+        self._grids: dict[Coordinate, Grid] = {}
+
+    @abstractmethod
+    def lower(self, node: Node, scope: Scope | None = None) -> Term:
+        """The term of a node. A rule yields the node instead, unless it needs only a number."""
+
+    def number(self, node: Node) -> float:
+        return node.value if node.op == "constant" else float(self.lower(node))
+
+    def interval(self, coordinate: Coordinate) -> tuple[float, float]:
+        start, end = self.number(coordinate.start), self.number(coordinate.end)
+        if not -np.inf < start < end < np.inf:
+            message = (
+                f"'{coordinate.name}' needs a finite interval that runs upwards, not [{start:g}, {end:g}]"
+            )
+            raise ModelError("out-of-range", message, span=coordinate.span)
+        return start, end
+
+    def steps(self, coordinate: Coordinate) -> int:
+        if coordinate.steps is None:
+            alone = coordinate.is_time or sum(not c.is_time for c in self.declared.coordinates) == 1
+            return self.variant.steps.get(coordinate, DEFAULT_STEPS if alone else DEFAULT_STEPS_PER_AXIS)
+        try:
+            return limits.whole_number(self.number(coordinate.steps), "steps=", 1, limits.STEPS)
+        except ModelError as error:
+            raise error.at(coordinate.span) from None
+
+    def duration(self, field: Field) -> float:
+        assert field.duration is not None
+        duration = self.number(field.duration)
+        if not duration > 0:
+            raise ModelError("out-of-range", "the duration of a pulse must be positive", span=field.span)
+        try:
+            pulse_count(*self.interval(field.coordinates[0]), duration)
+        except ModelError as error:
+            raise error.at(field.span) from None
+        return duration
+
+    def grid(self, coordinate: Coordinate) -> Grid:
+        if coordinate not in self._grids:
+            pulses = [f for f in self.declared.fields if f.duration and f.coordinates == (coordinate,)]
+            marks = (self.variant.during or ()) if coordinate.is_time else ()
+            durations = sorted({self.duration(field) for field in pulses})
+            self._grids[coordinate] = make_grid(
+                *self.interval(coordinate), self.steps(coordinate), durations, marks
+            )
+        return self._grids[coordinate]
+
+    def on_grid(self, coordinate: Coordinate, grid: Grid, axis: Axis) -> Scope:
+        left = self.terms.along(axis, grid.left) if grid.left.any() else self.terms.constant(0.0)
+        return {coordinate: self.terms.along(axis, grid.points), (coordinate, LEFT): left}
+
+    def in_time(self) -> Scope:
+        """The scope in which time is free: its axis is the one whose instants a run can choose."""
+        time = self.declared.time
+        if time is None:
+            return {}
+        grid = self.grid(time)
+        return self.on_grid(time, grid, Axis(TIME_RANK, len(grid.points)))
+
+    def arguments(self, owner: Uncertain, scope: Scope) -> Rule:
+        """The terms of a distribution's arguments, by key."""
+        terms = dict(zip(owner.arguments, (yield from each(owner.arguments.values(), scope))))
+        perturbation = self.variant.perturbation
+        if perturbation and perturbation.owner is owner:
+            # Probabilities that must sum to 1 move together, so ask the distribution what else changes.
+            numbers = {key: float(t) if t.is_constant and not t.axes else 0.0 for key, t in terms.items()}
+            for key, moved in nudged(
+                owner.distribution, numbers, perturbation.key, perturbation.step
+            ).items():
+                if moved != numbers[key]:
+                    terms[key] = self.terms.apply(
+                        "add", terms[key], self.terms.constant(moved - numbers[key])
+                    )
+        return terms
+
+    def law(self, owner: Uncertain, arguments: Mapping[str, Term]) -> Law:
+        """The distribution for constant arguments, in the frame of their axes."""
+        frame = union(arguments.values())
+        values = {key: term.aligned(frame) if term.axes else float(term) for key, term in arguments.items()}
+        try:
+            return realise(owner.distribution, values)
+        except ModelError as error:
+            raise ModelError(error.code, f"{owner.name}: {error.message}", error.hint, owner.span) from None
+
+    def modes(self, field: Field) -> int | None:
+        if field.modes is None:
+            return None
+        try:
+            return limits.whole_number(self.number(field.modes), "modes=", 1, limits.MODES)
+        except ModelError as error:
+            raise error.at(field.span) from None
+
+
+@dataclass(frozen=True)
+class Translation:
+    """How one kind of node becomes terms."""
+
+    rule: Callable[[Context, Node, Scope], Rule]
+    # Whether it JUMPS as its first argument changes, and whether it CALLS_SOLVER. Sensitivities ask this of
+    # nodes, because in terms a param is a constant like any other.
+    traits: Trait
