@@ -8,15 +8,34 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
+from rareflow.estimators.common.numerics import TINY
 from rareflow.problem import Array, Failures, Margin
 
+# Between the acceptance rates that are best for a random walk in one dimension (0.44) and in many (0.23).
 _ACCEPTANCE = 0.35
-# A cloud this much narrower one way than another gets shorter steps that way.
+# The first step is that of the customary correlation of 0.8. A step of 0 could never grow again.
+_FIRST_STEP, _SHORTEST_STEP = 0.6, 1e-8
+# A rate of acceptance from fewer proposals is noisy, and moves the step less.
+_PROPOSALS_FOR_FULL_GAIN = 100
+
+# A cloud this much narrower one way than another gets shorter steps that way. In a narrow band, or under a
+# sharp measurement, one step for all directions would shrink to the band's width, and the chains would stall.
 _THIN = 0.08
+# A width of nothing at all means too few distinct particles, not a thin set.
+_COLLAPSED = 1e-7
+# Fewer particles than the first show no shape; more than the second only cost time.
+_FEWEST_FOR_SHAPE, _MOST_FOR_SHAPE = 24, 256
+# In more dimensions, noise makes some principal axis look thin, so only the coordinates are examined.
+_MOST_PRINCIPAL_AXES = 16
+
+# The most walks spent on a cloud that hardly moves. Each shortens the step for the next.
+_MOST_STIRS = 6
 
 
 @dataclass(frozen=True)
 class Cloud:
+    """Particles in standard normal space, each with the number of the first particle it descends from."""
+
     points: Array
     # One row for each particle: its margin, then whatever else the margin function returns.
     values: Array
@@ -29,10 +48,9 @@ class Cloud:
     @staticmethod
     def join(clouds: list[Cloud]) -> Cloud:
         return Cloud(
-            *(
-                np.concatenate([getattr(cloud, name) for cloud in clouds])
-                for name in ("points", "values", "ancestors")
-            )
+            np.concatenate([cloud.points for cloud in clouds]),
+            np.concatenate([cloud.values for cloud in clouds]),
+            np.concatenate([cloud.ancestors for cloud in clouds]),
         )
 
     def __len__(self) -> int:
@@ -78,16 +96,17 @@ def move(
 def _thinness(points: Array) -> tuple[Array | float, Array | None]:
     """Factors on the step, and their axes, for a cloud that is thin in some directions; else 1."""
     count, dimension = points.shape
-    if count < 24 or dimension == 1:
+    if count < _FEWEST_FOR_SHAPE or dimension == 1:
         return 1.0, None
-    centred = points[:256] - points[:256].mean(axis=0)
-    if dimension <= min(16, len(np.unique(centred[:, 0])) // 3):
+    sample = points[:_MOST_FOR_SHAPE]
+    centred = sample - sample.mean(axis=0)
+    distinct = len(np.unique(centred[:, 0]))
+    if dimension <= min(_MOST_PRINCIPAL_AXES, distinct // 3):
         variances, axes = np.linalg.eigh(centred.T @ centred)
     else:
         variances, axes = np.einsum("nd,nd->d", centred, centred), None
-    widths = np.sqrt(np.maximum(variances, 0) / max(variances.max(), 1e-300))
-    # A width of nothing at all means too few distinct particles, not a thin set.
-    thin = (widths < _THIN) & (widths > 1e-7)
+    widths = np.sqrt(np.maximum(variances, 0) / max(variances.max(), TINY))
+    thin = (widths < _THIN) & (widths > _COLLAPSED)
     return (np.where(thin, 2 * widths, 1.0), axes) if thin.any() else (1.0, None)
 
 
@@ -97,7 +116,7 @@ class Walker:
     def __init__(self, margin: Margin, rng: Generator, correlation: float | None = None) -> None:
         self.margin, self.rng = margin, rng
         self.adapts = correlation is None
-        self.step = 0.6 if correlation is None else math.sqrt(1 - correlation**2)
+        self.step = _FIRST_STEP if correlation is None else math.sqrt(1 - correlation**2)
 
     def walk(self, cloud: Cloud, threshold: Array | float, steps: int, spread: float = 1.0) -> list[Cloud]:
         """The cloud after each step. The step changes only between walks, so that each has one kernel."""
@@ -108,15 +127,15 @@ class Walker:
             states.append(cloud)
             accepted += share / steps
         if self.adapts and steps:
-            gain = 2 * min(1.0, math.sqrt(len(cloud) * steps / 100))
-            self.step = min(1.0, max(1e-8, self.step * math.exp(gain * (accepted - _ACCEPTANCE))))
+            gain = 2 * min(1.0, math.sqrt(len(cloud) * steps / _PROPOSALS_FOR_FULL_GAIN))
+            self.step = min(1.0, max(_SHORTEST_STEP, self.step * math.exp(gain * (accepted - _ACCEPTANCE))))
         return states
 
 
 def stirred(walker: Walker, cloud: Cloud, threshold: float, steps: int, spread: float = 1.0) -> Cloud:
-    """For a small, exploring cloud, which dies out if too few move: walk on until a third of it has."""
+    """The cloud once a third of it has moved. A small, exploring cloud dies out if too few do."""
     moved = cloud
-    for _ in range(6):
+    for _ in range(_MOST_STIRS):
         moved = walker.walk(moved, threshold, steps, spread)[-1]
         if np.count_nonzero(moved.points[:, 0] != cloud.points[:, 0]) >= len(cloud) / 3:
             break
@@ -129,6 +148,6 @@ def spread_over(count: int, among: int, rng: Generator) -> Array:
 
 
 def padded(points: Array, dimension: int, rng: Generator) -> Array:
-    """With fresh normals for the coordinates that only a finer level reads."""
+    """The points, with fresh normals for the coordinates that only a finer level reads."""
     missing = dimension - points.shape[1]
     return np.hstack([points, rng.standard_normal((len(points), missing))]) if missing > 0 else points

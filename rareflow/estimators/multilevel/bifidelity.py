@@ -152,7 +152,7 @@ class _Fit:
     by_em: float
 
 
-def _fit(x: Array, y: Array, low: splitting.Run) -> _Fit:
+def _fit(x: Array, y: Array, low: splitting.ParticleRun) -> _Fit:
     count, cheap_mean = len(x), -math.log(low.probability)
     share = bivariate_poisson.shared_fraction(x, y)
     cheap_rate = (low.size * cheap_mean + float(y.sum())) / (low.size + count)
@@ -170,7 +170,7 @@ class _Sample:
 
     def __init__(self, cheap: Problem, fine: Problem, burn_in: int, rng: Generator) -> None:
         self.cheap, self.fine, self.burn_in, self.rng = cheap, fine, burn_in, rng
-        self.runs: list[splitting.Run] = []
+        self.runs: list[splitting.ParticleRun] = []
         self.coupled: list[Pairs] = []
         self.sizes, self.costs, self.calls = np.zeros(2), np.zeros(2), np.zeros(2)
 

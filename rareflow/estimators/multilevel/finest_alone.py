@@ -30,7 +30,7 @@ def particles_alone(goal: Goal, budget: CostBudget, rng: Generator) -> Iterator[
     if budget.limit is None:
         yield from moving_particles.run(problem, replace(goal, options={"burn_in": burn_in}), rng)
         return
-    runs: list[splitting.Run] = []
+    runs: list[splitting.ParticleRun] = []
     size, start = int(np.clip(budget.left / 300, 20, 256)), budget.spent
     while True:
         stages = moving_particles.stages(problem, size, rng, burn_in)

@@ -109,7 +109,7 @@ class _Term:
 
     def __init__(self, coarse: Problem | None, fine: Problem, rng: Generator, burn_in: int) -> None:
         self.coarse, self.fine, self.rng, self.burn_in = coarse, fine, rng, burn_in
-        self.runs: list[splitting.Run] = []
+        self.runs: list[splitting.ParticleRun] = []
         self.corrections: list[Correction] = []
         self.size, self.cost, self.calls = 0, 0.0, 0
 

@@ -79,7 +79,7 @@ class _Sampler:
         self.records: defaultdict[int, _Record] = defaultdict(_Record)
         self.size = 0
 
-    def run(self, size: int, first: bool) -> Generator[Estimate, None, splitting.Run]:
+    def run(self, size: int, first: bool) -> Generator[Estimate, None, splitting.ParticleRun]:
         chains, last = max(2, size // _CHAIN), len(self.ladder) - 1
         size = chains * _CHAIN
         self.size += size
@@ -93,7 +93,7 @@ class _Sampler:
             if not factors.apply(inside, cloud.ancestors, groups, 1) or factors.product < splitting.FLOOR:
                 if position < last or changed:
                     raise _Parted
-                return splitting.Run(size, 0.0, bound=min(1.0, 10 * product))
+                return splitting.ParticleRun(size, 0.0, bound=min(1.0, 10 * product))
             finished = threshold == 0 and position == last
             walker.margin = self.ladder[position].margin
             seeds = cloud.take(np.flatnonzero(inside)[spread_over(chains, int(inside.sum()), self.rng)])
@@ -107,7 +107,7 @@ class _Sampler:
             self.records[position].log += size * math.log(factors.product / product)
             self.records[position].variance += size**2 * (factors.by_chain - variance)
             if finished:
-                return splitting.Run(size, factors.product, factors.variance, cloud.failures())
+                return splitting.ParticleRun(size, factors.product, factors.variance, cloud.failures())
             groups, changed = chains, position < last
             if changed:
                 position += 1

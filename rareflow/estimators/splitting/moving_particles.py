@@ -1,6 +1,6 @@
 """Moving particles.
 
-Proppe (2020), InstantSpace reliability based sensitivity analysis with the moving particles method.
+Proppe (2020), Local reliability based sensitivity analysis with the moving particles method.
 Moving k of N particles multiplies P by (N - k) / N; with k = 1 that is the paper's eq. (6).
 """
 
@@ -23,15 +23,20 @@ from rareflow.estimators.splitting import splitting
 from rareflow.problem import Estimate, Goal, Problem
 
 NAME = "moving-particles"
+# The Markov steps of one move. More make a particle less like its seed, and each costs a call.
 DEFAULT_BURN_IN = 5
+# The share that stays at each stage. Moving a quarter at once gives batches that arrays and workers can use,
+# for a little more variance than moving one at a time.
 KEEP = 0.75
-_PILOT = 256
+# The first population: enough that its error bar is trusted, so that a loose target needs no second.
+PILOT = 256
 BATCH = Option("batch", whole(1, 10**7))
 
 
 def stages(
     problem: Problem, size: int, rng: Generator, burn_in: int = DEFAULT_BURN_IN, batch: int | None = None
 ) -> Iterator[splitting.Stage]:
+    """The climb of one population."""
     keep = KEEP if batch is None else 1 - batch / size
     renew = splitting.by_moves(Walker(problem.margin, rng), burn_in)
     return splitting.climb(splitting.start(problem, size, rng), keep, renew)
@@ -43,7 +48,7 @@ def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
         NAME,
         problem,
         goal,
-        _PILOT,
+        PILOT,
         lambda size, first: splitting.climbing(NAME, stages(problem, size, rng, burn_in, batch), first),
     )
 
@@ -56,8 +61,8 @@ def needs_moves(name: str, options: Options) -> str | None:
 
 
 def _objection(options: Options, levels: Levels) -> str | None:
-    if options.get("batch", 0) > options.get("particles", _PILOT) // 2:
-        return f"batch can be at most half of particles, which is {_PILOT} unless you set it"
+    if options.get("batch", 0) > options.get("particles", PILOT) // 2:
+        return f"batch can be at most half of particles, which is {PILOT} unless you set it"
     return needs_moves(NAME, options)
 
 

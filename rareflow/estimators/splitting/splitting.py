@@ -14,8 +14,26 @@ from rareflow.problem import Estimate, Failures, Goal, Problem
 
 # Below this, a climb gives up and reports a bound.
 FLOOR = 1e-50
+# One population is bounded in particles and in coordinates, for memory's sake. More runs make up for it.
 _MOST_PARTICLES, _MOST_NUMBERS = 50_000, 10_000_000
-_PATIENCE = 300_000
+# A variance from a handful of ancestors can be small by chance, so fewer particles never meet a target.
+TRUSTED_PARTICLES = 200
+# A small budget shrinks the first population to no less than this, since a smaller one dies out too easily.
+SMALLEST_PILOT = 20
+# A further population smaller than this is not worth its climb.
+SMALLEST_POPULATION = 50
+# A first climb takes up to about so many calls a particle.
+_CALLS_A_PILOT_PARTICLE = 60
+# The next population may cost this much more for each particle than the last, and must still fit the budget.
+CALLS_ALLOWANCE = 1.1
+# Aim a little beyond the target, and grow by at least this part, so as not to creep up on it.
+_OVERSHOOT, _LEAST_GROWTH_DIVISOR = 1.1, 10
+# Runs that all died out are given up after so many samples, or once their bound is too low to matter.
+_PATIENCE, _NEGLIGIBLE_BOUND = 300_000, 1e-30
+# However many runs share the memory for failing points, each keeps enough for its part of a mean over them.
+_FEWEST_KEPT_FAILURES = 200
+# A long climb reports about so often each time that its length doubles: a report costs a pass over the cloud.
+_REPORTS_A_DOUBLING = 16
 # As measured on smooth limit states, the work of moving particles grows with ln² P from a floor.
 _WORK_A_SQUARED_LOG, _LEAST_WORK = 6, 10
 # Refills a cloud from its survivors, below a threshold, to a size.
@@ -88,7 +106,7 @@ def last(stages: Iterator[Stage]) -> Stage:
 
 
 @dataclass(frozen=True)
-class Run:
+class ParticleRun:
     """One independent population. `probability` is 0 if it died out, and `bound` then holds."""
 
     size: int
@@ -98,24 +116,34 @@ class Run:
     bound: float = 1.0
 
 
-def run_of(stage: Stage) -> Run:
-    """The relative variance comes from the genealogy (Chan and Lai 2013), so it allows for poor mixing."""
+def run_of(stage: Stage) -> ParticleRun:
+    """The estimate of a climb that ends at this stage.
+
+    The relative variance comes from the genealogy (Chan and Lai 2013), so it allows for poor mixing.
+    """
     size = len(stage.cloud)
     if not stage.reached:
         # Three standard errors of the climb so far, in the papers' formula doubled for imperfect mixing.
         slack = math.exp(3 * math.sqrt(-2 * math.log(stage.probability) / size))
         share = 3 / size if stage.probability == 1 else 1.0
-        return Run(size, 0.0, bound=min(1.0, stage.probability * slack * share))
+        return ParticleRun(size, 0.0, bound=min(1.0, stage.probability * slack * share))
     failures = stage.cloud.failures()
     shares = np.bincount(failures.groups) / len(failures)
-    return Run(size, stage.reached, max(float(shares @ shares) - 1 / size, 0.0), failures)
+    return ParticleRun(size, stage.reached, max(float(shares @ shares) - 1 / size, 0.0), failures)
 
 
-def pooled(runs: Sequence[Run]) -> Run:
+def thinned(run: ParticleRun, dimension: int, runs: int) -> ParticleRun:
+    """The run with no more failing points than its share of memory, as one of so many runs."""
+    room = max(_FEWEST_KEPT_FAILURES, most_points(dimension) // runs)
+    return replace(run, failures=run.failures and run.failures.thinned(room))
+
+
+def pooled(runs: Sequence[ParticleRun]) -> ParticleRun:
+    """Independent runs as one, each weighted by its particles."""
     size = sum(run.size for run in runs)
     masses = np.array([run.size * run.probability for run in runs])
     if not masses.any():
-        return Run(size, 0.0, bound=min(run.bound for run in runs))
+        return ParticleRun(size, 0.0, bound=min(run.bound for run in runs))
     shares = masses / masses.sum()
     variance = sum(share**2 * (run.variance + 1 / run.size) for share, run in zip(shares, runs)) - 1 / size
     parts = [
@@ -123,20 +151,21 @@ def pooled(runs: Sequence[Run]) -> Run:
         for share, run in zip(shares, runs)
         if run.failures
     ]
-    return Run(size, float(masses.sum()) / size, max(float(variance), 0.0), Failures.join(parts))
+    return ParticleRun(size, float(masses.sum()) / size, max(float(variance), 0.0), Failures.join(parts))
 
 
-def estimate_of(method: str, run: Run) -> Estimate:
+def estimate_of(method: str, run: ParticleRun) -> Estimate:
     if not run.probability:
         return Estimate(method, interval=(0.0, run.bound))
+    # If all particles failed at once, the interval is that of the rule of three.
     certain = (1 - 3 / run.size, 1.0) if run.probability == 1 else None
     return Estimate(method, run.probability, math.sqrt(run.variance), certain, run.failures)
 
 
-def climbing(method: str, stages: Iterator[Stage], first: bool) -> Generator[Estimate, None, Run]:
+def climbing(method: str, stages: Iterator[Stage], first: bool) -> Generator[Estimate, None, ParticleRun]:
     """Follow one climb. Until a first run is done, what it has reached is the best that is known."""
     for count, stage in enumerate(stages):
-        if first and count % max(1, count // 16) == 0:
+        if first and count % max(1, count // _REPORTS_A_DOUBLING) == 0:
             yield estimate_of(method, run_of(stage))
     return run_of(stage)
 
@@ -147,7 +176,7 @@ def work(probability: float) -> float:
 
 
 def largest_population(problem: Problem) -> int:
-    return max(200, min(_MOST_PARTICLES, _MOST_NUMBERS // problem.dimension))
+    return max(TRUSTED_PARTICLES, min(_MOST_PARTICLES, _MOST_NUMBERS // problem.dimension))
 
 
 def repeat(
@@ -155,38 +184,45 @@ def repeat(
     problem: Problem,
     goal: Goal,
     first_size: int,
-    one_run: Callable[[int, bool], Generator[Estimate, None, Run]],
+    one_run: Callable[[int, bool], Generator[Estimate, None, ParticleRun]],
 ) -> Iterator[Estimate]:
     """A pilot population, then as many more particles as the target needs, all pooled."""
     fixed, meter = goal.options.get("particles"), problem.meter
-    # A first climb takes up to about 60 calls a particle.
-    size = fixed or max(20, int(min(first_size, meter.remaining / (60 * problem.calls_per_sample))))
-    runs: list[Run] = []
+    size = fixed or _pilot_size(problem, first_size)
+    runs: list[ParticleRun] = []
     start = meter.calls
     while True:
-        runs.append((yield from one_run(size, not runs)))
-        if failures := runs[-1].failures:
-            runs[-1] = replace(
-                runs[-1], failures=failures.thinned(max(200, most_points(problem.dimension) // len(runs)))
-            )
+        run = yield from one_run(size, not runs)
+        runs.append(thinned(run, problem.dimension, len(runs) + 1))
         total = pooled(runs)
         spent = meter.calls - start
-        # A variance from a handful of ancestors can be small by chance.
-        met = total.probability > 0 and total.variance <= goal.cov**2 and total.size >= 200
+        met = total.probability > 0 and total.variance <= goal.cov**2 and total.size >= TRUSTED_PARTICLES
         hopeless = not total.probability and (
-            total.bound < 1e-30 or spent >= _PATIENCE * problem.calls_per_sample
+            total.bound < _NEGLIGIBLE_BOUND or spent >= _PATIENCE * problem.calls_per_sample
         )
         done = met or hopeless or len(runs) >= goal.options.get("runs", math.inf)
         yield replace(estimate_of(method, total), finished=done)
         if done:
             return
-        wanted = (
-            total.size * (1.1 * total.variance / goal.cov**2 - 1) if total.probability else 3 * total.size
-        )
-        wanted = min(max(wanted, first_size, total.size / 10), largest_population(problem))
-        size = fixed or affordable(problem, wanted, 1.1 * spent / total.size, fewest=50)
+        wanted = min(max(_missing_particles(total, goal.cov), first_size), largest_population(problem))
+        calls_each = CALLS_ALLOWANCE * spent / total.size
+        size = fixed or affordable(problem, wanted, calls_each, fewest=SMALLEST_POPULATION)
+
+
+def _pilot_size(problem: Problem, wanted: int) -> int:
+    """The size of the first population: as wanted, unless its climb would not fit the budget."""
+    fitting = problem.meter.remaining / (_CALLS_A_PILOT_PARTICLE * problem.calls_per_sample)
+    return max(SMALLEST_PILOT, int(min(wanted, fitting)))
+
+
+def _missing_particles(total: ParticleRun, cov: float) -> float:
+    """How many more particles the target needs. If all died out so far, three times as many try again."""
+    if not total.probability:
+        return 3 * total.size
+    return max(total.size * (_OVERSHOOT * total.variance / cov**2 - 1), total.size / _LEAST_GROWTH_DIVISOR)
 
 
 def start(problem: Problem, size: int, rng: np.random.Generator) -> Cloud:
+    """A first population, of plain samples."""
     points = rng.standard_normal((size, problem.dimension))
     return Cloud.at(points, problem.pilot(points))

@@ -21,15 +21,19 @@ from rareflow.estimators.splitting import splitting
 from rareflow.problem import Estimate, Goal, Problem
 
 NAME = "subset"
+# The customary share that each subset keeps of the one before.
+_DEFAULT_P0 = 0.1
+# The first population. At the default p0 it starts 128 chains, enough to tell the size of the next.
+_PILOT = 1280
 
 
 def run(problem: Problem, goal: Goal, rng: np.random.Generator) -> Iterator[Estimate]:
-    def one_run(size: int, first: bool) -> Generator[Estimate, None, splitting.Run]:
+    def one_run(size: int, first: bool) -> Generator[Estimate, None, splitting.ParticleRun]:
         renew = splitting.by_chains(Walker(problem.margin, rng, goal.options.get("correlation")))
-        cloud = splitting.start(problem, size, rng)
-        return splitting.climbing(NAME, splitting.climb(cloud, goal.options.get("p0", 0.1), renew), first)
+        cloud, keep = splitting.start(problem, size, rng), goal.options.get("p0", _DEFAULT_P0)
+        return splitting.climbing(NAME, splitting.climb(cloud, keep, renew), first)
 
-    return splitting.repeat(NAME, problem, goal, 1280, one_run)
+    return splitting.repeat(NAME, problem, goal, _PILOT, one_run)
 
 
 METHOD = Method(

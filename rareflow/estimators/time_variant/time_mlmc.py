@@ -30,31 +30,61 @@ from rareflow.problem import Array, Estimate, Failures, Goal, GridRow, Problem, 
 NAME = "time-mlmc"
 # The pilot's 25 failures give the c.o.v. of 0.2 of eq. (30).
 _PILOT_HITS = 25
+# The paths that each level starts with, and those that set the scales of the comparisons.
 _FEWEST_PATHS = 64
+# Each round of the pilot is this much longer: a larger factor overshoots, a smaller one takes more rounds.
+_PILOT_GROWTH = 1.5
 # What a level that has seen no event counts instead, as under Jeffreys's prior.
 _NO_EVENT = 0.5
 # Most paths are evaluated on the coarsest grid alone, which has about so many instants.
 _COARSE_INSTANTS = 17
+# The coarsest grid has at least so many steps. Fewer are cheaper, but leave more to the corrections.
+_DEFAULT_COARSE_STEPS = 10
 COARSE_STEPS = Option("coarse_steps", whole(1))
+# So that a ratio of steps that is a power of 2 is not rounded down.
+_ROUNDING = 1e-9
+
+# The random numbers in one batch of paths: few with formulas, so that they stay in the processor's cache,
+# and more with a solver, whose workers need large batches.
+_BATCH_NUMBERS, _SOLVER_BATCH_NUMBERS = 2**20, 2**22
+# A formula holds several arrays over the instants at once, so each instant counts as so many numbers.
+_NUMBERS_AN_INSTANT = 8
+# With fewer paths in a batch its overhead dominates; with more batches at once, so do their failing points.
+_SMALLEST_BATCH, _BATCHES_AT_ONCE = 16, 32
+
+# The logarithm of eq. (26)'s common factor is sought up to this, in so many halvings: far beyond any
+# number of paths that could be run, and far finer than one path.
+_LARGEST_LOG_SCALE, _BISECTIONS = 100.0, 50
+# At this c.o.v., or twice the target, the variances are good enough to choose between levels and none.
+_COV_TO_CHOOSE = 0.1
+# One step divides the c.o.v. by the first factor, which doubles the paths, while it is over _FAR times the
+# target, and then by the second. Longer steps would follow rough variances too far.
+_LONG_STEP, _SHORT_STEP, _FAR = 1.4, 1.15, 1.5
+# The last step aims just below the target, so as not to creep up on it.
+_AIM = 0.995
 
 
 def nested_grids(instants: int, coarse_steps: int) -> list[Array]:
     """Every 2^k-th instant and the last, coarsest first."""
-    halvings = max(0, math.floor(math.log2(max((instants - 1) / coarse_steps, 1)) + 1e-9))
+    halvings = max(0, math.floor(math.log2(max((instants - 1) / coarse_steps, 1)) + _ROUNDING))
     return [np.union1d(np.arange(0, instants, 2**k), [instants - 1]) for k in range(halvings, -1, -1)]
 
 
-class _Level:
+class _GridLevel:
+    """One term of the sum: the paths that fail on a grid, but not on the coarser one."""
+
     def __init__(
         self, problem: Problem, timeline: Timeline, grid: Array, coarser: Array, rng: Generator
     ) -> None:
         self.problem, self.timeline, self.rng = problem, timeline, rng
         self.steps, self.coarser, self.new = len(grid) - 1, coarser, np.setdiff1d(grid, coarser)
         self.tally, self.calls = Tally(), 0
-        widest = 2**20 if problem.cheap else 2**22
-        self.batch = max(16, min(widest // problem.dimension, widest // 8 // len(self.new)))
+        numbers = _BATCH_NUMBERS if problem.cheap else _SOLVER_BATCH_NUMBERS
+        numbers_a_path = max(problem.dimension, _NUMBERS_AN_INSTANT * len(self.new))
+        self.batch = max(_SMALLEST_BATCH, numbers // numbers_a_path)
 
     def _paths(self, rng: Generator, count: int) -> tuple[Array, Array]:
+        """Of `count` new paths, those that count on this level, and their least margins."""
         u = rng.standard_normal((self.problem.dimension, count)).T
         least = self.timeline.margins(u, self.new, plain=True).min(axis=1)
         rows = np.flatnonzero(least <= 0)
@@ -65,7 +95,7 @@ class _Level:
 
     def grow(self, size: float) -> None:
         while self.tally.count < size:
-            wanted = min(math.ceil(size) - self.tally.count, 32 * self.batch)
+            wanted = min(math.ceil(size) - self.tally.count, _BATCHES_AT_ONCE * self.batch)
             count, before = affordable(self.problem, wanted, self.cost), self.problem.meter.calls
             batches = monte_carlo.in_batches(self.problem, self.rng, count, self.batch, self._paths)
             points, margins = (np.concatenate(parts) for parts in zip(*batches))
@@ -90,8 +120,8 @@ def allocation(variances: Array, costs: Array, counts: Array, allowed: float) ->
 
     Eq. (26), but that a level with no event yet has the variance of its floor, which falls as 1 / N².
     """
-    low, high = 0.0, 100.0
-    for _ in range(50):
+    low, high = 0.0, _LARGEST_LOG_SCALE
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         scale = math.exp(middle)
         optimal = np.maximum(scale * np.sqrt(variances / costs), np.cbrt(2 * _NO_EVENT * scale**2 / costs))
@@ -104,12 +134,12 @@ def allocation(variances: Array, costs: Array, counts: Array, allowed: float) ->
 def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
     timeline = problem.timeline
     assert timeline is not None
-    grids = nested_grids(len(timeline.times), goal.options.get("coarse_steps", 10))
+    grids = nested_grids(len(timeline.times), goal.options.get("coarse_steps", _DEFAULT_COARSE_STEPS))
     # On one thread, so that the scales of the comparisons do not depend on which thread comes first.
-    first_paths = rng.standard_normal((affordable(problem, 64, len(grids[0])), problem.dimension))
+    first_paths = rng.standard_normal((affordable(problem, _FEWEST_PATHS, len(grids[0])), problem.dimension))
     timeline.margins(first_paths, grids[0], plain=True)
     levels = [
-        _Level(problem, timeline, grid, coarser, stream)
+        _GridLevel(problem, timeline, grid, coarser, stream)
         for grid, coarser, stream in zip(grids, [grids[0][:0], *grids], rng.spawn(len(grids)))
     ]
     yield from _pilot(levels, problem)
@@ -123,37 +153,44 @@ def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
             [(level.tally.count, level.cost, level.tally.probability) for level in levels], float
         ).T
         variances = shares * (1 - shares)
-        if not chosen and estimate.cov <= max(2 * goal.cov, 0.1):
+        if not chosen and estimate.cov <= max(2 * goal.cov, _COV_TO_CHOOSE):
             chosen, allowed = True, (goal.cov * probability) ** 2
             remaining = (allocation(variances, costs, counts, allowed) - counts) @ costs
             if probability * (1 - probability) / allowed * problem.calls_per_sample < remaining:
                 checks = ("The levels would not pay, so time-mlmc switched to crude Monte Carlo.",)
                 yield from (replace(crude, checks=checks) for crude in monte_carlo.run(problem, goal, rng))
                 return
-        # Close the gap in steps, as each improves the variances that the next is planned with.
-        target = max(0.995 * goal.cov, estimate.cov / (1.4 if estimate.cov > 1.5 * goal.cov else 1.15))
+        target = _next_cov(estimate.cov, goal.cov)
         for level, size in zip(levels, allocation(variances, costs, counts, (target * probability) ** 2)):
             level.grow(size)
             yield (estimate := _estimate(levels, problem))
 
 
-def _pilot(levels: list[_Level], problem: Problem) -> Iterator[Estimate]:
+def _next_cov(reached: float, target: float) -> float:
+    """The c.o.v. to plan for next. The gap closes in steps, as each improves the variances for the next."""
+    step = _LONG_STEP if reached > _FAR * target else _SHORT_STEP
+    return max(_AIM * target, reached / step)
+
+
+def _pilot(levels: list[_GridLevel], problem: Problem) -> Iterator[Estimate]:
     """Equal calls on each level, which is optimal if the corrections halve. It may end with a bound."""
     patience = monte_carlo.patience(problem) * problem.calls_per_sample
+    calls_a_path = problem.dimension / monte_carlo.LEAST_NUMBERS_A_SAMPLE
     work = 0.0
     while True:
         for level in levels:
             level.grow(max(work / level.cost, _FEWEST_PATHS))
         estimate, hits = _estimate(levels, problem), sum(level.tally.hits for level in levels)
-        spent = sum(max(level.calls, level.tally.count * problem.dimension / 4) for level in levels)
+        # Drawing a path of many inputs takes time too, however few instants are evaluated.
+        spent = sum(max(level.calls, level.tally.count * calls_a_path) for level in levels)
         hopeless = not hits and spent >= patience
         yield replace(estimate, finished=hopeless)
         if hopeless or hits >= _PILOT_HITS:
             return
-        work = 1.5 * max(levels[0].calls, work)
+        work = _PILOT_GROWTH * max(levels[0].calls, work)
 
 
-def _estimate(levels: list[_Level], problem: Problem) -> Estimate:
+def _estimate(levels: list[_GridLevel], problem: Problem) -> Estimate:
     probability = sum(level.tally.probability for level in levels)
     if not probability:
         return Estimate(NAME, interval=binomial_interval(0, min(level.tally.count for level in levels)))
