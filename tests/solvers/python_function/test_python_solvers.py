@@ -130,7 +130,7 @@ def test_a_broken_file_is_found_at_the_first_call_and_no_sooner(tmp_path, text, 
     [
         ("def f(Z): return g()\ndef g(): return 1 / 0", ["solver.py:1, in f", "solver.py:2, in g"]),
         ("import helper", ["solver.py:1, in <module>", "helper.py:1, in <module>"]),
-        ("def f(Z): return Z(2.0)", ["solver.py:1, in f"]),
+        ("import numpy\ndef f(Z): return Z(numpy.array([2.0]))", ["solver.py:2, in f"]),
     ],
     ids=["in a call", "in an import", "in a field that is read outside its space"],
 )
