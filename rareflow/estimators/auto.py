@@ -10,8 +10,9 @@ from numpy.random import Generator
 
 from rareflow.estimators.importance import static
 from rareflow.estimators.method import Method
-from rareflow.estimators.multilevel import mlmp, multilevel_subset, screening
+from rareflow.estimators.multilevel import mlmp, multilevel_subset
 from rareflow.estimators.multilevel.cost import CostBudget, within_budget
+from rareflow.estimators.multilevel.screened import importance as leveled_importance
 from rareflow.estimators.options import (
     BUDGET,
     LEVELS,
@@ -78,12 +79,12 @@ def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
 
 def _in_turn(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
     """Each sampler either finishes, or ends with an unfinished estimate and leaves the run to the next."""
-    last = Estimate(static.NAME)
+    last = Estimate(static.METHOD.name)
     if problem.timeline and problem.timeline.local:
         for last in time_importance.run(problem, goal, rng):
             yield last
     elif len(problem.levels) > 1:
-        for last in screening.run(problem, goal, rng):
+        for last in leveled_importance.run(problem, goal, rng):
             yield last
     if last.finished:
         return

@@ -73,9 +73,9 @@ class Tally:
         return math.sqrt(self.work / max(self.count - 1, 1))
 
     @property
-    def dominated(self) -> bool:
-        """Whether one draw makes so much of the variance that the variance itself is in doubt."""
-        return self.largest**2 > 0.2 * self.squares
+    def largest_share(self) -> float:
+        """Of the sum of squares, the share of the heaviest draw. If it is large, the variance is in doubt."""
+        return self.largest**2 / self.squares if self.squares else 0.0
 
     @property
     def failures(self) -> Failures | None:

@@ -9,157 +9,163 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
+from rareflow.estimators.common.numerics import TINY
 from rareflow.estimators.design_points import descent
 from rareflow.estimators.design_points.descent import directions
+from rareflow.estimators.importance import tuning
 from rareflow.estimators.importance.mixture import Mixture
 from rareflow.estimators.importance.priors import beyond_planes, extent, spanned_by
 from rareflow.estimators.importance.state import LearntDensity, ProposalState
 from rareflow.problem import Array, Problem
 
-# Design points closer than this share a component.
-_APART = 0.8
-# Past this many calls for a gradient, descents run few at a time, and take long steps.
-_DEAR = 32
-# The calls for gradients that may go on descents in a row which find nothing new.
-_FRUITLESS = 400
-
 
 class Descents:
-    def __init__(self, problem: Problem, density: ProposalState, rng: Generator) -> None:
-        self.problem, self.density, self.rng = problem, density, rng
+    """The design points of one problem. It adds to the state a component for each that matters."""
+
+    def __init__(self, problem: Problem, state: ProposalState, rng: Generator) -> None:
+        self._problem, self._state, self._rng = problem, state, rng
         self.calls_each = descent.calls_per_slope(problem)
-        # Design points of some weight that the compiler did not announce.
-        self.hidden_design_points = 0
-        # Every design point met, however improbable.
+        # How many design points of some weight the compiler did not announce.
+        self.hidden = 0
+        # The design points met, however improbable.
         self.sites = np.empty((0, problem.dimension))
         # The wide component that has taken the place of a ring or shell of design points.
         self.ring: Mixture | None = None
-        self._dry, self._tested = 0, False
+        self._fruitless_starts, self._tested_for_ring = 0, False
 
     def run(self, starts: Array, modes: Array | None = None, nearby: bool = False) -> Array:
-        """Add the new design points that these starts lead to. Returns which of them reached one."""
-        density, announced = self.density, modes is not None
-        if not len(starts) or density.full:
+        """Add the new design points that these starts lead to. Returns which of them reached one.
+
+        With `modes`, each start descends on its own announced mode, and else on the whole event.
+        """
+        state, announced = self._state, modes is not None
+        if not len(starts) or state.full:
             return np.zeros(len(starts), bool)
-        known, slopes = density.design_points, descent.slopes_of(self.problem, modes)
+        known, slopes = state.design_points, descent.slopes_of(self._problem, modes)
         found = descent.search(slopes, starts, known=None if announced else known, nearby=nearby)
         # A search that never settles is worth a component only where its mode has no other.
         rows = np.flatnonzero(found.reached & (found.converged | announced))
-        rows = rows[descent.distinct(found.points[rows], _APART, known)]
-        self.sites = np.concatenate([self.sites, found.points[rows]])[-200:]
-        priors = beyond_planes(found, rows, self.rng)
-        scale = max(density.probability, priors.weights.max(initial=0.0), density.at_least)
-        matters = priors.weights > (1e-6 if announced else 1e-3) * density.cov * scale + 1e-300
-        if self.ring is not None:
-            matters &= _distance_from(self.ring, found.points[rows]) > 1.5
-        density.cells += map(found.planes, rows[matters].tolist())
-        # Along a ring or a ridge, most new design points lie where the density is high already.
-        leeway = min(density.work, 20.0) if len(density.pool) > 50 else 0.0
-        matters &= density.heavier_than(priors.means, 2.0 + leeway + min(self.hidden_design_points / 20, 8.0))
-        density.add(priors.take(matters), found.points[rows[matters]])
+        rows = rows[descent.distinct(found.points[rows], tuning.APART, known)]
+        points, priors = found.points[rows], beyond_planes(found, rows, self._rng)
+        self.sites = np.concatenate([self.sites, points])[-tuning.MOST_SITES :]
+
+        scale = max(state.probability, priors.weights.max(initial=0.0), state.at_least)
+        least = (tuning.ANNOUNCED_MATTERS if announced else tuning.MATTERS) * state.cov * scale + TINY
+        matters = (priors.weights > least) & ~self._on_ring(points)
+        state.note_planes(map(found.planes, rows[matters].tolist()))
+        covered = tuning.covered_weight(state.work, len(state.failing), self.hidden)
+        matters &= state.heavier_than(priors.means, covered)
+        state.add(priors.take(matters), points[matters])
         if not announced:
-            self.hidden_design_points += int(
-                (priors.weights[matters] > 4e-3 * density.cov * density.probability).sum()
-            )
+            weighty = priors.weights[matters] > tuning.HIDDEN_MATTERS * state.cov * state.probability
+            self.hidden += int(weighty.sum())
         return found.reached
 
     def exhaust(self, points: Array) -> Array:
         """Descend from failing points while that finds new design points. Returns those still unexplained."""
-        density, cheap = self.density, self.calls_each <= _DEAR
-        self.reconsider()
-        # Where design points have surprised before, a new set of points always gets one try.
-        first = self.hidden_design_points > 0
-        tried = np.zeros(len(points), bool) if self.ring is None else ~density.unseen(points)
-        while not tried.all() and (
-            first or (self._dry - 4 * self.hidden_design_points) * self.calls_each < _FRUITLESS
-        ):
-            first = False
-            size = (
-                min(max(self.hidden_design_points, 8), 128)
-                if cheap
-                else min(max(self.hidden_design_points // 2, 2), 8)
-            )
+        state, cheap = self._state, self.calls_each <= tuning.DEAR_GRADIENT
+        self.look_for_ring()
+        tried = np.zeros(len(points), bool) if self.ring is None else ~state.unseen(points)
+        # Where design points have been hidden before, a new set of points always gets one try.
+        owed_a_try = self.hidden > 0
+        while not tried.all() and (owed_a_try or self._has_patience):
+            owed_a_try, before = False, len(state)
             rows = np.flatnonzero(~tried)
-            rows = rows[_scattered(points[rows], size)]
+            rows = rows[_scattered(points[rows], tuning.descents_at_a_time(self.hidden, cheap))]
             tried[rows] = True
-            before = len(density)
             self.run(points[rows], nearby=cheap)
-            if len(density) == before:
-                self._dry += len(rows)
+            if len(state) == before:
+                self._fruitless_starts += len(rows)
                 break
-            self._dry = 0
-            self.reconsider()
-            left = density.unexplained(points)
+            self._fruitless_starts = 0
+            self.look_for_ring()
+            left = state.unexplained(points)
             points, tried = points[left], tried[left]
         return points
 
-    def reconsider(self) -> None:
+    @property
+    def _has_patience(self) -> bool:
+        unexcused = self._fruitless_starts - tuning.FRUITLESS_STARTS_PER_HIDDEN * self.hidden
+        return unexcused * self.calls_each < tuning.FRUITLESS_CALLS
+
+    def run_from_anywhere(self, count: int) -> None:
+        self.run(tuning.RING_START_SPREAD * self._rng.standard_normal((count, self._problem.dimension)))
+
+    def look_for_ring(self) -> None:
         """Many design points may be a ring or a shell, which one wide component covers better."""
-        if self._tested or len(self.sites) < 6:
+        if self._tested_for_ring or len(self.sites) < tuning.RING_SITES:
             return
-        self._tested, density = True, self.density
+        self._tested_for_ring, state = True, self._state
         if not self._is_continuum():
             return
-        for _ in range(min(8, 1000 // self.calls_each)):
+        for _ in range(min(tuning.RING_WAVES, tuning.RING_CALLS // self.calls_each)):
             count = len(self.sites)
-            if 1.5 * len(extent(self.sites)) < count - 5:
+            if tuning.RING_SITES_PER_DIRECTION * len(extent(self.sites)) < count - tuning.RING_SPARE_SITES:
                 break
-            self.run(1.5 * self.rng.standard_normal((10, self.problem.dimension)))
-            if len(self.sites) < count + 5:
+            self.run_from_anywhere(tuning.RING_WAVE)
+            if len(self.sites) < count + tuning.RING_SPARE_SITES:
                 break
-        wide = spanned_by(self.sites, max(density.probability, 30 * density.at_least))
-        self.ring, self.hidden_design_points = wide, 0
-        density.has_broad = True
-        density.add(wide)
-        density.keep(np.flatnonzero(~(_distance_from(wide, density.anchors) <= 1.5)))
+        self.ring = spanned_by(self.sites, max(state.probability, tuning.RING_MASS_FACTOR * state.at_least))
+        self.hidden = 0
+        state.add_ring(self.ring, self._on_ring)
 
     def _is_continuum(self) -> bool:
         """A descent from between two neighbouring design points ends at one, unless they lie on a ring."""
-        sites = self.sites
-        apart = descent.squared_distances(sites[-6:], sites)
-        apart[apart < _APART**2] = np.inf
-        between = 0.55 * sites[-6:] + 0.45 * sites[apart.argmin(axis=1)]
-        starts = directions(between) * np.linalg.norm(sites[-6:], axis=1, keepdims=True)
-        found = descent.search(descent.slopes_of(self.problem), starts, iterations=8)
-        nearest = descent.squared_distances(found.points, sites).min(axis=1)
-        moved = ((found.points - starts) ** 2).sum(axis=1)
-        return bool(((nearest > 0.08 * apart.min(axis=1)) & (moved < nearest)).sum() >= 5)
+        sites, latest = self.sites, self.sites[-tuning.RING_SITES :]
+        gaps = descent.squared_distances(latest, sites)
+        gaps[gaps < tuning.APART**2] = np.inf
+        own_share, neighbours_share = tuning.RING_BETWEEN
+        between = own_share * latest + neighbours_share * sites[gaps.argmin(axis=1)]
+        starts = directions(between) * np.linalg.norm(latest, axis=1, keepdims=True)
+        ends = descent.search(
+            descent.slopes_of(self._problem), starts, iterations=tuning.RING_TEST_ITERATIONS
+        ).points
+        clearance = descent.squared_distances(ends, sites).min(axis=1)
+        moved = ((ends - starts) ** 2).sum(axis=1)
+        stayed = (clearance > tuning.RING_CLEARANCE * gaps.min(axis=1)) & (moved < clearance)
+        return bool(stayed.sum() >= tuning.RING_VOTES)
 
-    def follow(self, guide: LearntDensity) -> bool:
+    def _on_ring(self, points: Array) -> Array:
+        if self.ring is None:
+            return np.zeros(len(points), bool)
+        return _distance_from(self.ring, points) <= tuning.RING_WIDTH
+
+    def carry_over(self, learnt: LearntDensity) -> bool:
         """Take over the components of a nearby problem, moved with their design points, if any is found."""
-        mixture, anchors, density = guide.mixture, guide.anchors, self.density
+        mixture, anchors, state = learnt.mixture, learnt.anchors, self._state
         rows = np.flatnonzero(~np.isnan(anchors[:, 0]))
         if not len(rows):
             return False
-        found = descent.search(descent.slopes_of(self.problem), anchors[rows], iterations=12)
+        found = descent.search(
+            descent.slopes_of(self._problem), anchors[rows], iterations=tuning.CARRIED_ITERATIONS
+        )
         settled = np.flatnonzero(found.converged)
         if not len(settled):
             return False
         rows, points = rows[settled], found.points[settled]
-        density.cells += map(found.planes, settled.tolist())
+        state.note_planes(map(found.planes, settled.tolist()))
         # Each component goes along with its own design point, or else with the nearest.
         leader = descent.squared_distances(mixture.means, anchors[rows]).argmin(axis=1)
         leader[rows] = np.arange(len(rows))
-        tails = special.log_ndtr(-np.linalg.norm([points, anchors[rows]], axis=2))
-        gains, moves = np.exp(tails[0] - tails[1])[leader], (points - anchors[rows])[leader]
+        new_tails, old_tails = special.log_ndtr(-np.linalg.norm([points, anchors[rows]], axis=2))
+        gains, moves = np.exp(new_tails - old_tails)[leader], (points - anchors[rows])[leader]
         moved = replace(mixture, means=mixture.means + moves, weights=mixture.weights * gains)
-        # A shape is of no use once its limit state has turned.
-        turned = np.einsum("kd,kd->k", directions(points), directions(anchors[rows])) < 0.998
+        turned = np.einsum("kd,kd->k", directions(points), directions(anchors[rows])) < tuning.TURNED
         kept = np.setdiff1d(np.arange(len(moved)), rows[turned])
-        density.add(moved.take(kept), (anchors + moves)[kept])
-        fresh = beyond_planes(found, settled[turned], self.rng)
-        density.add(replace(fresh, weights=moved.weights[rows[turned]]), points[turned])
+        state.add(moved.take(kept), (anchors + moves)[kept])
+        fresh = beyond_planes(found, settled[turned], self._rng)
+        state.add(replace(fresh, weights=moved.weights[rows[turned]]), points[turned])
         return True
 
 
-def _radius(ring: Mixture) -> float:
-    return math.sqrt(ring.variances.sum() if ring.axes.size else ring.rest[0] * ring.means.shape[1])
-
-
 def _distance_from(ring: Mixture, points: Array) -> Array:
+    """From the sphere on which a wide component has most of its mass, within its own subspace."""
     offsets = points - ring.means
-    within = offsets @ ring.axes[0] @ ring.axes[0].T if ring.axes.size else offsets
-    return np.hypot(np.linalg.norm(within, axis=1) - _radius(ring), np.linalg.norm(offsets - within, axis=1))
+    if ring.axes.size:
+        within, radius = offsets @ ring.axes[0] @ ring.axes[0].T, math.sqrt(ring.variances.sum())
+    else:
+        within, radius = offsets, math.sqrt(ring.rest[0] * ring.means.shape[1])
+    return np.hypot(np.linalg.norm(within, axis=1) - radius, np.linalg.norm(offsets - within, axis=1))
 
 
 def _scattered(points: Array, count: int) -> Array:
@@ -167,7 +173,7 @@ def _scattered(points: Array, count: int) -> Array:
     units = directions(points)
     rows = [int(np.linalg.norm(points, axis=1).argmin())]
     likeness = units @ units[rows[0]]
-    while len(rows) < min(count, len(points)) and likeness.min() < 0.95:
+    while len(rows) < min(count, len(points)) and likeness.min() < tuning.SAME_DIRECTION:
         rows.append(int(likeness.argmin()))
         likeness = np.maximum(likeness, units @ units[rows[-1]])
     return np.array(rows)

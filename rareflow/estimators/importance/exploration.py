@@ -11,12 +11,26 @@ from numpy.random import Generator
 from scipy import special
 
 from rareflow.estimators.common.mcmc import Cloud, Walker, spread_over, stirred
+from rareflow.estimators.common.numerics import TINY
 from rareflow.estimators.importance.fitting import FULL
 from rareflow.estimators.splitting import splitting
 from rareflow.problem import Array, Margin
 
 PARTICLES = 64
-_NEARLY = 1.3
+# A climb keeps this share of its particles at each stage.
+_KEPT = 0.2
+# In many dimensions, the probability of a set is too rough to dismiss one that has been narrowed to this
+# spread. Pass-or-fail output in many dimensions.
+NEARLY_NARROWED = 1.3
+# A pull aims to keep about a third of the points: ln 3 is about 1.1. For a half-space of reliability index β,
+# that is a step in ln(spread) of about this over 2 + β², with the set taken as at most so probable.
+_PULL_LOSS, _PULL_STEP, _LIKELIEST_SET = 1.1, 1.2, 0.3
+# Bounds on the kept share that the pace believes, and on one change of the pace.
+_BELIEVED_SHARES, _PACE_CHANGES = (0.02, 0.9), (0.4, 1.3)
+# Reweighting chooses among so many spreads, from the goal to this share of the way back.
+_SPREADS_TRIED, _SHORTEST_STEP_AT = 24, 0.97
+# A few points say little of their set, so one step narrows by no more than this factor. Pockets.
+LONGEST_STEP = 0.6
 
 
 @dataclass(frozen=True)
@@ -25,6 +39,10 @@ class FailingSample:
 
     points: Array
     mass: float
+
+    @staticmethod
+    def at_end_of(climb: splitting.Stage) -> FailingSample:
+        return FailingSample(climb.cloud.failures().points, climb.reached)
 
 
 @dataclass(frozen=True)
@@ -35,18 +53,27 @@ class WideSample:
     margins: Array
     spread: float
 
+    @property
+    def failing_share(self) -> float:
+        return float(np.mean(self.margins <= 0))
+
+
+def _moves(points: Array) -> int:
+    """The Markov steps that part the copies of a particle."""
+    return 2 if points.shape[1] <= FULL else 3
+
 
 def follow(
     cloud: Cloud, margin: Margin, rng: Generator, size: int, floor: float
 ) -> Iterator[splitting.Stage]:
     """A small, quick splitting run."""
     walker = Walker(margin, rng)
-    moves = 2 if cloud.points.shape[1] <= FULL else 3
+    moves = _moves(cloud.points)
 
     def renew(survivors: Cloud, threshold: float, size: int) -> Cloud:
         return stirred(walker, survivors.take(spread_over(size, len(survivors), rng)), threshold, moves)
 
-    return splitting.climb(cloud, 0.2, renew, size, floor)
+    return splitting.climb(cloud, _KEPT, renew, size, floor)
 
 
 class VarianceAnnealer:
@@ -100,8 +127,7 @@ class VarianceAnnealer:
                 falling = True
             mass, spread = mass * float(weights.mean()), narrower
             if not mass or (mass < self.negligible and falling):
-                # In many dimensions the mass is too rough to dismiss a set that has come nearly all the way.
-                nearly = dimension > FULL and spread < _NEARLY
+                nearly = dimension > FULL and spread < NEARLY_NARROWED
                 return FailingSample(points[weights > 0] if nearly else points[:0], mass)
             points = self._moved(points, weights, spread)
         return FailingSample(points, mass)
@@ -112,13 +138,13 @@ class VarianceAnnealer:
         Reweighting would take √d steps. Pulling takes as many in any dimension, and is exact for a set
         that, with a point, holds all those farther out on its ray.
         """
-        # What would leave about a third of a half-space of this mass.
-        step = 1.2 / (2 + float(special.ndtri(min(mass, 0.3))) ** 2)
+        step = _PULL_STEP / (2 + float(special.ndtri(min(mass, _LIKELIEST_SET))) ** 2)
         for _ in range(3):
             narrower = max(goal, spread * math.exp(-step * self._pace))
             pulled = points * narrower / spread
             inside = self._restricted(pulled) <= 0
-            self._pace *= float(np.clip(1.1 / -math.log(np.clip(inside.mean(), 0.02, 0.9)), 0.4, 1.3)) ** 0.5
+            loss = -math.log(np.clip(inside.mean(), *_BELIEVED_SHARES))
+            self._pace *= float(np.clip(_PULL_LOSS / loss, *_PACE_CHANGES)) ** 0.5
             if inside.any():
                 break
         return narrower, pulled, inside.astype(float)
@@ -126,17 +152,17 @@ class VarianceAnnealer:
     def _moved(self, points: Array, weights: Array, spread: float) -> Array:
         marks = (np.arange(self.size) + self.rng.random()) / self.size
         picks = np.minimum(np.searchsorted(np.cumsum(weights) / weights.sum(), marks), len(points) - 1)
-        steps = 2 if points.shape[1] <= FULL else 3
-        return self.walker.walk(Cloud.at(points[picks], np.zeros(self.size)), 0.0, steps, spread)[-1].points
+        return self.walker.walk(Cloud.at(points[picks], np.zeros(self.size)), 0.0, _moves(points), spread)[
+            -1
+        ].points
 
 
 def _reweighted(squares: Array, spread: float, goal: float, dimension: int) -> tuple[float, Array]:
     """The narrowest next spread that leaves a third of the points effective, and the weights to it."""
-    ladder = goal * (spread / goal) ** np.linspace(0, 0.97, 24)
+    ladder = goal * (spread / goal) ** np.linspace(0, _SHORTEST_STEP_AT, _SPREADS_TRIED)
     logs = dimension * np.log(spread / ladder)[:, None] - (ladder**-2 - spread**-2)[:, None] * squares / 2
     scaled = np.exp(logs - logs.max(axis=1, keepdims=True))
     even = scaled.sum(axis=1) ** 2 >= (scaled**2).sum(axis=1) * max(len(squares) / 3, 1)
-    # A few points say little of their set, so take no long step on their word.
-    allowed = even & (ladder >= spread * 0.6)
+    allowed = even & (ladder >= spread * LONGEST_STEP)
     step = int(allowed.argmax()) if allowed.any() else len(ladder) - 1
-    return float(ladder[step]), np.exp(logs[step]) + 1e-300
+    return float(ladder[step]), np.exp(logs[step]) + TINY

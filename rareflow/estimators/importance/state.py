@@ -3,23 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rareflow.estimators.common.numerics import TINY
+from rareflow.estimators.importance import tuning
 from rareflow.estimators.importance.fitting import FULL, effective, fit
 from rareflow.estimators.importance.mixture import Mixture, log_sum
-from rareflow.estimators.importance.weighted_draws import WeightedDraws
-from rareflow.problem import Array, WarmStart
+from rareflow.estimators.importance.weighted_draws import WeightedDraws, widened
+from rareflow.problem import Array, Failures, WarmStart
 
-# The share of the target error that may be missed without further search.
-TOLERATED = 0.25
-_UNSEEN = 12.0
-_TRIED = 24
-_MOST_COMPONENTS, _MOST_NUMBERS = 2500, 6_000_000
-_SLACK = 0.2
-_MOST_CHAIN_POINTS = 8_000
+# The normals and offsets of the tangent planes that hold one design point.
+Planes = tuple[Array, Array]
+# Keeps a weight's square finite.
+_LARGEST_LOG_WEIGHT = 300
 
 
 @dataclass(frozen=True)
@@ -45,35 +44,44 @@ class CarriedDensity(WarmStart):
 
 
 class ProposalState:
-    """Each component has a prior: a shape, and as its weight a first guess of its probability.
+    """A mixture and all that it is fitted to. It makes no call, and changes only through its methods.
 
-    Its anchor is the design point that it came from, or NaN if it came from samples.
+    Each component has a prior: a shape, and as its weight a first guess of its probability. Its anchor is
+    the design point that it came from, or NaN if it came from samples.
     """
 
     def __init__(self, dimension: int, cov: float) -> None:
         self.cov = cov
-        self.capacity = max(50, min(_MOST_COMPONENTS, _MOST_NUMBERS // dimension))
-        # A probability that the failure set surely has, and whether a wide component has been added.
-        self.at_least, self.has_broad = 0.0, False
-        self.prior = self.mixture = Mixture.around(np.empty((0, dimension)), np.empty(0))
-        self.anchors, self.guides = np.empty((0, dimension)), np.empty((0, dimension))
-        self.masses, self.draws = np.empty(0), np.empty(0)
-        # How many components there have been, and which of them each one is.
-        self.added, self.serials = 0, np.empty(0, int)
-        # The normals and offsets of the tangent planes at each design point.
-        self.cells: list[tuple[Array, Array]] = []
-        self.pool = WeightedDraws(dimension)
-        # Failing points of Markov chains, and how much of an independent point each is worth.
-        self.chain, self._worth = np.empty((0, dimension)), 0.3 if dimension <= FULL else 0.15
+        room = min(tuning.MOST_COMPONENTS, tuning.MOST_COMPONENT_NUMBERS // dimension)
+        self.capacity = max(tuning.FEWEST_PLACES, room)
+        self.mixture = Mixture.around(np.empty((0, dimension)), np.empty(0))
+        self.anchors = np.empty((0, dimension))
+        # Directions along which every component is fitted, in many dimensions.
+        self.guides = np.empty((0, dimension))
+        # The failing draws so far, and failing points of Markov chains.
+        self.failing, self.chain = WeightedDraws(dimension), np.empty((0, dimension))
         # The relative variance of one draw.
         self.work = math.inf
+        # A probability that the failure set surely has.
+        self.at_least = 0.0
+        self.has_broad = False
+        # How many components there have been, the dropped ones included.
+        self.added = 0
+
+        self._prior = self.mixture
+        # For each component: its probability, its draws so far, and the value of `added` when it came.
+        self._masses, self._draws, self._serials = np.empty(0), np.empty(0), np.empty(0, int)
+        self._planes: list[Planes] = []
+        self._chain_worth = tuning.CHAIN_WORTH if dimension <= FULL else tuning.CHAIN_WORTH_IN_MANY
         # The median weight of a failing draw over P, which is large if few draws fail.
-        self._typical = 1.0
-        # Measured over guessed probability, for the design points tried so far.
-        self._ratio = 1.0
+        self._median_weight = 1.0
+        # Measured over guessed probability, for the components tried so far.
+        self._guess_ratio = 1.0
+
+    # What it holds
 
     def __len__(self) -> int:
-        return len(self.masses)
+        return len(self._masses)
 
     @property
     def full(self) -> bool:
@@ -81,26 +89,33 @@ class ProposalState:
 
     @property
     def probability(self) -> float:
-        return float(self.masses.sum())
+        return float(self._masses.sum())
+
+    @property
+    def negligible(self) -> float:
+        """The probability that may be missed without further search."""
+        return tuning.TOLERATED * self.cov * self.probability
+
+    @property
+    def planned(self) -> float:
+        """The number of fresh draws that the target is expected to take."""
+        return self.work / self.cov**2
 
     @property
     def design_points(self) -> Array:
         return self.anchors[~np.isnan(self.anchors[:, 0])]
 
-    @property
-    def negligible(self) -> float:
-        return TOLERATED * self.cov * self.probability
+    def probability_since(self, added: int) -> float:
+        """That of the components which have come since `added` had this value."""
+        return float(self._masses[self._serials >= added].sum())
 
-    def unseen(self, points: Array) -> Array:
-        """Whether one draw at each point would move the estimate by about its target error, or more."""
-        return self.heavier_than(points, _UNSEEN + max(4 * min(self.work, 20.0), 6 * self._typical))
+    def failures(self) -> Failures:
+        return self.failing.failures()
 
-    def unexplained(self, points: Array) -> Array:
-        """Far from the origin nearly any point is seen, so the tangent planes must account for it too."""
-        return ~self._beyond_a_cell(points) | self.unseen(points)
+    def learnt(self) -> LearntDensity:
+        return LearntDensity(replace(self.mixture, weights=self._masses), self.anchors, self.guides)
 
-    def guide(self) -> LearntDensity:
-        return LearntDensity(replace(self.mixture, weights=self.masses), self.anchors, self.guides)
+    # Which points it accounts for
 
     def heavier_than(self, points: Array, factor: float) -> Array:
         """Whether a draw at each point would weigh more than this many times P."""
@@ -108,37 +123,48 @@ class ProposalState:
             return np.ones(len(points), bool)
         return -self.mixture.log_ratio(points) > math.log(factor * self.probability)
 
-    def _beyond_a_cell(self, points: Array) -> Array:
-        """Whether the tangent planes of some design point, with a little slack, predict failure."""
-        cells = [*self.cells, *self._sampled_cells()]
+    def unseen(self, points: Array) -> Array:
+        """Whether one draw at each point would move the estimate by about its target error, or more."""
+        return self.heavier_than(points, tuning.unseen_weight(self.work, self._median_weight))
+
+    def unexplained(self, points: Array) -> Array:
+        """Whether each point is unseen, or no known tangent planes predict that it fails."""
+        return ~self._beyond_planes(points) | self.unseen(points)
+
+    def _beyond_planes(self, points: Array) -> Array:
+        cells = [*self._planes, *self._sampled_planes()]
         if not cells:
             return np.zeros(len(points), bool)
         normals, offsets = (np.concatenate(parts) for parts in zip(*cells))
-        firsts = np.cumsum([0, *(len(cell[1]) for cell in cells[:-1])])
-        beyond = np.logical_and.reduceat(points @ normals.T >= offsets - _SLACK, firsts, axis=1)
-        return beyond.sum(axis=1) > 0
+        firsts = np.cumsum([0, *(len(own) for _, own in cells[:-1])])
+        beyond_each = points @ normals.T >= offsets - tuning.PLANE_SLACK
+        return np.logical_and.reduceat(beyond_each, firsts, axis=1).sum(axis=1) > 0
 
-    def _sampled_cells(self) -> list[tuple[Array, Array]]:
-        """A component that came from samples stands for the half-space beyond its mean."""
-        radii = np.linalg.norm(self.mixture.means, axis=1)
-        rows = np.flatnonzero(np.isnan(self.anchors[:, 0]) & (self.draws >= _TRIED) & (radii > 2))
-        return [(self.mixture.means[row : row + 1] / radii[row], radii[row : row + 1] - 0.3) for row in rows]
+    def _sampled_planes(self) -> list[Planes]:
+        """A tried component that came from samples stands for the half-space beyond its mean."""
+        means, radii = self.mixture.means, np.linalg.norm(self.mixture.means, axis=1)
+        tried = np.isnan(self.anchors[:, 0]) & (self._draws >= tuning.TRIED_DRAWS)
+        return [
+            (means[row : row + 1] / radii[row], radii[row : row + 1] - tuning.SAMPLED_PLANE_SLACK)
+            for row in np.flatnonzero(tried & (radii > tuning.SAMPLED_PLANE_RADIUS))
+        ]
+
+    # Components
 
     def add(self, priors: Mixture, anchors: Array | None = None) -> None:
         if not len(priors):
             return
-        priors = replace(priors, weights=np.maximum(priors.weights, 1e-300))
-        self.prior = Mixture.join([self.prior, priors])
-        self.serials = np.concatenate([self.serials, self.added + np.arange(len(priors))])
+        priors, ratio = replace(priors, weights=np.maximum(priors.weights, TINY)), 1.0
+        if anchors is None:
+            anchors = np.full(priors.means.shape, np.nan)
+        else:
+            ratio = float(np.clip(self._guess_ratio, tuning.LEAST_GUESS_RATIO, 1.0))
+        self._prior = Mixture.join([self._prior, priors])
+        self._serials = np.concatenate([self._serials, self.added + np.arange(len(priors))])
         self.added += len(priors)
-        self.anchors = np.concatenate(
-            [self.anchors, np.full(priors.means.shape, np.nan) if anchors is None else anchors]
-        )
-        guessed = priors.weights * (1.0 if anchors is None else float(np.clip(self._ratio, 0.03, 1.0)))
-        self.masses, self.draws = (
-            np.concatenate([self.masses, guessed]),
-            np.concatenate([self.draws, np.zeros(len(priors))]),
-        )
+        self.anchors = np.concatenate([self.anchors, anchors])
+        self._masses = np.concatenate([self._masses, priors.weights * ratio])
+        self._draws = np.concatenate([self._draws, np.zeros(len(priors))])
         self.mixture = replace(Mixture.join([self.mixture, priors]), weights=self._weights())
 
     def add_broad(self, prior: Mixture) -> None:
@@ -147,78 +173,122 @@ class ProposalState:
             self.has_broad = True
             self.add(prior)
 
-    def prune(self, negligible: float) -> None:
-        """Drop the least probable components, while together they are negligible."""
-        order = np.argsort(self.masses)
-        tried = self.draws[order] >= np.minimum(_TRIED / 4, 30 * self.mixture.weights[order] - 1)
-        self.keep(np.sort(order[(np.cumsum(self.masses[order]) > negligible) | ~tried]))
+    def add_ring(self, prior: Mixture, covers: Callable[[Array], Array]) -> None:
+        """A wide component in place of those whose design points it covers."""
+        self.has_broad = True
+        self.add(prior)
+        self._keep(np.flatnonzero(~covers(self.anchors)))
 
-    def keep(self, kept: Array) -> None:
+    def prune(self) -> None:
+        """Drop the least probable of the tried components, while together they are negligible."""
+        order = np.argsort(self._masses)
+        due = np.minimum(tuning.PRUNE_AFTER_DRAWS, tuning.PRUNE_AFTER_ROUND * self.mixture.weights[order] - 1)
+        matters = np.cumsum(self._masses[order]) > self.negligible / tuning.PRUNED_ONE_IN
+        self._keep(np.sort(order[matters | (self._draws[order] < due)]))
+
+    def _keep(self, kept: Array) -> None:
         if 0 < len(kept) < len(self):
-            self.prior, self.anchors = self.prior.take(kept), self.anchors[kept]
-            self.masses, self.draws, self.serials = self.masses[kept], self.draws[kept], self.serials[kept]
+            self._prior, self.anchors = self._prior.take(kept), self.anchors[kept]
+            self._masses, self._draws, self._serials = (
+                self._masses[kept],
+                self._draws[kept],
+                self._serials[kept],
+            )
             self.mixture = replace(self.mixture.take(kept), weights=self._weights())
 
-    def remember(self, points: Array) -> None:
-        self.chain = np.concatenate([self.chain, points])[-_MOST_CHAIN_POINTS:]
+    def _weights(self) -> Array:
+        shares = self._masses / self._masses.sum()
+        return tuning.BY_PROBABILITY * shares + tuning.BY_ROOT * np.sqrt(shares) / np.sqrt(shares).sum()
 
     def trial(self, size: int) -> Mixture:
         """The mixture for a round of training, with extra weight on the components not yet tried."""
-        need = np.maximum(_TRIED - self.draws, 0) * np.minimum(1.0, 300 * self.mixture.weights)
-        extra = min(0.5, need.sum() / size)
-        return replace(
-            self.mixture, weights=(1 - extra) * self.mixture.weights + extra * need / max(need.sum(), 1e-300)
+        weights = self.mixture.weights
+        need = np.maximum(tuning.TRIED_DRAWS - self._draws, 0) * np.minimum(
+            1.0, tuning.FULL_TRIAL_ONE_IN * weights
         )
+        extra = min(0.5, need.sum() / size)
+        return replace(self.mixture, weights=(1 - extra) * weights + extra * need / max(need.sum(), TINY))
+
+    # Evidence
+
+    def note_planes(self, planes: Iterable[Planes]) -> None:
+        self._planes += planes
+
+    def note_guides(self, guides: Array) -> None:
+        self.guides = guides
+
+    def note_climb(self, probability: float) -> None:
+        """A few particles put the failure set at about this probability."""
+        self.at_least = max(self.at_least, tuning.SURE_SHARE_OF_CLIMB * probability)
+
+    def note_work(self, least: float) -> None:
+        """Fresh draws have shown at least this work. The next fit replaces it by its own."""
+        self.work = max(self.work, least)
+
+    def note_chain(self, points: Array) -> None:
+        self.chain = np.concatenate([self.chain, points])[-tuning.MOST_CHAIN_POINTS :]
+
+    def note_widened(self, points: Array, margins: Array, spread: float) -> None:
+        """Draws of N(0, spread² I)."""
+        self.failing.add(points, margins, widened(spread))
 
     def learn(self, proposal: Mixture, points: Array, labels: Array, margins: Array) -> None:
-        self.pool.add(points, margins, proposal.log_ratio)
-        self.draws += np.bincount(labels, minlength=len(self))
+        """Refit with these draws of `proposal`, which came from the components that `labels` names."""
+        self.failing.add(points, margins, proposal.log_ratio)
+        self._draws += np.bincount(labels, minlength=len(self))
         self.refit()
 
-    def _weights(self) -> Array:
-        """Mostly by probability; the square root keeps a small mode from getting large weights."""
-        shares = self.masses / self.masses.sum()
-        return 0.85 * shares + 0.15 * np.sqrt(shares) / np.sqrt(shares).sum()
+    # The fit
 
     def refit(self) -> None:
-        """Steps of weighted EM."""
-        drawn, weights = len(self.pool), self.pool.weights
-        if not len(self) or not drawn + len(self.chain):
+        if not len(self) or not len(self.failing) + len(self.chain):
             return
-        points = np.concatenate([self.pool.points, self.chain])
-        unit = max(float(weights.sum()), 1e-300)
-        for _ in range(1 + (1 < len(self) <= 32)):
-            logs = self.mixture.log_ratios(points) + np.log(self.mixture.weights)
-            belongs = np.exp(logs - log_sum(logs)[:, None])
-            mass = belongs[:drawn] * (weights / unit)[:, None]
-            self._update_masses(unit * mass.sum(axis=0))
-            members = belongs[:drawn].sum(axis=0)
-            if drawn:
-                # Clipped, so that one heavy draw cannot collapse its component (Koblents and Míguez 2015).
-                ranks = np.minimum(np.sqrt(members).astype(int) // 2, drawn - 1)
-                mass = np.minimum(mass, np.take_along_axis(-np.sort(-mass, axis=0), ranks[None], 0))
-            mass *= np.minimum(effective(mass), members) / np.maximum(mass.sum(axis=0), 1e-300)
-            # Chains are a stopgap: they fade as weighted draws come in.
-            chained = belongs[drawn:] * self._worth / (1 + mass.sum(axis=0) / 30)
-            self.mixture = replace(
-                fit(self.prior, self.guides, points, np.concatenate([mass, chained]), drawn),
-                weights=self._weights(),
+        points, weights = np.concatenate([self.failing.points, self.chain]), self.failing.weights
+        total = max(float(weights.sum()), TINY)
+        for _ in range(2 if 1 < len(self) <= tuning.SECOND_STEP_COMPONENTS else 1):
+            self._step_of_em(points, weights / total, total)
+        if len(self.failing):
+            logs = -self.mixture.log_ratio(self.failing.points) - math.log(total)
+            relative = np.exp(np.minimum(logs, _LARGEST_LOG_WEIGHT))
+            self._median_weight = min(
+                float(np.median(relative[-tuning.MEDIAN_DRAWS :])), tuning.MOST_MEDIAN_WEIGHT
             )
-        if drawn:
-            ratios = np.exp(np.minimum(-self.mixture.log_ratio(self.pool.points) - math.log(unit), 300))
-            self._typical = min(float(np.median(ratios[-200:])), 1e3)
-            self.work = max(float(weights @ ratios) / unit - 1, 0.05)
+            self.work = max(float(weights @ relative) / total - 1, tuning.LEAST_WORK)
+
+    def _step_of_em(self, points: Array, shares: Array, total: float) -> None:
+        """The first points are draws, with these shares of the probability `total`. Chains follow."""
+        drawn = len(shares)
+        logs = self.mixture.log_ratios(points) + np.log(self.mixture.weights)
+        belongs = np.exp(logs - log_sum(logs)[:, None])
+        mass = belongs[:drawn] * shares[:, None]
+        self._update_masses(total * mass.sum(axis=0))
+        credit = _as_independent_points(mass, belongs[:drawn].sum(axis=0))
+        chained = belongs[drawn:] * self._chain_worth / (1 + credit.sum(axis=0) / tuning.CHAIN_FADES_AT)
+        fitted = fit(self._prior, self.guides, points, np.concatenate([credit, chained]), drawn)
+        self.mixture = replace(fitted, weights=self._weights())
 
     def _update_masses(self, measured: Array) -> None:
-        """A component that has had few draws keeps its prior, times the ratio that the others show."""
-        trust, priors = np.minimum(self.draws / _TRIED, 1.0), self.prior.weights
-        ratio = (trust @ measured) / (trust @ priors) if trust.sum() >= 1 and trust @ measured > 0 else 1.0
-        self._ratio = ratio
-        expected = priors * min(ratio, 30.0)
+        """A component that has had few draws keeps its guess, times the ratio that the others show."""
+        trust, guesses = np.minimum(self._draws / tuning.TRIED_DRAWS, 1.0), self._prior.weights
+        known = trust.sum() >= 1 and trust @ measured > 0
+        ratio = self._guess_ratio = (trust @ measured) / (trust @ guesses) if known else 1.0
+        expected = guesses * min(ratio, tuning.MOST_GUESS_RATIO)
+        masses = trust * measured + (1 - trust) * np.maximum(expected, measured)
         # No failure in its draws may only mean that the set is thin there.
-        floor = priors * min(ratio, 1.0) * _TRIED / (_TRIED + self.draws) / 8
-        masses = np.maximum(
-            trust * measured + (1 - trust) * np.maximum(expected, measured),
-            floor * (measured < 1e-3 * priors),
+        kept = (
+            guesses
+            * min(ratio, 1.0)
+            * tuning.TRIED_DRAWS
+            / (tuning.TRIED_DRAWS + self._draws)
+            * tuning.KEPT_GUESS
         )
-        self.masses = np.maximum(masses, 1e-9 * masses.max() + 1e-300)
+        masses = np.maximum(masses, kept * (measured < tuning.MISSED_SHARE * guesses))
+        self._masses = np.maximum(masses, tuning.LEAST_MASS_SHARE * masses.max() + TINY)
+
+
+def _as_independent_points(mass: Array, members: Array) -> Array:
+    """The weights of draws (rows) in components (columns), clipped, and scaled to their effective number."""
+    if len(mass):
+        ranks = np.minimum(np.sqrt(members).astype(int) // tuning.CLIPPED_ONE_IN, len(mass) - 1)
+        mass = np.minimum(mass, np.take_along_axis(-np.sort(-mass, axis=0), ranks[None], 0))
+    return mass * (np.minimum(effective(mass), members) / np.maximum(mass.sum(axis=0), TINY))

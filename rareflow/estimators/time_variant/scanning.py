@@ -5,101 +5,100 @@ from __future__ import annotations
 from collections import Counter
 
 import numpy as np
-from numpy.random import Generator
 
+from rareflow.estimators.importance.sampling import Prediction, Predictor
+from rareflow.estimators.time_variant.paths import Paths
 from rareflow.problem import Array, GridRow, Timeline
 
 # The share of paths found safe that are evaluated in full all the same, which keeps the estimate unbiased.
-_AUDIT = 0.04
+AUDIT = 0.04
+# A margin is taken to dip between two grid points by so many times the most that it has been seen to.
+DIP_CAUTION = 1.15
 _COARSEST_STEPS = 8
-_CAUTION = 1.15
+# If a margin can dip within so many steps as far as it swings at all, a scan saves little, and is slow.
+# Independent pulses.
+ERRATIC_STRIDE = 4
 
 
-class Scanner:
-    def __init__(self, timeline: Timeline, u: Array, latents: Array, cheap_calls: bool) -> None:
-        """Learns from these paths, evaluated in full, how far a margin can dip between two grid points."""
-        assert timeline.local is not None
-        self.timeline, self.local = timeline, timeline.local
-        self.instants = count = latents.shape[1]
-        self.calls: Counter[int] = Counter()
-        table = np.full((len(u), count), np.inf)
-        self._fill(table, u, latents, np.ones(table.shape, bool), 1)
-        self.strides = [2**k for k in range(20, 0, -1) if (count - 1) / 2**k >= _COARSEST_STEPS]
-        self.dips = dict.fromkeys(self.strides, 0.0)
-        self._learn(table)
-        # Between independent pulses a margin can dip by any amount. A scan then saves little, and is slow.
+class Scanner(Predictor[Paths]):
+    """It passes on every path that it finds failing, and a few of the others."""
+
+    stands_in = False
+
+    def __init__(self, timeline: Timeline, pilot: Paths, cheap_calls: bool) -> None:
+        """Learns from the pilot, evaluated in full, how far a margin can dip between two grid points."""
+        self._timeline, self._instants = timeline, len(timeline.times)
+        self._calls = Counter({1: pilot.evaluate(np.ones(pilot.known.shape, bool))})
+        halvings = ((self._instants - 1) // _COARSEST_STEPS).bit_length() - 1
+        # In steps, coarsest first. With none, every path is evaluated in full.
+        self.strides = [2**k for k in range(halvings, 0, -1)]
+        self._dips = dict.fromkeys(self.strides, 0.0)
+        self._learn(pilot.margins)
         with np.errstate(invalid="ignore"):
-            swing = np.median(np.median(table, axis=1) - table.min(axis=1))
-        if cheap_calls and self.dips.get(4, 0.0) > swing:
+            swing = np.median(np.median(pilot.margins, axis=1) - pilot.margins.min(axis=1))
+        if cheap_calls and self._dips.get(ERRATIC_STRIDE, 0.0) > swing:
             self.strides = []
 
-    def _learn(self, table: Array) -> None:
+    def _learn(self, margins: Array) -> None:
         for stride in self.strides:
             left, right = self._intervals(stride)
             with np.errstate(invalid="ignore"):
-                dips = np.minimum(table[:, left], table[:, right]) - np.minimum.reduceat(table, left, axis=1)
-            self.dips[stride] = max(self.dips[stride], _CAUTION * float(np.nanmax(dips, initial=0.0)))
+                dips = np.minimum(margins[:, left], margins[:, right]) - np.minimum.reduceat(
+                    margins, left, axis=1
+                )
+            self._dips[stride] = max(self._dips[stride], DIP_CAUTION * float(np.nanmax(dips, initial=0.0)))
 
     def _intervals(self, stride: int) -> tuple[Array, Array]:
-        left = np.arange(0, self.instants - 1, stride)
-        return left, np.minimum(left + stride, self.instants - 1)
+        left = np.arange(0, self._instants - 1, stride)
+        return left, np.minimum(left + stride, self._instants - 1)
 
-    def _fill(self, table: Array, u: Array, latents: Array, wanted: Array, stride: int) -> None:
-        paths, instants = np.nonzero(wanted)
-        for start in range(0, len(paths), size := max(1, 2**22 // self.local.dimension)):
-            rows, columns = paths[start : start + size], instants[start : start + size]
-            points = np.hstack([u[rows, : self.local.static], latents[:, columns, rows].T])
-            table[rows, columns] = self.local.margin(points, columns)
-        self.calls[stride] += len(paths)
-
-    def scan(self, u: Array, latents: Array, aimed: Array, rng: Generator) -> tuple[Array, Array]:
-        """The margins, infinite where not evaluated; and a factor on each path's weight, 0 if it is safe.
-
-        `aimed` is the instant at which each path was made to come near failure.
-        """
-        if not self.strides:
-            table = self.timeline.margins(u, np.arange(self.instants))
-            self.calls[1] += table.size
-            return table, (table.min(axis=1) <= 0).astype(float)
-        table = np.full((len(u), self.instants), np.inf)
-        known = np.zeros(table.shape, bool)
-        coarsest = self.strides[0]
-        known[:, ::coarsest] = known[:, -1] = True
-        self._fill(table, u, latents, known, coarsest)
+    def predict(self, draws: Paths, rows: Array) -> Prediction:
+        asked = np.isin(np.arange(len(draws.points)), rows)
+        coarsest, wanted = self.strides[0], np.zeros(draws.known.shape, bool)
+        wanted[rows, ::coarsest] = wanted[rows, -1] = True
+        self._calls[coarsest] += draws.evaluate(wanted)
         for stride in self.strides:
-            left, right = self._intervals(stride)
-            with np.errstate(invalid="ignore"):
-                lowest = np.minimum(table[:, left], table[:, right]) - self.dips[stride]
-            failing = table <= 0
-            first = np.where(failing.any(axis=1), failing.argmax(axis=1), self.instants)
-            # On a path that fails already, look on for an earlier failure, and for a worse one on any grid.
-            least = table[:, self.timeline.ranks == 2].min(axis=1, keepdims=True, initial=np.inf)
-            matters = (lowest <= 0) & ((left < first[:, None]) | (lowest < least))
-            inner = left + stride // 2 < right
-            wanted = np.zeros(table.shape, bool)
-            wanted[:, (left + stride // 2)[inner]] = (matters & (known[:, left] & known[:, right]))[:, inner]
-            self._fill(table, u, latents, wanted, stride // 2)
-            known |= wanted
-        safe = table.min(axis=1) > 0
-        wanted = np.zeros(table.shape, bool)
-        wanted[np.flatnonzero(safe), aimed[safe]] = True
-        self._fill(table, u, latents, wanted & ~known, 1)
-        factors = (table.min(axis=1) <= 0).astype(float)
-        audited = (factors == 0) & (rng.random(len(u)) < _AUDIT)
-        whole = audited | (safe & (factors > 0))
-        self._fill(table, u, latents, whole[:, None] & ~(known | wanted), 1)
-        missed = whole & (table.min(axis=1) <= 0)
-        factors[missed & audited] = 1 / _AUDIT
-        self._learn(table[missed])
-        return table, factors
+            self._calls[stride // 2] += draws.evaluate(self._midpoints_worth_a_call(draws, stride))
+        safe = asked & ~draws.failing
+        self._calls[1] += draws.evaluate(safe[:, None] & (np.arange(self._instants) == draws.aimed[:, None]))
+        self._fill_up(draws, safe & draws.failing)
+        failing = draws.failing[rows]
+        return Prediction(failing.astype(float), np.where(failing, 1.0, AUDIT))
 
-    def levels(self, cost: float) -> tuple[GridRow, ...]:
+    def _midpoints_worth_a_call(self, paths: Paths, stride: int) -> Array:
+        margins, (left, right) = paths.margins, self._intervals(stride)
+        with np.errstate(invalid="ignore"):
+            lowest = np.minimum(margins[:, left], margins[:, right]) - self._dips[stride]
+        failing = margins <= 0
+        first = np.where(failing.any(axis=1), failing.argmax(axis=1), self._instants)
+        # On a path that fails already, look on for an earlier failure, and for a worse one on any grid.
+        least = margins[:, self._timeline.ranks == 2].min(axis=1, keepdims=True, initial=np.inf)
+        matters = (lowest <= 0) & ((left < first[:, None]) | (lowest < least))
+        matters &= paths.known[:, left] & paths.known[:, right]
+        inner, wanted = left + stride // 2 < right, np.zeros(margins.shape, bool)
+        wanted[:, (left + stride // 2)[inner]] = matters[:, inner]
+        return wanted
+
+    def _fill_up(self, paths: Paths, chosen: Array) -> None:
+        """Evaluate these paths in full, and learn from those whose failure the grids had missed."""
+        self._calls[1] += paths.evaluate(chosen[:, None])
+        self._learn(paths.margins[chosen & paths.failing])
+
+    def true_margins(self, paths: Paths, rows: Array) -> Array:
+        """At all the instants that decide whether, and when, these paths fail."""
+        if not self.strides:
+            self._calls[1] += len(rows) * self._instants
+            return self._timeline.margins(paths.points[rows], np.arange(self._instants))
+        self._fill_up(paths, np.isin(np.arange(len(paths.points)), rows) & ~paths.failing)
+        return paths.margins[rows]
+
+    def grids(self, cost: float) -> tuple[GridRow, ...]:
         return tuple(
             {
                 "level": level,
-                "steps": -(-(self.instants - 1) // stride),
-                "calls": self.calls[stride],
-                "cost": self.calls[stride] * cost,
+                "steps": -(-(self._instants - 1) // stride),
+                "calls": self._calls[stride],
+                "cost": self._calls[stride] * cost,
             }
             for level, stride in enumerate([*self.strides, 1])
         )

@@ -1,12 +1,7 @@
-"""Importance sampling for a time-variant event: the instants are the modes.
-
-The density is a mixture of unit normals, shifted to each instant's design point. A *family* holds one
-shift for every instant. A path is then scanned from a coarse grid down, only where it comes near failure.
-"""
+"""`auto` on a time-variant event: paths shifted to the instants' design points, and scanned."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -14,38 +9,47 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
+from rareflow.estimators import monte_carlo
+from rareflow.estimators.common.numerics import NUMBERS_AT_ONCE
 from rareflow.estimators.common.tally import Tally, affordable
-from rareflow.estimators.design_points import descent
-from rareflow.estimators.importance import static
-from rareflow.estimators.importance.fitter import ROUND, ProposalFitter
-from rareflow.estimators.importance.mixture import log_sum
-from rareflow.estimators.importance.priors import clusters
+from rareflow.estimators.importance import tuning
+from rareflow.estimators.importance.learning import Learning, quietly, resumed
+from rareflow.estimators.importance.sampling import NAME, AuditedSampler, Failing, Source, Target
 from rareflow.estimators.importance.state import CarriedDensity
 from rareflow.estimators.splitting import splitting
+from rareflow.estimators.time_variant.families import MOST_FAMILIES, Families
+from rareflow.estimators.time_variant.paths import PathDensity, Paths
 from rareflow.estimators.time_variant.scanning import Scanner
-from rareflow.problem import (
-    WHOLE,
-    Array,
-    Estimate,
-    Failures,
-    Goal,
-    InstantSpace,
-    PathHistory,
-    Problem,
-    Timeline,
-)
+from rareflow.problem import WHOLE, Array, Estimate, Goal, InstantSpace, PathHistory, Problem, Timeline
 
-NAME = static.NAME
-_FAMILIES, _UNSEEN, _PILOT = 24, 60.0, 48
+# So many plain paths, at so many instants, set the scales of the comparisons.
+_SCALING_PATHS, _SCALING_INSTANTS = 64, 5
+# Descents start this far from the origin in each coordinate, as it has no slope in a symmetric problem.
+_START_OFFSET = 0.02
+# The families may leave unseen one part in so many of the target error. Modes that only a search finds.
+UNCOVERED_ONE_IN = 3
+# So many paths, evaluated in full, teach the scan; but no more than so many batches.
+_SCAN_PILOT, _PILOT_BATCHES = 48, 4
+# However long its paths, a batch has so many.
+_FEWEST_IN_A_BATCH = 8
+# The budget must leave room for so many times the calls that a path has taken so far.
+_CALLS_RESERVE = 1.2
+# The run is left to the general sampler after as many paths as splitting would take at an instant's
+# probability, taken as at most this; but not before so many.
+_LIKELIEST_INSTANT, _FEWEST_BEFORE_GIVING_UP = 0.1, 2000
+_NOTHING_FOUND = "No search found a failure at any instant."
+_CHECKED = (
+    "Failing points from an independent search at random instants showed no missed region that matters."
+)
 
 
 class _AnyInstant(Problem):
     """Failure at one random instant, which the last coordinate picks: a static problem in few dimensions."""
 
-    def __init__(self, problem: Problem, local: InstantSpace, instants: int) -> None:
-        self.local, self.instants = local, instants
+    def __init__(self, problem: Problem, space: InstantSpace, instants: int) -> None:
+        self.space, self.instants = space, instants
         self.meter, self.level, self.cost, self.levels = problem.meter, problem.level, problem.cost, [self]
-        self.dimension, self.modes = local.dimension + 1, problem.modes
+        self.dimension, self.modes = space.dimension + 1, problem.modes
         self.has_gradient, self.cheap, self.exact = problem.has_gradient, problem.cheap, problem.exact
         self.batch, self.threads, self.calls_per_sample, self.timeline = problem.batch, 1, 1, None
 
@@ -53,7 +57,7 @@ class _AnyInstant(Problem):
         return u[:, :-1], np.minimum(special.ndtr(u[:, -1]) * self.instants, self.instants - 1).astype(int)
 
     def margin(self, u: Array, mode: Array | None = None) -> Array:
-        return self.local.margin(*self.split(u), mode)
+        return self.space.margin(*self.split(u), mode)
 
     def pilot(self, u: Array) -> Array:
         return self.margin(u)
@@ -62,7 +66,7 @@ class _AnyInstant(Problem):
         """The scales are those of the time-variant problem."""
 
     def gradient(self, u: Array, mode: Array | None = None) -> tuple[Array, Array]:
-        margins, gradients = self.local.gradient(*self.split(u), mode)
+        margins, gradients = self.space.gradient(*self.split(u), mode)
         return margins, np.pad(gradients, ((0, 0), (0, 1)))
 
     def crude(self, rng: Generator, count: int) -> tuple[Array, Array]:
@@ -71,182 +75,89 @@ class _AnyInstant(Problem):
         return u[margins <= 0], margins[margins <= 0]
 
 
-class _Families:
-    def __init__(self, problem: Problem, local: InstantSpace, instants: int) -> None:
-        self.problem, self.local, self.instants = problem, local, instants
-        # Of shape (families, instants, small dimension), and the probability of failure at each.
-        self.shifts, self.masses = np.empty((0, instants, local.dimension)), np.empty((0, instants))
-
-    def descend(self, start: Array, mode: int = WHOLE) -> bool:
-        """Add the design points that one start leads to, at all instants at once."""
-        local = self.local
-        chosen = np.unique(
-            np.linspace(0, self.instants - 1, 1281 if self.problem.cheap else 161).round().astype(int)
-        )
-
-        def margin(points: Array, rows: Array) -> Array:
-            return local.margin(points, chosen[rows], np.full(len(rows), mode))
-
-        def gradient(points: Array, rows: Array) -> tuple[Array, Array]:
-            return local.gradient(points, chosen[rows], np.full(len(rows), mode))
-
-        slopes = gradient if self.problem.has_gradient else descent.by_differences(margin, local.dimension)
-        found = descent.search(slopes, np.tile(start, (len(chosen), 1)))
-        nearest = np.interp(np.arange(self.instants), chosen, np.arange(len(chosen))).round().astype(int)
-        shifts = np.nan_to_num(found.points)[nearest]
-        masses = np.where(found.reached[nearest], special.ndtr(-np.linalg.norm(shifts, axis=1)), 0.0)
-        masses[(((shifts - self.shifts) ** 2).sum(axis=2) < 0.25).any(axis=0, where=self.masses > 0)] = 0.0
-        return self.add(shifts, masses)
-
-    def add(self, shifts: Array, masses: Array) -> bool:
-        if not masses.sum() > 1e-6 * self.masses.sum():
-            return False
-        self.shifts, self.masses = (
-            np.concatenate([self.shifts, shifts[None]]),
-            np.concatenate([self.masses, masses[None]]),
-        )
-        return True
-
-    def log_ratios(self, points: Array, instants: Array) -> Array:
-        """ln(q / φ) of each family, for points of the small space at their instants."""
-        shifts = self.shifts[:, instants]
-        logs = np.einsum("fnd,nd->nf", shifts, points) - (shifts**2).sum(axis=2).T / 2
-        with np.errstate(divide="ignore"):
-            return logs + np.log(self.masses[:, instants].T * self.instants / self.masses.sum())
-
-    def cover(self, points: Array, instants: Array, weights: Array, tolerated: float) -> bool:
-        """Add families until nearly all of these failing points, found another way, are seen."""
-        probability, descended = float(weights.sum()), False
-        while len(self.masses) <= _FAMILIES:
-            unseen = np.ones(len(points), bool)
-            if len(self.masses):
-                with np.errstate(divide="ignore"):
-                    logs = self.log_ratios(points, instants)
-                    unseen = -log_sum(logs) > math.log(_UNSEEN * probability)
-                if weights[unseen].sum() <= tolerated * probability:
-                    # First-order probabilities can be far off; the points say how the families compare.
-                    measured = weights[~unseen] @ np.exp(logs[~unseen] - log_sum(logs[~unseen])[:, None])
-                    totals = self.masses.sum(axis=1)
-                    self.masses *= (0.5 * measured / measured.sum() / totals + 0.5 / totals.sum())[:, None]
-                    return True
-            rows = np.flatnonzero(unseen)
-            rows = rows[max(clusters(points[rows], 8), key=lambda group: weights[rows[group]].sum())]
-            centre = np.average(points[rows], axis=0, weights=weights[rows] + 1e-300)
-            descended = not descended and self.descend(centre)
-            if not descended:
-                blocks = np.bincount(instants[rows] * 8 // self.instants, weights[rows], 8)
-                masses = 8 * (blocks + blocks.mean() / 4)[np.arange(self.instants) * 8 // self.instants]
-                scale = self.masses.sum() / (self.instants * probability) if len(self.masses) else 1.0
-                if not self.add(np.tile(centre, (self.instants, 1)), masses * scale):
-                    return False
-        return False
-
-    def weights(self, timeline: Timeline, rng: Generator) -> Array:
-        """Mostly by the rate of new failures: an instant whose design point has not moved adds none."""
-        local = self.local
-        count = max(8, min(128, 2**22 // max(self.instants, self.problem.dimension)))
-        jumps = (
-            np.diff(local.latents(rng.standard_normal((count, self.problem.dimension))), axis=1) ** 2
-        ).mean(axis=2)
-        processes = self.shifts[:, :, local.static :]
-        moved = (np.diff(self.shifts, axis=1) ** 2).sum(axis=2) + (
-            np.abs(processes[:, 1:] * processes[:, :-1]) * jumps.T
-        ).sum(axis=2)
-        novelty = np.minimum(1.0, np.sqrt(moved))
-        rates = self.masses * np.hstack(
-            [np.full((len(moved), 1), 0.02 if timeline.follows_survival else 1.0), novelty]
-        )
-        return 0.85 * rates / max(rates.sum(), 1e-300) + 0.15 * self.masses / self.masses.sum()
-
-
 def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
-    """Ends with an unfinished estimate if the checks fail."""
+    """Ends with an unfinished estimate if the checks fail, or the weights are too uneven."""
     timeline = problem.timeline
     assert timeline is not None and timeline.local is not None
-    local, instants = timeline.local, len(timeline.times)
-    few = np.unique(np.linspace(0, instants - 1, 5).astype(int))
-    timeline.margins(rng.standard_normal((affordable(problem, 64, 5), problem.dimension)), few, plain=True)
+    space, instants = timeline.local, len(timeline.times)
+    _set_scales(problem, timeline, rng)
 
-    small = _AnyInstant(problem, local, instants)
-    cov = max(goal.cov, 0.02)
-    carried = static.quietly(static.resumed(small, goal, cov, rng))
-    fitter = carried or ProposalFitter(small, cov, rng)
-    stage = None if carried else static.quietly(static.explore(fitter, splitting.start(small, 256, rng)))
-    families = _Families(problem, local, instants)
-    for mode in range(problem.modes) if 1 < problem.modes <= _FAMILIES // 2 else [WHOLE]:
-        families.descend(0.02 * rng.standard_normal(local.dimension), mode)
-    if stage and not len(fitter.anchors) and not len(families.masses):
-        bound = min(1.0, instants * splitting.run_of(stage).bound)
-        yield Estimate(
-            NAME, interval=(0.0, bound), finished=True, checks=("No search found a failure at any instant.",)
-        )
+    # The families are checked against a static density, which is learnt and checked as any other.
+    any_instant, cov = _AnyInstant(problem, space, instants), max(goal.cov, tuning.PRECISE_COV)
+    learning, climbed = quietly(resumed(any_instant, goal, cov, rng)), None
+    if learning is None:
+        learning = Learning(any_instant, cov, rng)
+        climbed = quietly(learning.explore(splitting.start(any_instant, monte_carlo.FIRST_WAVE, rng)))
+    families, state = Families(problem, space, instants), learning.state
+    for mode in range(problem.modes) if 1 < problem.modes <= MOST_FAMILIES // 2 else [WHOLE]:
+        families.descend(_START_OFFSET * rng.standard_normal(space.dimension), mode)
+    if climbed and not len(state) and not len(families):
+        bound = min(1.0, instants * splitting.run_of(climbed).bound)
+        yield Estimate(NAME, interval=(0.0, bound), finished=True, checks=(_NOTHING_FOUND,))
         return
-    if len(fitter.anchors):
-        if carried:
-            fitter.round(2 * ROUND)
-        if not (carried or static.quietly(static.settle(fitter, stage))) or not len(fitter.pool):
+    if len(state):
+        if climbed is None:
+            # A density that was carried over has no draws yet.
+            learning.fitter.round(2 * tuning.ROUND)
+        elif not quietly(learning.settle(climbed.reached)):
             return
-        seen: Failures = fitter.pool.failures()
-        if not families.cover(*small.split(seen.points), seen.weights, goal.cov / 3):
+        seen = state.failures()
+        if not (
+            len(seen)
+            and families.cover(*any_instant.split(seen.points), seen.weights, goal.cov / UNCOVERED_ONE_IN)
+        ):
             return
-    for estimate in _sample(problem, timeline, families, goal, rng):
-        yield replace(
-            estimate, warm_start=CarriedDensity(fitter.density.guide) if len(fitter.density) else None
-        )
+    target = Target(cov=goal.cov, checked_cov=0.0, failed_checks=0, work=0.0)
+    for estimate in _sample(timeline, families, target, rng):
+        yield replace(estimate, warm_start=CarriedDensity(state.learnt) if len(state) else None)
 
 
-def _sample(
-    problem: Problem, timeline: Timeline, families: _Families, goal: Goal, rng: Generator
-) -> Iterator[Estimate]:
-    local, instants = families.local, families.instants
-    weights = families.weights(timeline, rng)
-    weights /= weights.sum()
-    with np.errstate(divide="ignore"):
-        offsets = np.log(weights) - (families.shifts**2).sum(axis=2) / 2
-    cumulative = np.cumsum(weights.ravel())
+def _set_scales(problem: Problem, timeline: Timeline, rng: Generator) -> None:
+    instants = np.unique(np.linspace(0, len(timeline.times) - 1, _SCALING_INSTANTS).astype(int))
+    count = affordable(problem, _SCALING_PATHS, _SCALING_INSTANTS)
+    timeline.margins(rng.standard_normal((count, problem.dimension)), instants, plain=True)
 
-    def draw(count: int) -> tuple[Array, Array, Array]:
-        family, instant = np.divmod(
-            np.minimum(np.searchsorted(cumulative, rng.random(count)), weights.size - 1), instants
-        )
-        u = rng.standard_normal((count, problem.dimension)) + local.lift(
-            families.shifts[family, instant], instant
-        )
-        return u, local.latents(u), instant
 
-    def log_ratio(u: Array, latents: Array) -> Array:
-        logs = np.full(len(u), -np.inf)
-        for shifts, offset in zip(families.shifts, offsets):
-            exponents = u[:, : local.static] @ shifts[:, : local.static].T + np.einsum(
-                "pkn,kp->nk", latents, shifts[:, local.static :]
-            )
-            logs = np.logaddexp(logs, log_sum(exponents + offset))
-        return logs
+class _PathSource(Source[Paths]):
+    def __init__(self, timeline: Timeline, families: Families, rng: Generator) -> None:
+        problem, space = families.problem, families.space
+        self._problem, self._timeline, self._rng = problem, timeline, rng
+        self._density = PathDensity(families, families.shares(timeline.follows_survival, rng))
+        numbers = max(families.instants * max(1, space.dimension - space.static), problem.dimension)
+        self._most = max(_FEWEST_IN_A_BATCH, NUMBERS_AT_ONCE // numbers)
+        pilot = affordable(problem, min(_SCAN_PILOT, _PILOT_BATCHES * self._most), families.instants)
+        self.scanner = Scanner(timeline, self._density.draw(pilot, rng), cheap_calls=problem.cheap)
+        self.predictors = [self.scanner] if self.scanner.strides else []
+        self._drawn, self._calls_before = 0, problem.meter.calls
 
-    most = max(8, 2**21 // max(instants * max(1, local.dimension - local.static), problem.dimension))
-    u, latents, _ = draw(affordable(problem, min(_PILOT, 4 * most), instants))
-    scanner = Scanner(timeline, u, latents, cheap_calls=problem.cheap)
-    tally, start = Tally(float(families.masses.max())), problem.meter.calls
-    checks = (
-        f"The sampling density follows {len(weights)} famil{'y' if len(weights) == 1 else 'ies'} of design "
-        f"points over {instants} instants, and P comes from fresh, independent paths.",
-        "Failing points from an independent search at random instants showed no missed region that matters.",
-    )
-    while tally.count * goal.cov**2 < splitting.work(min(tally.unit, 0.1)) or tally.count < 2000:
-        each = 1.2 * (problem.meter.calls - start) / tally.count if tally.count else problem.calls_per_sample
-        size = min(static.next_size(tally, goal.cov, 0.0), most)
-        u, latents, aimed = draw(affordable(problem, size, each))
-        table, factors = scanner.scan(u, latents, aimed, rng)
-        rows = np.flatnonzero(factors)
-        rows = rows[timeline.survival(u[rows]) <= 0]
+    def draw(self, wanted: float) -> Paths:
+        calls = self._problem.meter.calls - self._calls_before
+        calls_each = _CALLS_RESERVE * calls / self._drawn if self._drawn else None
+        count = affordable(self._problem, min(wanted, self._most), calls_each)
+        self._drawn += count
+        return self._density.draw(count, self._rng)
+
+    def evaluate(self, draws: Paths, rows: Array) -> Failing:
+        timeline, margins = self._timeline, self.scanner.true_margins(draws, rows)
+        failing = np.flatnonzero(margins.min(axis=1, initial=np.inf) <= 0)
+        failing = failing[timeline.survival(draws.points[rows[failing]]) <= 0]
         # After a window opens, a path's worst instant may lie before it, which a scan does not look for.
-        summary = None if timeline.follows_survival else PathHistory.of(table[rows], timeline.ranks)
-        ratios = np.exp(-log_ratio(u[rows], latents[:, :, rows]))
-        tally.add(len(u), u[rows], table[rows].min(axis=1), factors[rows] * ratios, summary)
-        done = static.enough(tally, goal.cov)
-        if tally.count >= 128 and tally.total > 0:
-            yield replace(
-                tally.estimate(NAME), finished=done, checks=checks, time_grids=scanner.levels(problem.cost)
-            )
-        if done:
-            return
+        history = None if timeline.follows_survival else PathHistory.of(margins[failing], timeline.ranks)
+        return Failing(rows[failing], margins[failing].min(axis=1), history)
+
+
+def _sample(timeline: Timeline, families: Families, target: Target, rng: Generator) -> Iterator[Estimate]:
+    source, likeliest = _PathSource(timeline, families, rng), float(families.masses.max())
+    followed = (
+        f"The sampling density follows {len(families)} famil{'y' if len(families) == 1 else 'ies'} of design "
+        f"points over {families.instants} instants, and P comes from fresh, independent paths."
+    )
+    most = max(splitting.work(min(likeliest, _LIKELIEST_INSTANT)) / target.cov**2, _FEWEST_BEFORE_GIVING_UP)
+
+    def gives_up(tally: Tally) -> bool:
+        return tally.count >= most
+
+    for estimate in AuditedSampler(source, likeliest, rng).run(target, gives_up):
+        yield replace(
+            estimate, checks=(followed, _CHECKED), time_grids=source.scanner.grids(families.problem.cost)
+        )

@@ -8,7 +8,7 @@ from support.calibration import covered, deviation, fewest_covering, runs
 import rareflow as rf
 from benchmarks.problems.generated import KINDS, generate
 from benchmarks.problems.public import CASES
-from rareflow.estimators.importance import static
+from rareflow.estimators.importance.checks import RegionChecks
 
 FORMS = ["formula", "hidden"]
 
@@ -86,7 +86,7 @@ def test_a_layer_a_hundred_thousandth_thick():
 
 
 def test_auto_falls_back_on_splitting_and_importance_doubts_when_the_checks_fail(monkeypatch):
-    monkeypatch.setattr(static.ProposalFitter, "check", lambda self, size=0: 1.0)
+    monkeypatch.setattr(RegionChecks, "probe", lambda self, size: 1.0)
     # Too rare for the pilot to hit, since auto would then fall back on crude Monte Carlo.
     model = rf.parse("x ~ Normal(0, 1)\nfailure when x > 4.5")
     (fallback,), (alone,) = (runs(model, [0], method=method, cov=0.1) for method in ("auto", "importance"))

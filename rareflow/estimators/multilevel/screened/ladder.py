@@ -1,0 +1,95 @@
+"""Learns a sampling density on the coarsest level, carries it up, and checks it on the finest."""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+
+import numpy as np
+
+from rareflow.estimators import monte_carlo
+from rareflow.estimators.design_points import descent
+from rareflow.estimators.importance import tuning
+from rareflow.estimators.importance.exploration import WideSample
+from rareflow.estimators.importance.fitter import Round
+from rareflow.estimators.importance.learning import Learning, quietly
+from rareflow.estimators.splitting import splitting
+from rareflow.problem import Estimate, Problem
+
+# The draws on the finest level that refit the density and fit the screen. Below a target of about 0.04 they
+# grow as its inverse, times that many batch units, up to twice as many.
+PILOT, _PILOT_UNITS_BY_COV = 192, 0.25
+# Past this relative variance of a draw, a density from the coarse levels is trained again on the finest.
+POOR_WORK = 8.0
+# So many rounds may adapt it first, until over this share of a round fails. Coarse levels that are far off.
+REFITS, _GOOD_SHARE = 4, 0.15
+# If at most this share of a round fails on a middle level, the density has lost the set, and that level is
+# explored afresh. Coarse levels that fail far more often.
+LOST_SHARE = 0.05
+# The fewest and the most draws on a middle level.
+_MIDDLE_ROUND = (128, 2048)
+# About how many gradients move one design point to the next level.
+_GRADIENTS_A_MOVE = 4
+
+
+def learn(ladder: list[Problem], cov: float, rng: np.random.Generator) -> Learning | None:
+    """A density for the finest level, not yet tried there. Only that level needs the full precision."""
+    finest, rough = ladder[-1], max(cov, tuning.USUAL_COV)
+    if len(ladder) == 1:
+        return _explored(finest, cov, rng)
+    learning = _explored(ladder[0], rough, rng)
+    for level in ladder[1:-1]:
+        if learning is None:
+            break
+        if len(learning.state.design_points) and _calls_to_move(learning, finest) <= PILOT:
+            # Its design points can go to the finest level in one step.
+            break
+        learning = _carried(learning, level, finest, rough, rng)
+        drawn = learning.fitter.round(int(np.clip(PILOT / 2 * finest.cost / level.cost, *_MIDDLE_ROUND)))
+        if np.mean(drawn.margins <= 0) <= LOST_SHARE:
+            learning = _explored(level, rough, rng)
+    return learning and _carried(learning, finest, finest, cov, rng)
+
+
+def _explored(level: Problem, cov: float, rng: np.random.Generator) -> Learning | None:
+    """A density learnt from scratch and checked. Its estimates may be of a coarse level, so none is shown."""
+    learning = Learning(level, cov, rng)
+    climbed = quietly(learning.explore(splitting.start(level, monte_carlo.FIRST_WAVE, rng)))
+    return learning if len(learning.state) and quietly(learning.settle(climbed.reached)) else None
+
+
+def _calls_to_move(learning: Learning, level: Problem) -> int:
+    return _GRADIENTS_A_MOVE * len(learning.state) * descent.calls_per_slope(level)
+
+
+def _carried(
+    previous: Learning, level: Problem, finest: Problem, cov: float, rng: np.random.Generator
+) -> Learning:
+    learning = Learning(level, cov, rng)
+    cheap = _calls_to_move(previous, level) * level.cost <= 2 * PILOT * finest.cost
+    # The check on the finest level needs tangent planes, and would pay more to find them afresh.
+    learning.fitter.resume(previous.state.learnt(), descend=cheap or level is finest)
+    return learning
+
+
+def refit(learning: Learning, probe: WideSample) -> Generator[Estimate, None, Round | None]:
+    """Adapt the density to the finest level, and check it there. Returns a pilot, if it passes."""
+    state, fitter = learning.state, learning.fitter
+    size = int(np.clip(tuning.BATCH_UNIT * round(_PILOT_UNITS_BY_COV / state.cov), PILOT, 2 * PILOT))
+    for _ in range(REFITS):
+        pilot = fitter.round(size)
+        yield learning.interim()
+        if pilot.hits > _GOOD_SHARE * size and state.work < POOR_WORK:
+            break
+        fitter.improve(pilot.hits, size)
+    if not len(state.failing):
+        return None
+    missed = learning.checks.hunt([probe])
+    if missed <= tuning.CHECK_SLACK * state.negligible and state.work <= POOR_WORK:
+        return pilot
+    return (yield from retrained(learning, size))
+
+
+def retrained(learning: Learning, size: int) -> Generator[Estimate, None, Round | None]:
+    """The coarse levels were a poor guide, so train and check on the finest."""
+    passed = yield from learning.settle()
+    return learning.fitter.round(size) if passed else None

@@ -1,0 +1,134 @@
+"""The sampling density of a time-variant event: the instants are the modes.
+
+It is a mixture of unit normals, each shifted to a design point of one instant. A *family* holds one shift for
+every instant.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.random import Generator
+from scipy import special
+
+from rareflow.estimators.common.numerics import TINY
+from rareflow.estimators.design_points import descent
+from rareflow.estimators.importance.mixture import log_sum
+from rareflow.estimators.importance.priors import clusters
+from rareflow.problem import WHOLE, Array, InstantSpace, Problem
+
+# Past so many families, the general sampler is the better one.
+MOST_FAMILIES = 24
+# Design points are found at no more than so many instants, with cheap calls and with a solver. Others take
+# the nearest one's.
+_DESCENDED_INSTANTS, _DESCENDED_BY_SOLVER = 1281, 161
+# A shift this near another family's adds nothing, nor does a family with less than this share of all.
+_SAME_SHIFT, _LEAST_SHARE = 0.5, 1e-6
+# A failing point is unseen if it would weigh so many times P. Unit normals fit less well than a trained
+# density.
+UNSEEN_WEIGHT = 60.0
+# Where no descent covers unseen points, a family sits at the centre of the largest of so many clusters. Its
+# probability follows theirs over so many blocks of time, and every block gets a share of the mean besides.
+# Plateaus and pass-or-fail output.
+_CLUSTERS, _BLOCKS, _EVERY_BLOCK = 8, 8, 1 / 4
+# This share of the draws goes by the rate of new failures, and the rest by each instant's probability. An
+# instant whose design point has not moved adds no failure. Slow processes, and static loads.
+BY_RATE, BY_INSTANT = 0.85, 0.15
+# After a time that paths must survive, failure at the first instant is seldom new. Windows of time.
+FIRST_AFTER_SURVIVAL = 0.02
+# The fewest and the most plain paths, and the most numbers, that show how fast the processes move.
+_MOVEMENT_PATHS, _MOVEMENT_NUMBERS = (8, 128), 2**22
+
+
+class Families:
+    def __init__(self, problem: Problem, space: InstantSpace, instants: int) -> None:
+        self.problem, self.space, self.instants = problem, space, instants
+        # Of shape (families, instants, small dimension), and the probability of failure at each.
+        self.shifts, self.masses = np.empty((0, instants, space.dimension)), np.empty((0, instants))
+
+    def __len__(self) -> int:
+        return len(self.masses)
+
+    def descend(self, start: Array, mode: int = WHOLE) -> bool:
+        """Add the design points that one start leads to, at all instants at once. False if none is new."""
+        space, most = self.space, _DESCENDED_INSTANTS if self.problem.cheap else _DESCENDED_BY_SOLVER
+        chosen = np.unique(np.linspace(0, self.instants - 1, most).round().astype(int))
+
+        def margin(points: Array, rows: Array) -> Array:
+            return space.margin(points, chosen[rows], np.full(len(rows), mode))
+
+        def gradient(points: Array, rows: Array) -> tuple[Array, Array]:
+            return space.gradient(points, chosen[rows], np.full(len(rows), mode))
+
+        slopes = gradient if self.problem.has_gradient else descent.by_differences(margin, space.dimension)
+        found = descent.search(slopes, np.tile(start, (len(chosen), 1)))
+        nearest = np.interp(np.arange(self.instants), chosen, np.arange(len(chosen))).round().astype(int)
+        shifts = np.nan_to_num(found.points)[nearest]
+        masses = np.where(found.reached[nearest], special.ndtr(-np.linalg.norm(shifts, axis=1)), 0.0)
+        close = ((shifts - self.shifts) ** 2).sum(axis=2) < _SAME_SHIFT**2
+        masses[close.any(axis=0, where=self.masses > 0)] = 0.0
+        return self._add(shifts, masses)
+
+    def _add(self, shifts: Array, masses: Array) -> bool:
+        if not masses.sum() > _LEAST_SHARE * self.masses.sum():
+            return False
+        self.shifts = np.concatenate([self.shifts, shifts[None]])
+        self.masses = np.concatenate([self.masses, masses[None]])
+        return True
+
+    def _log_ratios(self, points: Array, instants: Array) -> Array:
+        """ln(q / φ) of each family, for points of the small space at their instants."""
+        shifts = self.shifts[:, instants]
+        logs = np.einsum("fnd,nd->nf", shifts, points) - (shifts**2).sum(axis=2).T / 2
+        return logs + np.log(self.masses[:, instants].T * self.instants / self.masses.sum())
+
+    @np.errstate(divide="ignore")
+    def cover(self, points: Array, instants: Array, weights: Array, tolerated: float) -> bool:
+        """Add families until they see all but the share `tolerated` of these failing points."""
+        probability, descended = float(weights.sum()), False
+        while len(self) <= MOST_FAMILIES:
+            unseen = np.ones(len(points), bool)
+            if len(self):
+                logs = self._log_ratios(points, instants)
+                unseen = -log_sum(logs) > math.log(UNSEEN_WEIGHT * probability)
+                if weights[unseen].sum() <= tolerated * probability:
+                    self._rebalance(logs[~unseen], weights[~unseen])
+                    return True
+            rows = np.flatnonzero(unseen)
+            rows = rows[max(clusters(points[rows], _CLUSTERS), key=lambda group: weights[rows[group]].sum())]
+            centre = np.average(points[rows], axis=0, weights=weights[rows] + TINY)
+            # By turns, as a descent may lead away from the points that it starts among.
+            descended = not descended and self.descend(centre)
+            if not (descended or self._add_at(centre, instants[rows], weights[rows], probability)):
+                return False
+        return False
+
+    def _rebalance(self, logs: Array, weights: Array) -> None:
+        """First-order probabilities can be far off, so failing points get half the say in them."""
+        measured = weights @ np.exp(logs - log_sum(logs)[:, None])
+        totals = self.masses.sum(axis=1)
+        self.masses *= (0.5 * measured / measured.sum() / totals + 0.5 / totals.sum())[:, None]
+
+    def _add_at(self, centre: Array, instants: Array, weights: Array, probability: float) -> bool:
+        """A family that stays at the centre of some failing points."""
+        blocks = np.bincount(instants * _BLOCKS // self.instants, weights, _BLOCKS)
+        block_of_instant = np.arange(self.instants) * _BLOCKS // self.instants
+        masses = _BLOCKS * (blocks + blocks.mean() * _EVERY_BLOCK)[block_of_instant]
+        scale = self.masses.sum() / (self.instants * probability) if len(self) else 1.0
+        return self._add(np.tile(centre, (self.instants, 1)), masses * scale)
+
+    def shares(self, follows_survival: bool, rng: Generator) -> Array:
+        """Of the draws, for each family and instant."""
+        (fewest, most), dimension = _MOVEMENT_PATHS, self.problem.dimension
+        count = max(fewest, min(most, _MOVEMENT_NUMBERS // max(self.instants, dimension)))
+        latents = self.space.latents(rng.standard_normal((count, dimension)))
+        jumps = (np.diff(latents, axis=1) ** 2).mean(axis=2)
+        # How far the design point moves from instant to instant: in the small space, and with the processes.
+        processes = self.shifts[:, :, self.space.static :]
+        within = (np.diff(self.shifts, axis=1) ** 2).sum(axis=2)
+        along = (np.abs(processes[:, 1:] * processes[:, :-1]) * jumps.T).sum(axis=2)
+        first = np.full((len(self), 1), FIRST_AFTER_SURVIVAL if follows_survival else 1.0)
+        rates = self.masses * np.hstack([first, np.minimum(1.0, np.sqrt(within + along))])
+        shares = BY_RATE * rates / max(rates.sum(), TINY) + BY_INSTANT * self.masses / self.masses.sum()
+        return shares / shares.sum()
