@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -23,6 +23,12 @@ from rareflow.problem import WHOLE, Array
 
 # Numbers in one temporary: with formulas, small enough for the cache; with a solver, wide for its workers.
 _CACHED, _WIDE = 2**14, 2**22
+# The first chunk of a pilot sets the scales of comparisons from its quartiles, which need some samples.
+_SAMPLES_FOR_SCALES = 64
+# Fewer chunks do not repay the start of threads.
+_CHUNKS_FOR_THREADS = 4
+# A gradient runs the program forwards and backwards, and counts as that many calls.
+_GRADIENT_PASSES = 2
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,10 @@ class Query:
         return replace(
             self, u=self.u[rows], instants=instants, mode=None if self.mode is None else self.mode[rows]
         )
+
+
+# For a chunk of points: their margins, and whatever else was asked for, both with the points last.
+_Compute = Callable[[Query], tuple[Array, Array]]
 
 
 class EventEvaluator:
@@ -98,39 +108,33 @@ class EventEvaluator:
 
     def margins(self, query: Query) -> Array:
         """Shape (instants, points)."""
-        return self._evaluate(query, "margin")[0]
+        return self._evaluate(query, self._margins, extra_rows=0)[0]
 
     def table(self, query: Query) -> Array:
         """Shape (modes, points): each mode's least margin over the instants, whatever the evidence."""
-        return self._evaluate(query, "table")[1]
+        return self._evaluate(query, self._margins_and_table, extra_rows=self.modes)[1]
 
     def gradient(self, query: Query) -> tuple[Array, Array]:
         """For one instant of each point."""
-        margins, gradients = self._evaluate(query, "gradient")
+        margins, gradients = self._evaluate(
+            query, self._margins_and_gradients, extra_rows=query.u.shape[1], passes=_GRADIENT_PASSES
+        )
         return margins[0], gradients.T
 
-    def _evaluate(self, query: Query, want: str) -> tuple[Array, Array]:
-        runtime, count = self.runtime, len(query.u)
-        instants = self.instants if query.instants is None else len(query.instants)
-        calls = instants * (2 if want == "gradient" else 1)
+    def _instants_of(self, query: Query) -> int:
+        return self.instants if query.instants is None else len(query.instants)
+
+    def _evaluate(
+        self, query: Query, compute: _Compute, extra_rows: int, passes: int = 1
+    ) -> tuple[Array, Array]:
+        """Within the budget, and with each NaN among the margins settled."""
+        runtime, count, instants = self.runtime, len(query.u), self._instants_of(query)
         if not (runtime.recall and self.event.has_solver):
-            runtime.meter.admit(count * calls)
-        size = self.batch_size(instants, query.local)
-        if query.plain and not query.uniform and not runtime.scales:
-            size = max(size, 64)
-        if count <= size:
-            margins, extra = self._chunk(query, want, instants, calls)
-        else:
-            parts = [query.part(slice(start, start + size)) for start in range(0, count, size)]
-            # The first part runs alone, as it may set the scales.
-            done = [self._chunk(parts[0], want, instants, calls)]
-            if runtime.threads > 1 and len(parts) > 4 and not self.event.has_solver:
-                with ThreadPoolExecutor(runtime.threads) as pool:
-                    done += pool.map(lambda part: self._chunk(part, want, instants, calls), parts[1:])
-            else:
-                done += [self._chunk(part, want, instants, calls) for part in parts[1:]]
-            margins, extra = (np.concatenate(arrays, axis=-1) for arrays in zip(*done))
-        if count and np.isnan(margins.min()):
+            runtime.meter.admit(count * instants * passes)
+        if not count:
+            return np.empty((instants, 0)), np.empty((extra_rows, 0))
+        margins, extra = self._in_chunks(query, compute)
+        if np.isnan(margins.min()):
             broken = not runtime.runner.has_values and np.isnan(margins).all()
             margins = runtime.faults.settle(
                 margins,
@@ -141,6 +145,30 @@ class EventEvaluator:
             )
             if broken:
                 runtime.faults.refuse_if_endless()
+        return margins, extra
+
+    def _in_chunks(self, query: Query, compute: _Compute) -> tuple[Array, Array]:
+        runtime, count = self.runtime, len(query.u)
+
+        def chunk(part: Query) -> tuple[Array, Array]:
+            runtime.meter.tick()
+            with np.errstate(all="ignore"):
+                return compute(part)
+
+        size = self.batch_size(self._instants_of(query), query.local)
+        if query.plain and not query.uniform and not runtime.scales:
+            size = max(size, _SAMPLES_FOR_SCALES)
+        if count <= size:
+            return chunk(query)
+        first, *rest = (query.part(slice(start, start + size)) for start in range(0, count, size))
+        # The first part runs alone, as it may set the scales.
+        done = [chunk(first)]
+        if runtime.threads > 1 and len(rest) >= _CHUNKS_FOR_THREADS and not self.event.has_solver:
+            with ThreadPoolExecutor(runtime.threads) as pool:
+                done += pool.map(chunk, rest)
+        else:
+            done += map(chunk, rest)
+        margins, extra = (np.concatenate(arrays, axis=-1) for arrays in zip(*done))
         return margins, extra
 
     def batch(self, query: Query) -> SampleBatch:
@@ -170,65 +198,80 @@ class EventEvaluator:
             share = batch.answered / batch.asked if batch.asked else share
             self.runtime.meter.add(round(calls * share), self.level, self.cost)
 
-    def _chunk(self, query: Query, want: str, instants: int, calls: int) -> tuple[Array, Array]:
-        count, program, meter = len(query.u), self.program, self.runtime.meter
-        extra = np.empty((0, count))
-        if not count:
-            return np.empty((instants, 0)), np.empty(
-                (query.u.shape[1] if want == "gradient" else self.modes, 0)
+    def _margins(self, query: Query) -> tuple[Array, Array]:
+        outputs = self._run(query)
+        if query.mode is None:
+            # The usual case needs no table of all modes.
+            blocks = self._blocks(query, outputs)
+            least = reduce(
+                np.minimum, [block[0] if len(block) == 1 else block.min(axis=0) for block in blocks]
             )
-        meter.tick()
-        with np.errstate(all="ignore"):
-            batch = self.batch(query)
-            with self.counted(batch, count * calls):
-                values = program.trace(batch) if want == "gradient" else program.run(batch)
-            outputs = [values[slot] for slot in program.outputs] if want == "gradient" else values
-            pieces = [
-                output.reshape(-1, instants if term.in_time else 1, output.shape[-1])
-                for term, output in zip(self.terms, outputs)
-            ]
-            if want == "margin" and query.mode is None:
-                margins = pieces[0][0] if len(pieces[0]) == 1 else pieces[0].min(axis=0)
-                for piece in pieces[1:]:
-                    margins = np.minimum(margins, piece.min(axis=0))
-            else:
-                table = np.concatenate(
-                    [np.broadcast_to(piece, (len(piece), instants, count)) for piece in pieces]
-                )
-                chosen = table.argmin(axis=0)
-                if query.mode is not None:
-                    chosen = np.where(query.mode == WHOLE, chosen, query.mode)
-                margins = np.take_along_axis(table, chosen[None], 0)[0]
-                extra = table.min(axis=1) if want == "table" else extra
-            evidence = outputs[-1] if self.evidence and query.with_evidence else None
-            if want == "gradient":
-                ruling = np.ones(count, bool) if evidence is None else margins[0] >= evidence
-                extra = self._backward(query, batch, values, chosen[0], ruling, pieces)
-            if evidence is not None:
-                margins = np.maximum(margins, evidence)
-        return np.broadcast_to(margins, (instants, count)) if margins.shape != (
-            instants,
-            count,
-        ) else margins, extra
+        else:
+            least, _ = _of_chosen_modes(self._table(query, outputs), query.mode)
+        return self._with_evidence(query, least, outputs), np.empty((0, len(query.u)))
+
+    def _margins_and_table(self, query: Query) -> tuple[Array, Array]:
+        outputs = self._run(query)
+        table = self._table(query, outputs)
+        margins, _ = _of_chosen_modes(table, query.mode)
+        return self._with_evidence(query, margins, outputs), table.min(axis=1)
+
+    def _margins_and_gradients(self, query: Query) -> tuple[Array, Array]:
+        program, batch = self.program, self.batch(query)
+        with self.counted(batch, len(query.u) * self._instants_of(query) * _GRADIENT_PASSES):
+            values = program.trace(batch)
+        outputs = [values[slot] for slot in program.outputs]
+        margins, chosen = _of_chosen_modes(self._table(query, outputs), query.mode)
+        seeds = self._seeds(query, outputs, margins[0], chosen[0])
+        return self._with_evidence(query, margins, outputs), self._backward(query, batch, values, seeds)
+
+    def _run(self, query: Query) -> list[Array]:
+        """The program's outputs: one for each of `terms`, then the evidence if there is any."""
+        program, batch = self.program, self.batch(query)
+        with self.counted(batch, len(query.u) * self._instants_of(query)):
+            return program.run(batch)
+
+    def _blocks(self, query: Query, outputs: Sequence[Array]) -> list[Array]:
+        """For each of `terms`, margins of shape (its modes, instants or 1, points or 1)."""
+        instants = self._instants_of(query)
+        return [
+            output.reshape(-1, instants if term.in_time else 1, output.shape[-1])
+            for term, output in zip(self.terms, outputs)
+        ]
+
+    def _table(self, query: Query, outputs: Sequence[Array]) -> Array:
+        """Margins of shape (modes, instants, points)."""
+        shape = (self._instants_of(query), len(query.u))
+        blocks = self._blocks(query, outputs)
+        return np.concatenate([np.broadcast_to(block, (len(block), *shape)) for block in blocks])
+
+    def _evidence(self, query: Query, outputs: Sequence[Array]) -> Array | None:
+        return outputs[-1] if self.evidence and query.with_evidence else None
+
+    def _with_evidence(self, query: Query, margins: Array, outputs: Sequence[Array]) -> Array:
+        """The margins of failing and agreeing with the evidence, of shape (instants, points)."""
+        evidence = self._evidence(query, outputs)
+        if evidence is not None:
+            margins = np.maximum(margins, evidence)
+        shape = (self._instants_of(query), len(query.u))
+        return margins if margins.shape == shape else np.broadcast_to(margins, shape)
+
+    def _seeds(self, query: Query, outputs: Sequence[Array], margins: Array, chosen: Array) -> list[Array]:
+        """For each output, 1 where it sets a point's margin and else 0, to start the reverse pass."""
+        evidence = self._evidence(query, outputs)
+        failure_rules = np.ones(len(query.u), bool) if evidence is None else margins >= evidence
+        active = (np.arange(self.modes)[:, None] == chosen) & failure_rules
+        ends = np.cumsum([len(block) for block in self._blocks(query, outputs)])
+        seeds = [*np.split(active.astype(float), ends[:-1]), 1.0 - failure_rules]
+        return [seed.reshape(*output.shape[:-1], -1) for seed, output in zip(seeds, outputs)]
 
     def _backward(
-        self,
-        query: Query,
-        batch: SampleBatch,
-        values: Sequence[Array],
-        chosen: Array,
-        ruling: Array,
-        pieces: Sequence[Array],
+        self, query: Query, batch: SampleBatch, values: Sequence[Array], seeds: Sequence[Array]
     ) -> Array:
-        program = self.program
-        active = (np.arange(self.modes)[:, None] == chosen) & ruling
-        seeds = np.split(active.astype(float), np.cumsum([len(piece) for piece in pieces])[:-1]) + [
-            1.0 - ruling
-        ]
-        shaped = [seed.reshape(*values[slot].shape[:-1], -1) for seed, slot in zip(seeds, program.outputs)]
+        """Gradients by the query's own coordinates, of shape (coordinates, points)."""
         batch.z_adjoint = np.zeros(batch.z.shape)
         batch.latent_adjoint = None if batch.latents is None else np.zeros(batch.latents.shape)
-        program.backward(batch, values, shaped)
+        self.program.backward(batch, values, seeds)
         gradient = self.compiled.transform.backward(batch.z_adjoint, query.u.T[: len(batch.z)])
         if batch.latent_adjoint is not None:
             return np.concatenate([gradient, self.latent_factor.T @ batch.latent_adjoint])
@@ -246,3 +289,11 @@ class EventEvaluator:
                 return diagnose(self.compiled, self.event, self.program, batch)
         finally:
             self.runtime.recall = recall
+
+
+def _of_chosen_modes(table: Array, mode: Array | None) -> tuple[Array, Array]:
+    """At each instant and point, the margin of the mode asked for, or else the least; and that mode."""
+    chosen = table.argmin(axis=0)
+    if mode is not None:
+        chosen = np.where(mode == WHOLE, chosen, mode)
+    return np.take_along_axis(table, chosen[None], 0)[0], chosen
