@@ -8,13 +8,7 @@ import numpy as np
 
 from rareflow.compiler.compiled import Compiled
 from rareflow.compiler.event.event import Event
-from rareflow.compiler.program.primitives import (
-    Distributed,
-    Elementwise,
-    MarginalValue,
-    NormalScore,
-    Where,
-)
+from rareflow.compiler.program.primitives import Distributed, Elementwise, MarginalValue, NormalScore, Where
 from rareflow.compiler.program.program import Program
 from rareflow.compiler.program.runtime import SampleBatch
 from rareflow.compiler.program.terms import Trait

@@ -13,10 +13,7 @@ from scipy import special
 from rareflow.compiler.compiled import Compiled
 from rareflow.compiler.evaluation.evaluator import EventEvaluator, Query
 from rareflow.compiler.lowering.grids import window
-from rareflow.compiler.program.primitives import (
-    OfField,
-    Scaled,
-)
+from rareflow.compiler.program.primitives import OfField, Scaled
 from rareflow.compiler.program.random_steps import ProcessValues
 from rareflow.compiler.program.runtime import Runtime, SampleBatch
 from rareflow.compiler.program.steps import TINY

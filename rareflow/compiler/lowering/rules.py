@@ -9,14 +9,7 @@ from scipy import special
 
 from rareflow.compiler.lowering.context import Context, Translation
 from rareflow.compiler.lowering.scopes import COMPONENT, Scope, each, guarded, live
-from rareflow.compiler.program.primitives import (
-    AllOutputs,
-    Holds,
-    MarginalValue,
-    NormalScore,
-    Not,
-    Where,
-)
+from rareflow.compiler.program.primitives import AllOutputs, Holds, MarginalValue, NormalScore, Not, Where
 from rareflow.compiler.program.terms import OUTPUTS, Term, Trait, fresh_axis, union
 from rareflow.errors import ModelError
 from rareflow.model import limits

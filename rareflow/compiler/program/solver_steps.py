@@ -9,12 +9,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from rareflow.compiler.program.primitives import (
-    SolverCall,
-    SolverPoints,
-    Space,
-)
+from rareflow.compiler.program.primitives import SolverCall, SolverPoints, Space
 from rareflow.compiler.program.program import Program
 from rareflow.compiler.program.runtime import Runtime, SampleBatch
 from rareflow.compiler.program.steps import Step
@@ -42,7 +39,7 @@ class SampledField(FieldArgument):
     given: tuple[Array, ...]
     count: int
 
-    def __call__(self, *coordinates: Array) -> Array:
+    def __call__(self, *coordinates: ArrayLike) -> Array:
         space = self.formula.space
         if len(coordinates) != len(space):
             raise TypeError(

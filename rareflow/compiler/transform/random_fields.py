@@ -10,11 +10,7 @@ import numpy as np
 
 from rareflow.compiler.lowering.grids import pulse_count
 from rareflow.compiler.lowering.lowering import Lowering
-from rareflow.compiler.program.primitives import (
-    FieldReading,
-    KernelArgument,
-    OfField,
-)
+from rareflow.compiler.program.primitives import FieldReading, KernelArgument, OfField
 from rareflow.compiler.program.program import Program
 from rareflow.compiler.program.random_steps import UnitField
 from rareflow.compiler.program.runtime import Runtime, SampleBatch

@@ -23,7 +23,7 @@ class Operation:
     rounds: bool = False
 
 
-def _matern(distance: Array, nu: Array) -> Array:
+def _matern(distance: Array | float, nu: Array | float) -> Array:
     scaled = np.sqrt(2 * nu) * np.abs(distance)
     log_factor = (1 - nu) * np.log(2) - special.gammaln(nu) + nu * np.log(scaled) - scaled
     bessel = special.kve(nu, scaled)

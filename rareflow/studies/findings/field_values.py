@@ -6,10 +6,7 @@ import numpy as np
 
 from rareflow.compiler.compiled import calls_solver
 from rareflow.compiler.evaluation.problems import CompiledProblem
-from rareflow.compiler.program.primitives import (
-    FieldReading,
-    MarginalValue,
-)
+from rareflow.compiler.program.primitives import FieldReading, MarginalValue
 from rareflow.compiler.program.runtime import SampleBatch
 from rareflow.problem import Estimate, Failures
 
