@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rareflow.estimators.common.numerics import MOST_NUMBERS_AT_ONCE, TINY
 from rareflow.problem import Array, Problem, is_defined
 
 # Gives the margins and gradients at points, which belong to these starts.
@@ -18,8 +19,37 @@ Slopes = Callable[[Array, Array], tuple[Array, Array]]
 
 # In standard deviations: wide enough for a solver that prints six digits.
 DIFFERENCE = 5e-3
+# Unless told otherwise, a search serves to centre a sampling density. That needs no more precision, in
+# standard deviations, and a search that takes more iterations is better left to samples.
+_TOLERANCE, _ITERATIONS = 0.05, 30
+# Beyond this radius a probability underflows.
 _FARTHEST = 38.0
-_PLANES, _PLANE_NUMBERS = 24, 20_000_000
+# A search that does not converge still reports its best point, if that is about so near to failing.
+_NEARLY_FAILING = 0.1
+# A start that comes this close to a known design point would end there, and only cost calls.
+_NEAR_KNOWN = 0.5
+
+# A corner needs a plane for each limit state that meets in it. With many starts, memory allows fewer.
+_MOST_PLANES, _MOST_PLANE_NUMBERS = 24, 20_000_000
+# So that rounding alone does not make a point on a plane contradict it.
+_ROUNDING = 1e-9
+# Where the origin itself fails, a search stops this far beside it, so that the direction is kept.
+_BESIDE_ORIGIN = 1e-6
+# The residual of the least-distance problem is about 1 / |u|. Below this, u lies beyond _FARTHEST, or the
+# planes leave no room at all.
+_LEAST_RESIDUAL = 2e-2
+# A plane with a smaller multiplier does not hold the point.
+_LEAST_MULTIPLIER = 1e-12
+
+# Where a margin is nearly flat, its tangent plane lies absurdly far out. So steps have a limit, which starts
+# at about the largest β of practice, and grows while all goes well.
+_FIRST_REACH, _REACH_GROWTH = 5.0, 1.3
+# A step that turns back by more than this share of the last is a zigzag, as on a wavy limit state.
+_ZIGZAG = 0.8
+# The share of a long way that one step of a nearby search covers.
+_NEARBY_SHARE = 0.35
+# A shorter way back from a flat or undefined spot would only return to where the search came from.
+_SHORTEST_RETREAT = 0.3
 
 
 def by_differences(margin: Callable[[Array, Array], Array], dimension: int) -> Slopes:
@@ -27,7 +57,8 @@ def by_differences(margin: Callable[[Array, Array], Array], dimension: int) -> S
 
     def slopes(points: Array, rows: Array) -> tuple[Array, Array]:
         parts = []
-        for part in np.array_split(np.arange(len(points)), 1 + len(points) * dimension**2 // 2**23):
+        batches = 1 + len(points) * dimension**2 // MOST_NUMBERS_AT_ONCE
+        for part in np.array_split(np.arange(len(points)), batches):
             stencil = np.repeat(points[part, None], dimension + 1, axis=1)
             stencil[:, np.arange(1, dimension + 1), np.arange(dimension)] += DIFFERENCE
             parts.append(margin(stencil.reshape(-1, points.shape[1]), np.repeat(rows[part], dimension + 1)))
@@ -39,7 +70,7 @@ def by_differences(margin: Callable[[Array, Array], Array], dimension: int) -> S
 
 
 def slopes_of(problem: Problem, modes: Array | None = None) -> Slopes:
-    """For the whole event, or for the given mode of each start."""
+    """Margins and gradients of the whole event, or of the given mode of each start."""
     if problem.has_gradient:
         return lambda points, rows: problem.gradient(points, None if modes is None else modes[rows])
     return by_differences(
@@ -65,11 +96,15 @@ def nearest_beyond(normals: Array, offsets: Array) -> tuple[Array, Array] | None
         multipliers, residual = nnls(system, target)
     except RuntimeError:
         return None
-    return None if residual < 2e-2 else (normals.T @ multipliers / residual**2, multipliers > 1e-12)
+    if residual < _LEAST_RESIDUAL:
+        return None
+    return normals.T @ multipliers / residual**2, multipliers > _LEAST_MULTIPLIER
 
 
 @dataclass(frozen=True)
-class Found:
+class SearchEnds:
+    """Where the searches from several starts ended."""
+
     # For each start, the nearest point on the limit state that it met; NaN if it met none.
     points: Array
     converged: Array
@@ -83,102 +118,147 @@ class Found:
     def planes(self, row: int) -> tuple[Array, Array]:
         """The normals and offsets of the tangent planes that hold a start's design point."""
         radius = np.linalg.norm(self.points[row : row + 1], axis=1)
-        return self.corners.get(row) or (self.points[row : row + 1] / max(radius[0], 1e-300), radius)
+        return self.corners.get(row) or (self.points[row : row + 1] / max(radius[0], TINY), radius)
+
+
+class _Planes:
+    """The last tangent planes of each start: failure lies where `normals @ u >= offsets`."""
+
+    def __init__(self, count: int, dimension: int, tolerance: float) -> None:
+        self.slots = max(2, min(_MOST_PLANES, _MOST_PLANE_NUMBERS // (count * dimension)))
+        self.normals = np.zeros((count, self.slots, dimension))
+        # An empty slot has the offset -inf, which bounds nothing.
+        self.offsets = np.full((count, self.slots), -np.inf)
+        self.newest, self.tolerance = -1, tolerance
+        self.corners: dict[int, tuple[Array, Array]] = {}
+
+    def add(self, rows: Array, points: Array, normals: Array, gaps: Array) -> None:
+        """Keep the plane at each point, in place of the oldest.
+
+        An older plane that a failing point contradicts came from a concave part, and is dropped.
+        """
+        slack = np.einsum("nmd,nd->nm", self.normals[rows], points) - self.offsets[rows]
+        contradicted = (gaps[:, None] < 0) & (slack < -0.5 * gaps[:, None] - _ROUNDING)
+        self.offsets[rows] = np.where(contradicted, -np.inf, self.offsets[rows])
+        self.newest = (self.newest + 1) % self.slots
+        self.normals[rows, self.newest] = normals
+        self.offsets[rows, self.newest] = np.einsum("nd,nd->n", normals, points) + gaps
+
+    def targets(self, rows: Array, points: Array) -> Array:
+        """For each start, the point nearest the origin that lies beyond all its planes."""
+        radii = np.maximum(self.offsets[rows, self.newest], _BESIDE_ORIGIN)
+        targets = radii[:, None] * self.normals[rows, self.newest]
+        violation = self.offsets[rows] - np.einsum("nmd,nd->nm", self.normals[rows], targets)
+        for k in np.flatnonzero(violation.max(axis=1, initial=-np.inf) > self.tolerance / 2):
+            if (target := self._beyond_all(int(rows[k]), points[k])) is not None:
+                targets[k] = target
+        return targets
+
+    def _beyond_all(self, row: int, point: Array) -> Array | None:
+        """The target of a start whose older planes matter. If they leave no room, they are dropped."""
+        filled = np.isfinite(self.offsets[row])
+        normals, offsets = self.normals[row, filled], self.offsets[row, filled]
+        solved = nearest_beyond(normals, offsets)
+        if solved is None:
+            self.offsets[row, np.arange(self.slots) != self.newest] = -np.inf
+            return None
+        target, holding = solved
+        if holding.sum() > 1 and np.linalg.norm(target - point) < self.tolerance:
+            self.corners[row] = normals[holding], offsets[holding]
+        return target
+
+
+class _Positions:
+    """Where each start stands and last stood, and its reach: the longest step that it may take."""
+
+    def __init__(self, starts: Array, nearby: bool) -> None:
+        self.points, self.previous = starts.copy(), starts.copy()
+        self.reach, self.nearby = np.full(len(starts), _FIRST_REACH), nearby
+
+    def retreat(self, rows: Array) -> Array:
+        """Go back half way from a flat or undefined spot. Returns the rows for which that is worth a try."""
+        self.points[rows] = (self.points[rows] + self.previous[rows]) / 2
+        return rows[np.linalg.norm(self.points[rows] - self.previous[rows], axis=1) > _SHORTEST_RETREAT]
+
+    def approach(self, rows: Array, targets: Array, first: bool) -> Array:
+        """Step towards the targets. Returns how far off they were."""
+        points = self.points[rows]
+        steps, last_steps = targets - points, points - self.previous[rows]
+        distances, reach = np.linalg.norm(steps, axis=1), self.reach[rows]
+        backwards = np.einsum("nd,nd->n", steps, last_steps) < 0
+        zigzag = backwards & (distances > _ZIGZAG * np.linalg.norm(last_steps, axis=1))
+        self.reach[rows] = np.where(zigzag, 0.5 * np.minimum(reach, distances), _REACH_GROWTH * reach)
+        # A start far out may come all the way in at once.
+        limits = np.maximum(self.reach[rows], np.linalg.norm(points, axis=1) if first else 0)
+        if self.nearby:
+            limits = np.minimum(limits, np.maximum(1.0, _NEARBY_SHARE * distances))
+        self.previous[rows] = points
+        self.points[rows] = points + steps * np.minimum(1, limits / np.maximum(distances, TINY))[:, None]
+        return distances
+
+
+def _linearised(margins: Array, gradients: Array) -> tuple[Array, Array, Array]:
+    """Which points have a tangent plane; for those, its normal towards failure, and the gap to it.
+
+    The gap is negative at a failing point.
+    """
+    with np.errstate(all="ignore"):
+        lengths = np.linalg.norm(gradients, axis=1)
+        gaps = margins / lengths
+    usable = np.isfinite(gaps) & np.isfinite(lengths) & is_defined(margins)
+    return usable, -gradients[usable] / lengths[usable, None], gaps[usable]
 
 
 def search(
     slopes: Slopes,
     starts: Array,
-    tolerance: float = 0.05,
-    iterations: int = 30,
+    tolerance: float = _TOLERANCE,
+    iterations: int = _ITERATIONS,
     known: Array | None = None,
     nearby: bool = False,
-) -> Found:
-    """A start that heads for one of the `known` points is given up.
+) -> SearchEnds:
+    """Descend from each start to a design point. A start that heads for a `known` point is given up.
 
     With `nearby` the steps are short, so that a failing start ends in its own region, not the likeliest.
     """
     count, dimension = starts.shape
-    memory = max(2, min(_PLANES, _PLANE_NUMBERS // starts.size))
-    normals, offsets = np.zeros((count, memory, dimension)), np.full((count, memory), -np.inf)
-    points, previous = starts.copy(), starts.copy()
-    best, best_radius = np.full(starts.shape, np.nan), np.full(count, np.inf)
-    reach, converged = np.full(count, 5.0), np.zeros(count, bool)
-    corners: dict[int, tuple[Array, Array]] = {}
-    rows = np.arange(count)
+    planes, positions = _Planes(count, dimension, tolerance), _Positions(starts, nearby)
+    best, best_radii = np.full(starts.shape, np.nan), np.full(count, np.inf)
+    converged, rows = np.zeros(count, bool), np.arange(count)
     for iteration in range(iterations):
         if not len(rows):
             break
-        u = points[rows]
-        margins, gradients = slopes(u, rows)
-        with np.errstate(all="ignore"):
-            lengths = np.linalg.norm(gradients, axis=1)
-            gaps = margins / lengths
-        usable = np.isfinite(gaps) & np.isfinite(lengths) & is_defined(margins)
-        # A flat or undefined spot: go back half way, unless this is the start.
-        lost = rows[~usable] if iteration else rows[:0]
-        points[lost] = (points[lost] + previous[lost]) / 2
-        lost = lost[np.linalg.norm(points[lost] - previous[lost], axis=1) > 0.3]
-        rows, u, gaps, normal = (
-            rows[usable],
-            u[usable],
-            gaps[usable],
-            -gradients[usable] / lengths[usable, None],
-        )
+        usable, normals, gaps = _linearised(*slopes(positions.points[rows], rows))
+        # A start on a flat spot has nowhere to go back to, and so drops out.
+        retreated, rows = positions.retreat(rows[~usable]), rows[usable]
+        points = positions.points[rows]
 
-        radius = np.linalg.norm(u, axis=1) + np.maximum(gaps, 0)
-        better = (gaps < 2 * tolerance + 0.1) & (radius < best_radius[rows])
-        best[rows[better]], best_radius[rows[better]] = u[better], radius[better]
+        radii = np.linalg.norm(points, axis=1) + np.maximum(gaps, 0)
+        better = (gaps < 2 * tolerance + _NEARLY_FAILING) & (radii < best_radii[rows])
+        best[rows[better]], best_radii[rows[better]] = points[better], radii[better]
 
-        slack = np.einsum("nmd,nd->nm", normals[rows], u) - offsets[rows]
-        # A plane that a failing point contradicts came from a concave part, and no longer bounds anything.
-        wrong = slack < -0.5 * gaps[:, None] - 1e-9
-        wrong &= gaps[:, None] < 0
-        offsets[rows] = np.where(wrong, -np.inf, offsets[rows])
-        slot = iteration % memory
-        normals[rows, slot], offsets[rows, slot] = normal, np.einsum("nd,nd->n", normal, u) + gaps
-        # Where the origin itself fails, stop just beside it, so that the direction is kept.
-        targets = np.maximum(offsets[rows, slot], 1e-6)[:, None] * normal
-        violation = offsets[rows] - np.einsum("nmd,nd->nm", normals[rows], targets)
-        for k in np.flatnonzero(violation.max(axis=1, initial=-np.inf) > tolerance / 2):
-            held = np.isfinite(offsets[rows[k]])
-            solved = nearest_beyond(normals[rows[k], held], offsets[rows[k], held])
-            if solved is None:
-                offsets[rows[k], np.arange(memory) != slot] = -np.inf
-            else:
-                targets[k], holding = solved
-                if holding.sum() > 1 and np.linalg.norm(targets[k] - u[k]) < tolerance:
-                    corners[int(rows[k])] = normals[rows[k], held][holding], offsets[rows[k], held][holding]
-
-        steps = targets - u
-        distance = np.linalg.norm(steps, axis=1)
-        last_steps = u - previous[rows]
-        turned = (np.einsum("nd,nd->n", steps, last_steps) < 0) & (
-            distance > 0.8 * np.linalg.norm(last_steps, axis=1)
-        )
-        reach[rows] = np.where(turned, 0.5 * np.minimum(reach[rows], distance), 1.3 * reach[rows])
-        limit = np.maximum(reach[rows], np.linalg.norm(u, axis=1) if iteration == 0 else 0)
-        limit = np.minimum(limit, np.maximum(1.0, 0.35 * distance)) if nearby else limit
-        previous[rows] = u
-        points[rows] = u + steps * np.minimum(1, limit / np.maximum(distance, 1e-300))[:, None]
-        done = distance < tolerance
+        planes.add(rows, points, normals, gaps)
+        targets = planes.targets(rows, points)
+        done = positions.approach(rows, targets, first=iteration == 0) < tolerance
         best[rows[done]], converged[rows[done]] = targets[done], True
         if known is not None and len(known):
-            near = squared_distances(points[rows], known).min(axis=1) < 0.25
-            best[rows[near]] = np.nan
-            done |= near
-        rows = np.concatenate([rows[~done & (np.linalg.norm(points[rows], axis=1) < _FARTHEST)], lost])
-    return Found(best, converged, corners)
+            repeating = squared_distances(positions.points[rows], known).min(axis=1) < _NEAR_KNOWN**2
+            best[rows[repeating]] = np.nan
+            done |= repeating
+        in_range = np.linalg.norm(positions.points[rows], axis=1) < _FARTHEST
+        rows = np.concatenate([rows[~done & in_range], retreated])
+    return SearchEnds(best, converged, planes.corners)
 
 
 def directions(vectors: Array) -> Array:
     """Unit rows; zero where a row has no direction."""
     vectors = np.nan_to_num(vectors, posinf=0.0, neginf=0.0)
-    vectors = vectors / np.maximum(np.abs(vectors).max(axis=1, keepdims=True), 1e-300)
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
+    vectors = vectors / np.maximum(np.abs(vectors).max(axis=1, keepdims=True), TINY)
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), TINY)
 
 
 def squared_distances(a: Array, b: Array) -> Array:
+    """The squared distance of each row of a from each row of b."""
     return np.einsum("nd,nd->n", a, a)[:, None] - 2 * a @ b.T + np.einsum("nd,nd->n", b, b)
 
 

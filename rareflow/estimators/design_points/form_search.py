@@ -9,23 +9,44 @@ import numpy as np
 from numpy.random import Generator
 
 from rareflow.estimators.design_points import descent, half_spaces
+from rareflow.estimators.design_points.confirmation import EXACT, ROUNDED, confirmed
 from rareflow.estimators.design_points.descent import Slopes
 from rareflow.estimators.design_points.half_spaces import Cell
 from rareflow.problem import WHOLE, Array, Problem, is_defined
 
 # Points nearer than this are one design point.
 _APART = 0.3
-# Over all modes: with formulas, and with a solver.
-_MOST_STARTS, _MOST_SOLVER_STARTS = 4000, 64
+# FORM's answer is the design point itself, so a search may take longer than one that centres a density.
+_ITERATIONS = 60
+# The first start lies about so far from the origin, which may be a saddle with no slope.
+_BESIDE_ORIGIN = 0.02
+# The other starts lie at these radii by turns, which bracket the β of practice.
+_NEAR, _FAR = 3.0, 6.0
+
+# The first round of starts. Behind a solver with over _MANY_INPUTS, gradients are dear, and it is smaller.
+_FIRST_STARTS, _FIRST_DEAR_STARTS, _MANY_INPUTS = 8, 4, 10
+# One input's own tail can hide a steep mode. So with up to so many inputs, both ends of each axis are
+# starts too: with formulas, and with a solver.
+_MOST_AXES, _MOST_SOLVER_AXES = 5, 2
+# The starts double until a round adds less than this share to P, which is little beside FORM's own error.
+_NEGLIGIBLE_GAIN = 0.01
+# Of many equal design points, as a k-of-n system has, one round can miss some by chance. So with formulas
+# the starts also double until there are so many for each point of the most crowded mode.
 _STARTS_PER_POINT = 12
-_LARGEST_POLISHED = 2000
+# The most starts over all modes, which bounds the time: with formulas, and with a solver.
+_MOST_STARTS, _MOST_SOLVER_STARTS = 4000, 64
+
+# The share of its start by which a leaning search shifts its first gradients, iteration by iteration; and
+# ever after, so that ties between modes still break towards the start.
+_LEANINGS, _LAST_LEANING = (0.0, 0.3, 0.3, 0.1, 0.1, 0.03), 1e-9
 
 
-class Search:
+class FormSearch:
     """The design points found so far, each with its mode."""
 
     def __init__(self, problem: Problem, rng: Generator) -> None:
         self.problem, self.rng = problem, rng
+        self.precision = EXACT if problem.exact else ROUNDED
         # If the origin fails, the design points are the nearest safe ones, and β is negative.
         self.sign = 1.0 if problem.margin(np.zeros((1, problem.dimension)))[0] > 0 else -1.0
         self.modes = np.arange(problem.modes) if problem.modes > 1 and self.sign > 0 else np.array([WHOLE])
@@ -35,37 +56,41 @@ class Search:
         self._mass = 0.0
 
     def from_origin(self) -> None:
-        # A little beside it, as a saddle has no slope.
         dimension = self.problem.dimension
-        self._start_from(0.02 * self.rng.standard_normal((1, dimension)) / math.sqrt(dimension))
+        self._start_from(_BESIDE_ORIGIN * self.rng.standard_normal((1, dimension)) / math.sqrt(dimension))
 
     def from_elsewhere(self, starts: int | None) -> bool:
-        """From so many starts in all, or else from ever more. False if the last ones still added to P."""
+        """Search from so many starts in all, or else from ever more. False if the last still added to P."""
         cheap, dimension = self.problem.cheap, self.problem.dimension
         most = (_MOST_STARTS if cheap else _MOST_SOLVER_STARTS) // len(self.modes)
-        spent = min(starts or (8 if cheap or dimension <= 10 else 4), most)
+        first = _FIRST_STARTS if cheap or dimension <= _MANY_INPUTS else _FIRST_DEAR_STARTS
+        spent = min(starts or first, most)
         if spent < 2:
             return True
         points = self._scattered(spent - 1)
-        if starts is None and dimension <= (5 if cheap else 2):
-            # One input's own tail can hide a steep mode.
-            points = np.vstack([points, 6 * np.eye(dimension), -6 * np.eye(dimension)])
+        if starts is None and dimension <= (_MOST_AXES if cheap else _MOST_SOLVER_AXES):
+            points = np.vstack([points, _FAR * np.eye(dimension), -_FAR * np.eye(dimension)])
         gain = self._start_from(points)
-        while starts is None and 2 * spent <= most:
-            crowd = max(Counter(mode for mode, _ in self.cells).values(), default=0)
-            if gain <= 0.01 and not (cheap and crowd > 1 and spent < _STARTS_PER_POINT * crowd):
-                break
+        if starts is not None:
+            return True
+        while 2 * spent <= most and (gain > _NEGLIGIBLE_GAIN or self._is_crowded(spent)):
             gain = self._start_from(self._scattered(spent), leaning=True)
             spent *= 2
-        return gain <= 0.01 or starts is not None
+        return gain <= _NEGLIGIBLE_GAIN
+
+    def _is_crowded(self, starts: int) -> bool:
+        """Whether some mode has too many design points for so many starts, where starts are cheap."""
+        crowd = max(Counter(mode for mode, _ in self.cells).values(), default=0)
+        return self.problem.cheap and crowd > 1 and starts < _STARTS_PER_POINT * crowd
 
     def _scattered(self, count: int) -> Array:
-        """In opposite pairs, near and far by turns."""
+        """Random starts in opposite pairs, near and far by turns."""
         points = self.rng.standard_normal(((count + 1) // 2, self.problem.dimension))
-        points *= np.resize([3.0, 6.0], (len(points), 1)) / np.linalg.norm(points, axis=1)[:, None]
+        points *= np.resize([_NEAR, _FAR], (len(points), 1)) / np.linalg.norm(points, axis=1)[:, None]
         return np.vstack([points, -points])[:count]
 
     def slopes(self, modes: Array) -> Slopes:
+        """Margins and gradients, signed so that the origin is safe. Points with no number are noted."""
         slopes = descent.slopes_of(self.problem, modes)
 
         def signed(points: Array, rows: Array) -> tuple[Array, Array]:
@@ -78,14 +103,14 @@ class Search:
 
     def _start_from(self, starts: Array, leaning: bool = False) -> float:
         """Search each mode from these points. Returns the new design points' share of the probability."""
-        exact, before = self.problem.exact, self._mass
+        before = self._mass
         owners, known = np.repeat(self.modes, len(starts)), self._points(None)
         starts = np.tile(starts, (len(self.modes), 1))
         found = descent.search(
             _leaning(self.slopes(owners), starts) if leaning else self.slopes(owners),
             starts,
-            1e-5 if exact else 2e-3,
-            60,
+            self.precision.search,
+            _ITERATIONS,
             # One mode's design point is no reason to stop another's search.
             known if len(self.modes) == 1 and not leaning else None,
         )
@@ -95,7 +120,7 @@ class Search:
             for point in points[descent.distinct(points, _APART)]:
                 if not self._is_new(mode, point):
                     continue
-                cell = _cell(slopes, point, exact, self.rng)
+                cell = confirmed(slopes, point, self.precision, self.rng)
                 if cell and self._is_new(mode, cell.point) and self._is_crossed(mode, cell):
                     self.cells.append((mode, cell))
                     self._mass += half_spaces.probability(cell)
@@ -109,94 +134,24 @@ class Search:
         return bool((np.linalg.norm(self._points(mode) - point, axis=1) > _APART).all())
 
     def _is_crossed(self, mode: int, cell: Cell) -> bool:
-        """A margin can touch 0 without changing its sign, as where two branches of `where` meet."""
+        """Whether the margin changes its sign. It can touch 0 and turn back, as at a seam of `where`."""
         if len(cell.offsets) > 1:
             # The planes of a corner are only near the curved surfaces, and need not hold this close.
             return True
-        beyond = cell.point + (1e-3 if self.problem.exact else 0.05) * cell.normals[0]
+        beyond = cell.point + self.precision.crossing * cell.normals[0]
         return bool((self.problem.margin(beyond[None], np.array([mode]))[0] <= 0) == (self.sign > 0))
 
 
 def _leaning(slopes: Slopes, starts: Array) -> Slopes:
-    """The next few tangent planes are taken a little towards the start.
+    """Slopes whose next few tangent planes are taken a little towards the start.
 
     Else the first step forgets it, and every search of a k-of-n system ends at the same few corners.
     """
-    leanings = iter([0.0, 0.3, 0.3, 0.1, 0.1, 0.03])
+    leanings = iter(_LEANINGS)
 
     def leaning(points: Array, rows: Array) -> tuple[Array, Array]:
-        shifts = next(leanings, 1e-9) * starts[rows]
+        shifts = next(leanings, _LAST_LEANING) * starts[rows]
         margins, gradients = slopes(points + shifts, rows)
         return margins - np.einsum("nd,nd->n", gradients, shifts), gradients
 
     return leaning
-
-
-def _planes(slopes: Slopes, points: Array) -> tuple[Array, ...]:
-    margins, gradients = slopes(points, np.zeros(len(points), int))
-    steepness = np.linalg.norm(gradients, axis=1)
-    good = np.isfinite(margins) & np.isfinite(steepness) & (steepness > 0)
-    normals = -gradients[good] / steepness[good, None]
-    return (
-        normals,
-        np.einsum("nd,nd->n", normals, points[good]) + margins[good] / steepness[good],
-        points[good],
-        steepness[good],
-    )
-
-
-def _cell(slopes: Slopes, point: Array, exact: bool, rng: Generator) -> Cell | None:
-    """Confirm a design point: one plane normal to it, or several that meet there. None if it is neither."""
-    tolerance, radius = (1e-3, 2e-3) if exact else (3e-2, 5e-2)
-    apart = 0.15 if exact else 0.3
-    held: tuple[Array, ...] = ()
-    for attempt in range(12):
-        planes = _planes(slopes, point[None])
-        allowed = tolerance * max(1.0, float(np.linalg.norm(point)))
-        if len(planes[0]) and np.linalg.norm(np.maximum(planes[1][0], 0) * planes[0][0] - point) < allowed:
-            return Cell(planes[1][0] * planes[0][0], *planes)
-        around = rng.standard_normal((6 + 4 * min(len(point), 12), len(point)))
-        planes = _planes(slopes, point + radius * around / math.sqrt(min(len(point), 4)))
-        planes = tuple(part[descent.distinct(planes[0], apart)] for part in planes)
-        if held:
-            # One look round a corner of many planes does not meet them all.
-            older = descent.distinct(held[0], apart, planes[0])
-            planes = tuple(np.concatenate([new, old[older]]) for new, old in zip(planes, held))
-        solved = descent.nearest_beyond(planes[0], planes[1]) if len(planes[0]) > 1 else None
-        if solved and solved[1].sum() > 1:
-            held = tuple(part[solved[1]] for part in planes)
-            if np.linalg.norm(solved[0] - point) < 10 * radius:
-                return Cell(solved[0], *held)
-            point = solved[0]
-        elif attempt < 2:
-            point = _polished(slopes, point)
-        else:
-            return None
-    return None
-
-
-def _polished(slopes: Slopes, point: Array) -> Array:
-    """A quasi-Newton finish, for limit states so curved that planes alone close in slowly."""
-    from scipy.optimize import minimize
-
-    last: dict[bytes, tuple[Array, Array]] = {}
-
-    def at(u: Array) -> tuple[Array, Array]:
-        if u.tobytes() not in last:
-            last.clear()
-            last[u.tobytes()] = slopes(u[None].copy(), np.zeros(1, int))
-        return last[u.tobytes()]
-
-    scale = float(np.linalg.norm(at(point)[1]))
-    if not 0 < scale < np.inf or len(point) > _LARGEST_POLISHED:
-        return point
-    limit = {"type": "eq", "fun": lambda u: at(u)[0] / scale, "jac": lambda u: at(u)[1] / scale}
-    result = minimize(
-        lambda u: u @ u / 2,
-        point,
-        jac=lambda u: u,
-        method="SLSQP",
-        constraints=limit,
-        options={"maxiter": 60, "ftol": 1e-11},
-    )  # type: ignore[call-overload]
-    return result.x if np.isfinite(result.x).all() else point

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from rareflow.estimators.common.numerics import TINY
-from rareflow.estimators.design_points.descent import Found, distinct, squared_distances
+from rareflow.estimators.design_points.descent import SearchEnds, distinct, squared_distances
 from rareflow.estimators.design_points.half_spaces import conditioned
 from rareflow.estimators.importance.fitting import FULL, significant
 from rareflow.estimators.importance.mixture import Mixture
@@ -59,7 +59,7 @@ _FELLOWS_ONE_IN = 8
 _CENTRINGS = 3
 
 
-def beyond_planes(found: Found, rows: Array, rng: np.random.Generator) -> Mixture:
+def beyond_planes(found: SearchEnds, rows: Array, rng: np.random.Generator) -> Mixture:
     """For each design point: the probability, mean and covariance of N(0, I) beyond its tangent planes."""
     smooth = np.array([row not in found.corners for row in rows], bool)
     parts = [_beyond_one_plane(found.points[rows[smooth]])]
