@@ -4,34 +4,15 @@ The names in `__all__` are the public interface. Every submodule is private, and
 """
 
 from rareflow._version import __version__
-from rareflow.distributions import (
-    GEV,
-    Bernoulli,
-    Beta,
-    Binomial,
-    Discrete,
-    Exponential,
-    Frechet,
-    Gamma,
-    GeneralizedPareto,
-    Gumbel,
-    GumbelMin,
-    Laplace,
-    Logistic,
-    LogNormal,
-    Maximum,
-    Minimum,
-    Mixture,
-    Normal,
-    Poisson,
-    Rayleigh,
-    StudentT,
-    Triangular,
-    Truncated,
-    Uniform,
-    Weibull,
-)
+from rareflow.distributions.composite.mixture import Mixture
+from rareflow.distributions.composite.wrappers import Maximum, Minimum, Truncated
 from rareflow.distributions.dependence.copulas import Clayton, Frank, GumbelCopula, StudentCopula
+from rareflow.distributions.families.bounded import Beta, Triangular, Uniform
+from rareflow.distributions.families.counts import Bernoulli, Binomial, Poisson
+from rareflow.distributions.families.discrete import Discrete
+from rareflow.distributions.families.heavy import GEV, GeneralizedPareto, StudentT
+from rareflow.distributions.families.positive import Exponential, Frechet, Gamma, LogNormal, Rayleigh, Weibull
+from rareflow.distributions.families.unbounded import Gumbel, GumbelMin, Laplace, Logistic, Normal
 from rareflow.errors import ModelError, RareflowError, RunError
 from rareflow.language import load, parse
 from rareflow.model.builder import Model

@@ -12,7 +12,15 @@ _EXCERPT = 120
 
 @dataclass(frozen=True)
 class Span:
-    """A stretch of one line of a model's text. Lines and columns count from 1."""
+    """A stretch of one line of a model's text.
+
+    Attributes:
+        path: The file, or "<text>".
+        line: The number of the line, from 1.
+        column: That of the first character, from 1.
+        length: The number of characters.
+        text: The whole line.
+    """
 
     path: str
     line: int
@@ -21,6 +29,7 @@ class Span:
     text: str
 
     def render(self) -> list[str]:
+        """The place, the line and a mark beneath the stretch, as lines of a message."""
         start = max(0, self.column - 1 - _EXCERPT // 2) if len(self.text) > _EXCERPT else 0
         shown = "".join(c if c.isprintable() else " " for c in self.text[start : start + _EXCERPT])
         before = shown[: self.column - 1 - start]
@@ -34,7 +43,22 @@ class Span:
 
 
 class RareflowError(Exception):
-    """The base of every error that rareflow raises."""
+    """The base of every error that rareflow raises. Printed, it shows all of its parts.
+
+    Attributes:
+        code: The kind of error, such as "unknown-name".
+        message: What is wrong.
+        hint: What to do about it, or None.
+        span: The place in the model's text, with `path`, `line`, `column`, `length` and `text`; or None.
+        others: Further errors found in the same pass over a file.
+
+    Examples:
+        >>> try:
+        ...     rf.parse("failure when load > 3")
+        ... except rf.RareflowError as error:
+        ...     print(error.code, error.span.column)
+        unknown-name 14
+    """
 
     def __init__(self, code: str, message: str, hint: str | None = None, span: Span | None = None) -> None:
         super().__init__(code, message, hint, span)
@@ -42,11 +66,21 @@ class RareflowError(Exception):
         self.message = message
         self.hint = hint
         self.span = span
-        # Further errors found in the same pass over a file.
         self.others: list[RareflowError] = []
 
     def at(self, span: Span | None) -> RareflowError:
-        """Give the error a place, unless it has a more exact one already."""
+        """Give the error a place, unless it has a more exact one already.
+
+        Args:
+            span: The place, or None to leave the error as it is.
+
+        Returns:
+            The error itself.
+
+        Examples:
+            >>> print(rf.ModelError("units", "the span is in feet").at(None))
+            error[units]: the span is in feet
+        """
         self.span = self.span or span
         return self
 
@@ -60,11 +94,29 @@ class RareflowError(Exception):
 
 
 class ModelError(RareflowError):
-    """A bad model or a bad call. The command line exits with 2."""
+    """A bad model or a bad call. The command line exits with 2.
+
+    Examples:
+        >>> try:
+        ...     rf.Normal(mean=10, sd=2)
+        ... except rf.ModelError as error:
+        ...     print(error.message)
+        Normal has no argument 'sd'
+    """
 
 
 class RunError(RareflowError):
-    """The run failed, as when a solver crashes. The command line exits with 1."""
+    """The run failed, as when a solver crashes. The command line exits with 1.
+
+    Examples:
+        >>> m = rf.Model()
+        >>> m.failure(rf.log(m.random("x", rf.Normal(0, 1))) > 1)
+        >>> try:
+        ...     rf.estimate(m, seed=1)
+        ... except rf.RunError as error:
+        ...     print(error.code)
+        not-a-number
+    """
 
 
 def did_you_mean(name: str, known: Iterable[str]) -> str | None:

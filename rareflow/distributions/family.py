@@ -12,7 +12,7 @@ from scipy import special
 
 from rareflow.distributions.base import RELATIVE_STEP, Distribution, Role, Values, call_text, checked_leaf
 from rareflow.distributions.checks import Checks
-from rareflow.distributions.forms import Form, Signature
+from rareflow.distributions.forms import Form, HasForms, Signature
 from rareflow.distributions.law import FormulaLaw
 from rareflow.distributions.numerics import symbolic
 from rareflow.distributions.numerics.characteristic import search_mean, shifted_mean
@@ -21,26 +21,33 @@ from rareflow.distributions.numerics.tails import Real
 
 Constructor = Callable[..., FormulaLaw]
 
-_SPREADS = ("std", "cov", "scale", "sigma_log")
-_POSITIVE = (*_SPREADS, "shape", "rate", "a", "b", "dof")
 _CHARACTERISTIC = ("characteristic", "fractile")
 
 
-class Family(Distribution):
+class Family(Distribution, HasForms):
     """A family lists the constructors of its law; their signatures are its forms.
 
-    One that takes `mean` and `std` also serves `cov`, and `characteristic` with `fractile`.
+    One that takes `mean` and `std` also serves `cov`, and `characteristic` with `fractile`, and these
+    four are checked here. Of its other arguments, a family declares what follows.
     """
 
     _constructors: ClassVar[tuple[Constructor, ...]]
     # How x comes from z, in the fields of the law.
     _map: ClassVar[str]
+    # The arguments that must be positive. A spread is one for which 0 would make the variable a constant.
+    _spreads: ClassVar[tuple[str, ...]] = ()
+    _positive: ClassVar[tuple[str, ...]] = ()
+    # The arguments that move an end of the support. The score alone would miss part of their sensitivity.
+    _moves_support: ClassVar[tuple[str, ...]] = ()
+    # The arguments that may go by position.
     _positional: ClassVar[tuple[str, ...]] = ()
+    # Advice on keywords that other tools have.
     _slips: ClassVar[Mapping[str, str]] = {}
+    # Whether any value has mass.
     _atoms: ClassVar[bool] = False
 
     def __init__(self, /, *positional: object, **named: object) -> None:
-        signature = Signature(self._name, list(_forms(self._constructors)), slips=self._slips)
+        signature = self._signature()
         if len(positional) > len(self._positional):
             if self._positional:
                 raise signature.error(f"{self._name} takes two arguments, not {len(positional)}")
@@ -52,9 +59,20 @@ class Family(Distribution):
         self._form = signature.match(written)
         self._leaves = {name: checked_leaf(self._name, name, leaf) for name, leaf in written.items()}
 
+    @classmethod
+    def _signature(cls) -> Signature:
+        forms = list(_forms(cls._constructors))
+        return Signature(cls.__name__, forms, slips=cls._slips, positional=cls._positional)
+
     @property
     def _name(self) -> str:
         return type(self).__name__
+
+    def _is_spread(self, name: str) -> bool:
+        return name in ("std", "cov", *self._spreads)
+
+    def _is_positive(self, name: str) -> bool:
+        return self._is_spread(name) or name in self._positive
 
     def _constrain(self, values: Values, checks: Checks) -> None:
         """The family's own constraints. `values` has `mean` and `std` even if they were written otherwise."""
@@ -64,7 +82,7 @@ class Family(Distribution):
         return None
 
     def _role(self, key: str) -> Role:
-        return "support" if key in ("shift", "lower", "upper") else "score"
+        return "support" if key in self._moves_support else "score"
 
     def _has_atoms(self) -> bool:
         return self._atoms
@@ -106,9 +124,9 @@ class Family(Distribution):
     def _check_each(self, values: Values, checks: Checks) -> None:
         for name, value in values.items():
             checks.finite(self._name, name, value)
-            if name in _POSITIVE and not (self._atoms or np.all(value > 0)):
+            if self._is_positive(name) and not np.all(value > 0):
                 hint = "if it depends on a random input, give that one a positive distribution"
-                if name in _SPREADS and np.any(value == 0):
+                if self._is_spread(name) and np.any(value == 0):
                     hint = "a quantity without spread is a constant: write 'name = value', or make it a param"
                 checks.require(
                     value > 0, f"the '{name}' of {self._name} must be positive", hint, {name: value}
@@ -148,14 +166,10 @@ class Family(Distribution):
         return {"mean": search_mean(quantile, target, *bounds), **rest}
 
     def _size(self, values: Values, key: str) -> Real:
-        if key in _POSITIVE:
+        if self._is_positive(key):
             return values[key]
-        if key in ("p", "fractile"):
+        if key == "fractile":
             return np.minimum(values[key], 1 - values[key])
-        if key == "mu_log":
-            return values["sigma_log"]
-        if key in ("xi", "n"):
-            return 0.25 if key == "xi" else 1.0
         plain = _with_std(self._with_mean(values))
         size = plain["std"] if "std" in plain else self._convert(plain).spread()
         return np.minimum(size, np.abs(plain["mean"])) if "cov" in values else size
@@ -182,7 +196,8 @@ class Family(Distribution):
 
     def _chain(self, names: tuple[str, ...], key: str) -> symbolic.Chain:
         # Where the mean must be positive, `cov` needs no absolute value, and the mean cancels.
-        positive = self._mean_range({}) is not None and not {"shift", "lower"} & set(names)
+        bounds = self._mean_range(dict.fromkeys(names, np.nan))
+        positive = bounds is not None and bounds[0] == 0
         prepare = _with_std_of_positive if positive else _with_std
         return symbolic.chain(_forms(self._constructors)[self._form], prepare, names, key)
 

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Protocol, SupportsFloat, TypeAlias, TypeVar
 
 from rareflow.errors import ModelError, did_you_mean
 
@@ -29,9 +32,30 @@ _SLIPS = {
     ("ρ", "corr"): ("rho",),
 }
 
+_Item = TypeVar("_Item", covariant=True)
+
+
+class Listed(Protocol[_Item]):
+    """A list, a tuple or a range, but not a text.
+
+    To a type checker, a text is a `Sequence` of anything. But only a text can be sought in a text, so it
+    fails this `__contains__`.
+    """
+
+    def __len__(self) -> int: ...
+    def __iter__(self) -> Iterator[_Item]: ...
+    def __getitem__(self, index: int, /) -> _Item: ...
+    def __contains__(self, item: object, /) -> bool: ...
+
+
+# A number, an array or a model's handle, which all have `__float__`; or a list of them.
+Argument: TypeAlias = SupportsFloat | Listed["Argument"]
+
 
 @dataclass(frozen=True)
 class Form:
+    """One set of arguments that fixes a distribution."""
+
     required: tuple[str, ...]
     optional: tuple[str, ...] = ()
 
@@ -50,6 +74,8 @@ class Signature:
     lead: str = ""
     # Advice on particular wrong keywords, in place of the general one.
     slips: Mapping[str, str] | None = None
+    # The keywords that may also go by position.
+    positional: tuple[str, ...] = ()
 
     def match(self, given: Collection[str]) -> Form:
         written = set(given)
@@ -76,6 +102,17 @@ class Signature:
         missing = ", or ".join(_quoted(gap) for gap in gaps if len(gap) == fewest)
         raise self.error(f"{self.owner} needs {missing}")
 
+    def for_python(self) -> inspect.Signature:
+        """All forms as one signature, in which a keyword that some form lacks has the default `...`."""
+        kind = inspect.Parameter
+        lead = "distributions" if self.lead.startswith("[") else "distribution"
+        parameters = [kind(lead, kind.POSITIONAL_ONLY)] if self.lead else []
+        for name in dict.fromkeys(name for form in self.forms for name in form.names):
+            passed = kind.POSITIONAL_OR_KEYWORD if name in self.positional else kind.KEYWORD_ONLY
+            always = all(name in form.required for form in self.forms)
+            parameters.append(kind(name, passed, default=kind.empty if always else _Omitted()))
+        return inspect.Signature(parameters)
+
     def refuse_positional(self) -> ModelError:
         return self.error(
             f"{self.owner} takes its arguments by name", "tools disagree on what they mean, so name each one"
@@ -97,6 +134,26 @@ class Signature:
             return "give 'std', the square root of the variance"
         meant = [word for slips, words in _SLIPS.items() if name in slips for word in words if word in known]
         return f"did you mean '{meant[0]}'?" if meant else did_you_mean(name, sorted(known))
+
+
+class _Omitted:
+    def __repr__(self) -> str:
+        return "..."
+
+
+class _PythonSignature:
+    def __get__(self, instance: object, owner: type[HasForms]) -> inspect.Signature:
+        return owner._signature().for_python()
+
+
+class HasForms(ABC):
+    # Such a class takes any arguments at run time, so that a wrong call gets advice and not a TypeError.
+    # Its forms are spelt out for `help()` here, and for type checkers by an overload of `__init__` for each.
+    __signature__ = _PythonSignature()
+
+    @classmethod
+    @abstractmethod
+    def _signature(cls) -> Signature: ...
 
 
 def _quoted(names: Sequence[str]) -> str:

@@ -16,16 +16,35 @@ from rareflow.model.builder import Model, declarations
 
 
 def load(path: str | os.PathLike[str]) -> Model:
-    """The model in a `.rare` file."""
+    """The model in a `.rare` file.
+
+    Args:
+        path: The file. A solver's files are relative to it.
+
+    Raises:
+        ModelError: If the file cannot be read; or for its first error, with the later ones in `others`.
+
+    Examples:
+        >>> model = rf.load("examples/roof_truss.rare")
+    """
     if not isinstance(path, str | os.PathLike):
         raise ModelError("wrong-type", f"load() takes the path of a file, not a {type(path).__name__}")
     return parse(read(os.fspath(path)), path)
 
 
 def parse(text: str, path: str | os.PathLike[str] | None = None) -> Model:
-    """The model in a text. `path` names it in messages, and a solver's files are relative to it.
+    r"""The model in a text.
 
-    Raises a `ModelError` for the first error, with the later ones in its `others`.
+    Args:
+        text: The statements, as in a `.rare` file.
+        path: What to call the text in messages. A solver's files are relative to it.
+
+    Raises:
+        ModelError: For the first error, with the later ones in its `others`.
+
+    Examples:
+        >>> lines = ["load ~ Gumbel(mean=100, cov=0.2)", "failure when load > 250"]
+        >>> model = rf.parse("\n".join(lines))
     """
     if not isinstance(text, str):
         hint = "load() reads a file"

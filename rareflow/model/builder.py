@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from rareflow import solvers
-from rareflow.distributions import Distribution, as_distribution, is_discrete, leaves, realise
+from rareflow.distributions import Distribution, Marginal, as_distribution, is_discrete, leaves, realise
 from rareflow.distributions.dependence.copulas import Copula, copula_leaves
 from rareflow.errors import ModelError
 from rareflow.model import dependence, limits
@@ -23,13 +23,39 @@ from rareflow.model.declarations import (
 )
 from rareflow.model.expressions import constructors
 from rareflow.model.expressions.expr import Expr, Value, node_of
-from rareflow.model.fields import declare_field, leveled_constant
+from rareflow.model.fields import Pulses, declare_field, leveled_constant, with_advice_on_options
 from rareflow.model.graph import Coordinate, Index, Named, Node, constant, make
 from rareflow.model.listing import listing
 
+OnError = Literal["stop", "fail", "safe"]
+
+if TYPE_CHECKING:
+    from rareflow.estimators import MethodName
+
+    AnySolver: TypeAlias = solvers.Solver | Callable[..., object]
+    Expansion: TypeAlias = Literal["eole", "kl"]
+else:
+    # A wrong value must reach the check that explains it, even where annotations are enforced.
+    AnySolver = Expansion = MethodName = object
+
 
 class Model:
-    """What is uncertain, and what counts as failure."""
+    """What is uncertain, and what counts as failure.
+
+    There is one method for each statement of the language. A declaration returns a handle, an `Expr`, from
+    which later ones are built. Each method raises a `ModelError` that says what is wrong with a bad call.
+
+    Args:
+        title: The heading of results and reports.
+
+    Examples:
+        >>> m = rf.Model("Bar")
+        >>> resistance = m.random("resistance", rf.Normal(300, 30))
+        >>> load = m.random("load", rf.Normal(150, 40))
+        >>> m.failure(resistance <= load)
+        >>> round(rf.estimate(m, seed=1).beta)
+        3
+    """
 
     def __init__(self, title: str = "") -> None:
         if not isinstance(title, str):
@@ -37,21 +63,53 @@ class Model:
         self._declared = Declarations(title)
 
     def define(self, name: str, value: Value) -> Expr:
-        """Name a number, a list or a condition, for messages and reports."""
+        """Name a number, a list or a condition, for messages and reports.
+
+        Args:
+            name: The name, which nothing else in the model may have.
+            value: What it stands for.
+
+        Returns:
+            A handle on the same value.
+
+        Examples:
+            >>> m = rf.Model()
+            >>> area = m.define("area", rf.pi * m.param("radius", 10) ** 2)
+        """
         node = self._own(value)
         self._claim(name)
         self._declared.definitions[name] = node
         return Expr(node)
 
     def param(self, name: str, value: Value) -> Expr:
-        """A constant that gets a sensitivity, and that `set`, `sweep` and `solve` can change."""
+        """A constant that gets a sensitivity, and that `set`, `sweep` and `solve` can change.
+
+        Args:
+            name: Its name in results, messages and reports.
+            value: A plain number.
+
+        Examples:
+            >>> area = rf.Model().param("area", 1200)
+        """
         number = self._literal(value, f"the param '{name}'")
         param = Param(self._claim(name), self._declared.span, number)
         self._declared.params.append(param)
         return self._handle("param", param)
 
-    def random(self, name: str, distribution: object, size: Value | None = None) -> Expr:
-        """A random input, or with `size` a vector of independent ones."""
+    def random(self, name: str, distribution: Marginal, size: Value | None = None) -> Expr:
+        """A random input, or a vector of independent ones.
+
+        Args:
+            name: Its name in results, messages and reports.
+            distribution: One of rareflow's, or a frozen one of `scipy.stats`. Its arguments may be handles
+                on params and earlier inputs, and for a vector, lists with a value for each component.
+            size: The length, for a vector.
+
+        Examples:
+            >>> m = rf.Model()
+            >>> batch = m.random("batch", rf.LogNormal(mean=400, cov=0.05))
+            >>> bars = m.random("bars", rf.Normal(mean=batch, std=10), size=4)
+        """
         length = None
         if size is not None:
             what = f"the length of '{name}'"
@@ -74,23 +132,79 @@ class Model:
         )
 
     def corr(self, *inputs: Expr, value: Value) -> None:
-        """The Pearson correlation of the inputs themselves: one value for all pairs, or a matrix."""
+        """State the Pearson correlation of the inputs themselves.
+
+        Args:
+            *inputs: Two or more random inputs, or a vector; or processes or fields that share a kernel.
+            value: One value for all pairs, or a matrix. It may depend on params.
+
+        Examples:
+            >>> m = rf.Model()
+            >>> height = m.random("height", rf.Weibull(shape=1.5, scale=2.8))
+            >>> period = m.random("period", rf.LogNormal(mean=7, cov=0.2))
+            >>> m.corr(height, period, value=0.4)
+        """
         self._correlate("corr", inputs, value)
 
     def spearman(self, *inputs: Expr, value: Value) -> None:
-        """Spearman's rank correlation."""
+        """State Spearman's rank correlation of continuous inputs.
+
+        Args:
+            *inputs: Two or more random inputs, or a vector; or processes or fields that share a kernel.
+            value: One value for all pairs, or a matrix. It may depend on params.
+
+        Examples:
+            >>> m = rf.Model()
+            >>> height = m.random("height", rf.Weibull(shape=1.5, scale=2.8))
+            >>> period = m.random("period", rf.LogNormal(mean=7, cov=0.2))
+            >>> m.spearman(height, period, value=0.4)
+        """
         self._correlate("spearman", inputs, value)
 
     def kendall(self, *inputs: Expr, value: Value) -> None:
-        """Kendall's rank correlation."""
+        """State Kendall's rank correlation of continuous inputs.
+
+        Args:
+            *inputs: Two or more random inputs, or a vector; or processes or fields that share a kernel.
+            value: One value for all pairs, or a matrix. It may depend on params.
+
+        Examples:
+            >>> m = rf.Model()
+            >>> height = m.random("height", rf.Weibull(shape=1.5, scale=2.8))
+            >>> period = m.random("period", rf.LogNormal(mean=7, cov=0.2))
+            >>> m.kendall(height, period, value=0.3)
+        """
         self._correlate("kendall", inputs, value)
 
     def gaussian_corr(self, *inputs: Expr, value: Value) -> None:
-        """The correlation of the underlying normals."""
+        """State the correlation of the inputs' underlying normals.
+
+        Args:
+            *inputs: Two or more random inputs, or a vector; or processes or fields that share a kernel.
+            value: One value for all pairs, or a matrix. It may depend on params.
+
+        Examples:
+            >>> m = rf.Model()
+            >>> height = m.random("height", rf.Weibull(shape=1.5, scale=2.8))
+            >>> period = m.random("period", rf.LogNormal(mean=7, cov=0.2))
+            >>> m.gaussian_corr(height, period, value=0.4)
+        """
         self._correlate("gaussian_corr", inputs, value)
 
     def copula(self, a: Expr, b: Expr, value: Copula) -> None:
-        """Join two inputs by a copula, such as `Clayton(theta=2)`."""
+        """Join two scalar inputs by a copula. Neither may be in another copula or correlation.
+
+        Args:
+            a: The first input.
+            b: The second.
+            value: A `Clayton`, `Frank`, `GumbelCopula` or `StudentCopula`.
+
+        Examples:
+            >>> m = rf.Model()
+            >>> height = m.random("height", rf.Weibull(shape=1.5, scale=2.8))
+            >>> period = m.random("period", rf.LogNormal(mean=7, cov=0.2))
+            >>> m.copula(height, period, rf.GumbelCopula(tau=0.5))
+        """
         if not isinstance(value, Copula):
             raise ModelError("wrong-type", "a copula is Clayton, Frank, GumbelCopula or StudentCopula")
         name, members = dependence.copula_members(self._declared, [self._own(a), self._own(b)])
@@ -102,22 +216,118 @@ class Model:
         self._declared.copulas.append(CopulaPair(name, self._declared.span, members, value, arguments))
 
     def time(self, name: str, start: Value, end: Value, steps: Value | None = None) -> Expr:
-        """The time axis. Without `steps`, the grid is refined until its bias is negligible."""
+        """The time axis. A failure condition that depends on it counts if it holds at any instant.
+
+        Args:
+            name: Its name in results, messages and reports.
+            start: The start of the interval, a constant or a param.
+            end: Its end.
+            steps: The number of steps of the grid. It may depend on the level. Without it, the grid is
+                refined until its bias is negligible.
+
+        Examples:
+            >>> t = rf.Model().time("t", 0, 50)
+        """
         if self._declared.time:
             raise ModelError("duplicate", f"the model already has the time axis '{self._declared.time.name}'")
         return self._coordinate(name, True, start, end, steps)
 
     def space(self, name: str, start: Value, end: Value, steps: Value | None = None) -> Expr:
-        """One axis of a field."""
+        """One axis of a field.
+
+        Args:
+            name: Its name in results, messages and reports.
+            start: The start of the interval, a constant or a param.
+            end: Its end.
+            steps: The number of steps of the grid. It may depend on the level.
+
+        Examples:
+            >>> x = rf.Model().space("x", 0, 6, steps=60)
+        """
         return self._coordinate(name, False, start, end, steps)
 
-    def process(self, name: str, time: Expr, marginal: object, **options: Any) -> Expr:
-        """A random process, or `Pulses`. Options: corr or gaussian_corr, expansion, modes, variance."""
-        return self.field(name, time, marginal, **options)
+    @with_advice_on_options
+    def process(
+        self,
+        name: str,
+        time: Expr,
+        marginal: Marginal | Pulses,
+        *,
+        corr: Value | None = None,
+        gaussian_corr: Value | None = None,
+        expansion: Expansion | None = None,
+        modes: Value | None = None,
+        variance: Value | None = None,
+    ) -> Expr:
+        """A random process.
 
-    def field(self, name: str, axes: Expr | Sequence[Expr], marginal: object, **options: Any) -> Expr:
-        """A random field over one to three coordinates, with the options of `process`."""
+        Args:
+            name: Its name in results, messages and reports.
+            time: The handle from `Model.time`.
+            marginal: The distribution at each instant, whose arguments may depend on time. Or `Pulses`,
+                which take none of the keywords below.
+            corr: The Pearson correlation of the values at two points, written with `lag`.
+            gaussian_corr: In place of `corr`: the correlation of the underlying normals.
+            expansion: "eole" or "kl" (Karhunen-Loève), for a truncated series of modes.
+            modes: How many modes to keep. It may depend on the level.
+            variance: In place of `modes`: the share of the variance to keep, such as 0.99.
+
+        Examples:
+            >>> m = rf.Model()
+            >>> t = m.time("t", 0, 50)
+            >>> load = m.process("load", t, rf.Normal(10, 2), corr=rf.exp(-rf.lag(t) / 2))
+            >>> live = m.process("live", t, rf.Pulses(each=rf.Gamma(mean=5, std=3), duration=5))
+        """
+        return self.field(
+            name,
+            time,
+            marginal,
+            corr=corr,
+            gaussian_corr=gaussian_corr,
+            expansion=expansion,
+            modes=modes,
+            variance=variance,
+        )
+
+    @with_advice_on_options
+    def field(
+        self,
+        name: str,
+        axes: Expr | Sequence[Expr],
+        marginal: Marginal | Pulses,
+        *,
+        corr: Value | None = None,
+        gaussian_corr: Value | None = None,
+        expansion: Expansion | None = None,
+        modes: Value | None = None,
+        variance: Value | None = None,
+    ) -> Expr:
+        """A random field.
+
+        Args:
+            name: Its name in results, messages and reports.
+            axes: One to three coordinates.
+            marginal: The distribution at each point, whose arguments may depend on the coordinates.
+            corr: The Pearson correlation of the values at two points, written with `lag`.
+            gaussian_corr: In place of `corr`: the correlation of the underlying normals.
+            expansion: "eole" or "kl" (Karhunen-Loève), for a truncated series of modes.
+            modes: How many modes to keep. It may depend on the level.
+            variance: In place of `modes`: the share of the variance to keep, such as 0.99.
+
+        Examples:
+            >>> m = rf.Model()
+            >>> x, y = m.space("x", 0, 20), m.space("y", 0, 5)
+            >>> kernel = rf.exp(-rf.lag(x) / 10 - rf.lag(y))
+            >>> cohesion = m.field("cohesion", [x, y], rf.LogNormal(mean=25, cov=0.3), gaussian_corr=kernel)
+        """
         nodes = [self._own(axis) for axis in (axes if isinstance(axes, list | tuple) else [axes])]
+        options = {
+            "corr": corr,
+            "gaussian_corr": gaussian_corr,
+            "expansion": expansion,
+            "modes": modes,
+            "variance": variance,
+        }
         field = declare_field(name, self._declared.span, nodes, marginal, options)
         parts = [node for node in (*field.arguments.values(), field.kernel, field.modes) if node]
         for node in parts:
@@ -133,7 +343,18 @@ class Model:
     def level(
         self, name: str, first: Value, last: Value, cost: Value | Callable[[Expr], Value] | None = None
     ) -> Expr:
-        """Discretisation levels, ends included. `cost` is a function of the level, by default 2^level."""
+        """The levels of a discretisation. The probability is that of the finest.
+
+        Args:
+            name: Its name in results, messages and reports.
+            first: The coarsest level.
+            last: The finest.
+            cost: What a call costs, as a function of the level's handle. By default it is 2^level.
+
+        Examples:
+            >>> level = rf.Model().level("level", 0, 5, cost=lambda level: 4**level)
+            >>> mesh_size = 2.0**-level
+        """
         if self._declared.level:
             raise ModelError("duplicate", f"the model already has the level '{self._declared.level.name}'")
         low = limits.whole_number(self._literal(first, "the first level"), "the first level", 0, 10**6)
@@ -148,9 +369,25 @@ class Model:
         return handle
 
     def extern(
-        self, solver: object, name: str | None = None, *, vectorized: bool = True
+        self, solver: AnySolver, name: str | None = None, *, vectorized: bool = True
     ) -> Callable[..., Expr]:
-        """Make a Python function, a `command(...)` or a `umbridge(...)` callable on handles."""
+        """Make a solver callable on handles.
+
+        Args:
+            solver: A Python function, or what `python`, `command` or `umbridge` returns.
+            name: Its name in messages and reports. By default it is that of the function.
+            vectorized: Whether a Python function takes arrays with a row for each sample. If not, it is
+                called once for each.
+
+        Returns:
+            A function of handles and numbers. Index its result if the solver has several outputs.
+
+        Examples:
+            >>> m = rf.Model()
+            >>> load = m.random("load", rf.Gumbel(mean=1, cov=0.2))
+            >>> sag = m.extern(lambda load, span: load * span**3 / 48, "sag")
+            >>> m.failure(sag(load, span=6) > 10)
+        """
         if not isinstance(solver, solvers.Solver):
             if not callable(solver):
                 raise ModelError("wrong-type", "an extern is a function, a command(...) or a umbridge(...)")
@@ -170,7 +407,18 @@ class Model:
         return call
 
     def failure(self, condition: Value, name: str | None = None) -> None:
-        """The event, or one named mode of it. With several, the system fails if any does."""
+        """State the event, or one mode of it. With several, the system fails if any does.
+
+        Args:
+            condition: A comparison, or several joined by `&`, `|` and `~`.
+            name: The mode's name in `Result.failure_modes` and for `event=`.
+
+        Examples:
+            >>> m = rf.Model()
+            >>> force = m.random("force", rf.Normal(0, 50))
+            >>> m.failure(force > 200, name="yielding")
+            >>> m.failure(force < -160, name="buckling")
+        """
         node = constructors.scalar(constructors.condition(self._own(condition)), "a failure condition")
         for coordinate in node.coordinates:
             if not coordinate.is_time:
@@ -186,8 +434,19 @@ class Model:
             raise ModelError("duplicate", f"there is already a failure named '{name}'")
         self._declared.failures.append(Failure(name or "", self._declared.span, node))
 
-    def observe(self, seen: Value, distribution: object = None) -> None:
-        """Condition on what was seen: a condition, or measured values and their distribution."""
+    def observe(self, seen: Value, distribution: Marginal | None = None) -> None:
+        """Condition the probability on what was seen.
+
+        Args:
+            seen: A condition that held; or a measured number, or a list of them.
+            distribution: For measured numbers, their distribution given the model's inputs.
+
+        Examples:
+            >>> m = rf.Model()
+            >>> resistance = m.random("resistance", rf.LogNormal(mean=300, cov=0.1))
+            >>> m.observe(resistance > 250)
+            >>> m.observe([310, 295], rf.Normal(mean=resistance, std=15))
+        """
         node = self._own(seen)
         if distribution is None:
             node = constructors.condition(node)
@@ -212,8 +471,68 @@ class Model:
             )
         self._declared.measurements.append(Measurement(name, self._declared.span, law, arguments, node))
 
+    def defaults(
+        self,
+        /,
+        *,
+        method: MethodName | None = None,
+        cov: float | None = None,
+        seed: int | None = None,
+        max_calls: float | None = None,
+        max_seconds: float | None = None,
+        event: str | None = None,
+        level: int | None = None,
+        during: tuple[float, float] | str | None = None,
+        sensitivities: bool | None = None,
+        on_error: OnError | None = None,
+        **options: Value,
+    ) -> None:
+        """Set this model's defaults for `estimate`, `sweep` and `solve`, whose own keywords override them.
+
+        It is the `estimate` statement of a file. The values are checked when the model runs.
+
+        Args:
+            method: The estimator.
+            cov: The target for the estimate's relative standard error.
+            seed: The seed of the random numbers.
+            max_calls: The most evaluations of the limit state.
+            max_seconds: The longest time to run.
+            event: The one named failure to estimate.
+            level: The level to take as the finest.
+            during: A window of time, for the probability of failing in it given survival until then.
+            sensitivities: Whether to estimate them.
+            on_error: Whether a sample that gives no number stops the run, fails or is safe.
+            **options: The method's options, such as `particles=1000`.
+
+        Raises:
+            ModelError: If a default is set twice.
+
+        Examples:
+            >>> rf.Model().defaults(cov=0.02, seed=1)
+        """
+        settings = {
+            "method": method,
+            "cov": cov,
+            "seed": seed,
+            "max_calls": max_calls,
+            "max_seconds": max_seconds,
+            "event": event,
+            "level": level,
+            "during": during,
+            "sensitivities": sensitivities,
+            "on_error": on_error,
+        }
+        self.estimate(**{key: value for key, value in settings.items() if value is not None}, **options)
+
     def estimate(self, /, **defaults: object) -> None:
-        """This model's defaults for `rareflow.estimate`, such as `cov=0.02`. It runs nothing."""
+        """Another name for `Model.defaults`. It runs nothing: `rareflow.estimate` does.
+
+        Args:
+            **defaults: The keywords of `Model.defaults`.
+
+        Examples:
+            >>> rf.Model().estimate(cov=0.02)
+        """
         for key in defaults.keys() & self._declared.defaults.keys():
             raise ModelError("duplicate", f"the default '{key}' is set twice")
         self._declared.defaults.update(defaults)

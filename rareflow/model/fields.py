@@ -2,28 +2,47 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+import functools
+import inspect
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar, cast, overload
 
-from rareflow.distributions import Distribution, Maximum, as_distribution, leaves
+from rareflow.distributions import Distribution, Marginal, as_distribution, leaves
+from rareflow.distributions.composite.wrappers import Maximum
+from rareflow.distributions.forms import Form, HasForms, Signature
 from rareflow.errors import ModelError, Span, did_you_mean
 from rareflow.model.declarations import Field, Level
 from rareflow.model.expressions import constructors
-from rareflow.model.expressions.expr import Expr, node_of
+from rareflow.model.expressions.expr import Expr, Value, node_of
 from rareflow.model.graph import Coordinate, Node
 
 OPTIONS = ("corr", "gaussian_corr", "expansion", "modes", "variance")
 
+_Method = TypeVar("_Method", bound=Callable[..., Expr])
 
-class Pulses:
-    """An independent value for each period (Ferry Borges and Castanheta).
 
-    `Pulses(each=D, duration=1)` gives the distribution of one pulse, and
-    `Pulses(maximum=D, over=1, duration=1/365)` that of the largest in a longer period.
+class Pulses(HasForms):
+    """A process with an independent value for each period (Ferry Borges and Castanheta).
+
+    It stands as the marginal of `Model.process`, by `each, duration` or by `maximum, over, duration`.
+
+    Args:
+        each: The distribution of one pulse.
+        duration: The length of one pulse, in the unit of the time axis.
+        maximum: In place of `each`: the distribution of the largest pulse in a longer period.
+        over: The length of that period.
+
+    Examples:
+        >>> live = rf.Pulses(each=rf.Gamma(mean=0.5, std=0.3), duration=5)
+        >>> wind = rf.Pulses(maximum=rf.Gumbel(mean=24, cov=0.12), over=1, duration=1 / 365)
     """
 
-    def __init__(self, *positional: Any, **keywords: Any) -> None:
-        if positional or set(keywords) not in ({"each", "duration"}, {"maximum", "over", "duration"}):
+    @overload
+    def __init__(self, /, *, each: Marginal, duration: Value) -> None: ...
+    @overload
+    def __init__(self, /, *, maximum: Marginal, over: Value, duration: Value) -> None: ...
+    def __init__(self, /, *positional: object, **keywords: object) -> None:
+        if positional or set(keywords) not in [set(form.required) for form in self._signature().forms]:
             raise ModelError(
                 "arguments",
                 "Pulses must say whether its distribution is that of each pulse or of a maximum",
@@ -38,12 +57,35 @@ class Pulses:
             )
             self._distribution = Maximum(as_distribution(keywords["maximum"]), n=self._share)
 
+    @classmethod
+    def _signature(cls) -> Signature:
+        return Signature("Pulses", [Form(("each", "duration")), Form(("maximum", "over", "duration"))])
+
 
 def _period(value: object, what: str) -> Node:
     node = constructors.fixed(node_of(value), f"'{what}'")
     if node.free or (node.op == "constant" and not 0 < node.value < float("inf")):
         raise ModelError("out-of-range", f"'{what}' must be a positive constant")
     return node
+
+
+def check_options(given: Iterable[str]) -> None:
+    for key in given:
+        if key not in OPTIONS:
+            hint = did_you_mean(key, OPTIONS) or f"the options are {', '.join(OPTIONS)}"
+            raise ModelError("arguments", f"a process or field has no option '{key}'", hint)
+
+
+def with_advice_on_options(method: _Method) -> _Method:
+    """Answer a keyword that the method lacks with a `ModelError` and a hint, and not with a TypeError."""
+    known = inspect.signature(method).parameters
+
+    @functools.wraps(method)
+    def checked(*positional: object, **keywords: object) -> object:
+        check_options(key for key, value in keywords.items() if key not in known and value is not None)
+        return method(*positional, **{key: value for key, value in keywords.items() if key in known})
+
+    return cast(_Method, checked)
 
 
 def declare_field(
@@ -53,10 +95,6 @@ def declare_field(
     if not 1 <= len(set(coordinates)) == len(coordinates) <= 3:
         raise ModelError("arguments", f"'{name}' needs one to three different coordinates")
     options = {key: value for key, value in options.items() if value is not None}
-    for key in options:
-        if key not in OPTIONS:
-            hint = did_you_mean(key, OPTIONS) or f"the options are {', '.join(OPTIONS)}"
-            raise ModelError("arguments", f"a process or field has no option '{key}'", hint)
     if isinstance(marginal, Pulses):
         if options or len(coordinates) > 1:
             raise ModelError("arguments", "Pulses take one coordinate, and no correlation or expansion")

@@ -48,7 +48,21 @@ def data_frame(*args: Any, **keywords: Any) -> Any:
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """How P changes with one written number θ. FORM and SORM give no `std_error`."""
+    """How the failure probability P changes with one written number θ.
+
+    Attributes:
+        value: θ, as written or set.
+        derivative: ∂P/∂θ.
+        std_error: The derivative's standard error. FORM and SORM give None.
+        elasticity: θ/P · ∂P/∂θ. It is 0 at θ = 0, so read `derivative` there.
+        method: How it was estimated: "score", "boundary", "difference" or "design-point"; or "unused" if
+            the event does not depend on θ.
+
+    Examples:
+        >>> result = rf.estimate(rf.load("examples/roof_truss.rare"), seed=1)
+        >>> result.sensitivities["q.mean"].elasticity > 0
+        True
+    """
 
     value: float
     derivative: float
@@ -58,9 +72,21 @@ class Sensitivity:
 
 
 class Sensitivities(dict[str, Sensitivity]):
-    """By name, the largest elasticity first."""
+    """A dict of `Sensitivity` by name, the largest elasticity first.
+
+    Examples:
+        >>> result = rf.estimate(rf.load("examples/bar.rare"), seed=1)
+        >>> most_elastic = next(iter(result.sensitivities))
+    """
 
     def to_pandas(self) -> Any:
+        """A `pandas.DataFrame` with a row for each name.
+
+        Examples:
+            >>> result = rf.estimate(rf.load("examples/bar.rare"), seed=1)
+            >>> list(result.sensitivities.to_pandas().columns)
+            ['value', 'derivative', 'std_error', 'elasticity', 'method']
+        """
         return data_frame(
             [asdict(entry) for entry in self.values()],
             index=list(self),
@@ -95,7 +121,46 @@ class Details:
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    """The attributes are the keys of `to_dict()`, which the manual's page on results describes."""
+    """The answer of one run. Read `status` first: a run that misses its target still returns its result.
+
+    The attributes are the keys of `to_dict()`. A number that is missing or not finite is None.
+
+    Attributes:
+        status: "converged" if `cov` meets the target; "approximate" for FORM and SORM; "budget" if the run
+            stopped short; "bound" if it found no failure; "doubtful" if its own checks disagree.
+        probability: The estimate of the failure probability P, or None if there is none.
+        cov: Its relative standard error.
+        interval: The 95% interval of P. It covers the sampling error, and no bias of a grid or a level.
+        beta: The reliability index, -Φ⁻¹(P).
+        prior_probability: With evidence: P without it.
+        failure_modes: By named failure, its probability. Modes may overlap.
+        curve: For a time-variant run: lists of "time", cumulative "probability" and "hazard".
+        discretization_bias: The estimated relative bias of the finest level or grid.
+        failed_calls: If any call gave no number: their "count", and the "bounds" of P with all of them
+            safe and all of them failed.
+        warnings: Sentences about what may be wrong.
+        checks: Sentences about why this method ran, and what it checked.
+        sensitivities: By name, how P changes with each written number.
+        importance: By input, its share in the failure. The shares sum to 1.
+        alpha: For FORM and SORM: by input, the direction cosine, positive for a load.
+        failure_point: By input, a typical failing value; for FORM and SORM the design point.
+        format: The version of this layout.
+        version: The release of rareflow that ran.
+        model: The model's title.
+        method: The method that ran, which may have been chosen automatically.
+        seed: The seed, given or drawn.
+        settings: What else the result depends on, as keywords of `estimate`.
+        seconds: The wall-clock time.
+        calls: The evaluations of the limit state: one for each sample, instant and level.
+        cost: The calls, weighted by the cost of their level.
+        levels: For a leveled or time-variant run: the "level", "calls" and "cost" of each.
+        saving: For a multilevel run: the cost of the same error on the finest level alone, over this run's.
+
+    Examples:
+        >>> result = rf.estimate(rf.load("examples/bar.rare"), seed=1)
+        >>> result.status
+        'converged'
+    """
 
     format: int
     version: str
@@ -132,45 +197,105 @@ class Result:
             details.listing = listing(declarations(details.model))
 
     def to_dict(self) -> dict[str, Any]:
-        """What `rareflow run --json` prints."""
+        """The attributes as strict JSON has them, which is what `rareflow run --json` prints.
+
+        Examples:
+            >>> result = rf.estimate(rf.load("examples/bar.rare"), seed=1)
+            >>> result.to_dict()["seed"]
+            1
+        """
         return {
             entry.name: plain(getattr(self, entry.name)) for entry in fields(self) if entry.name != "_details"
         }
 
     def save(self, path: str | Path) -> None:
-        """Write the result, its failing samples included, to a JSON file that `load_result` opens."""
+        """Write the result, its failing samples included, to a JSON file that `load_result` opens.
+
+        Args:
+            path: The file. If the save fails, an earlier one stays as it was.
+
+        Raises:
+            ModelError: If the file cannot be written.
+
+        Examples:
+            >>> result = rf.estimate(rf.load("examples/bar.rare"), seed=1)
+            >>> result.save("bar.json")
+        """
         from rareflow.results.storage import save
 
         save(self, Path(path))
 
     def samples_to_pandas(self) -> Any:
-        """Failing samples, one column for each input. The index holds their weights, which sum to 1."""
+        """Failing samples as a `pandas.DataFrame`, with a column for each input.
+
+        The index holds their weights, which sum to 1. So a plain mean is not the mean given failure.
+
+        Examples:
+            >>> result = rf.estimate(rf.load("examples/bar.rare"), seed=1)
+            >>> samples = result.samples_to_pandas()
+            >>> means_given_failure = samples.index.to_numpy() @ samples
+        """
         details = self._details
         table = data_frame(details.samples, columns=details.columns, index=details.weights)
         return table.rename_axis("weight")
 
     def report(self, path: str | Path) -> None:
-        """Write one self-contained HTML page."""
+        """Write one self-contained HTML page. It needs the `plot` extra.
+
+        Args:
+            path: The file, which is replaced if it exists.
+
+        Examples:
+            >>> result = rf.estimate(rf.load("examples/bar.rare"), seed=1)
+            >>> result.report("report.html")
+        """
         from rareflow.report import page
 
         page.write(self, Path(path))
 
     def plot_elasticities(self) -> Figure:
+        """A Matplotlib figure of the largest elasticities.
+
+        Examples:
+            >>> result = rf.estimate(rf.load("examples/bar.rare"), seed=1)
+            >>> figure = result.plot_elasticities()
+        """
         return _plots().elasticities(self)
 
     def plot_samples(self) -> Figure:
-        """The failing samples against the inputs' own distributions."""
+        """A Matplotlib figure of the failing samples against the inputs' own distributions.
+
+        Examples:
+            >>> result = rf.estimate(rf.load("examples/bar.rare"), seed=1)
+            >>> figure = result.plot_samples()
+        """
         return _plots().samples(self)
 
     def plot_curve(self) -> Figure:
-        """P(t) and the hazard of a time-variant run."""
+        """A Matplotlib figure of P(t) and the hazard of a time-variant run.
+
+        Examples:
+            >>> result = rf.estimate(rf.load("examples/corroding_pipe.rare"), cov=0.3, seed=1)
+            >>> figure = result.plot_curve()
+        """
         return _plots().curve(self)
 
     def plot_levels(self) -> Figure:
-        """How the corrections and their variances fall with the level."""
+        """A Matplotlib figure of how the corrections and their variances fall with the level.
+
+        Examples:
+            >>> result = rf.estimate(rf.load("examples/euler_ode.rare"), cov=0.3, seed=1)
+            >>> figure = result.plot_levels()
+        """
         return _plots().levels(self)
 
     def plot_convergence(self) -> Figure:
+        """A Matplotlib figure of the estimate against the number of calls.
+
+        Examples:
+            >>> result = rf.estimate(rf.load("examples/bar.rare"), seed=1)
+            >>> figure = result.plot_convergence()
+        """
         return _plots().convergence(self)
 
     def __repr__(self) -> str:

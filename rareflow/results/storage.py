@@ -76,7 +76,20 @@ def save(result: Result, path: Path) -> None:
 
 
 def load_result(path: str | Path) -> Result:
-    """Open what `Result.save` wrote, or what `rareflow run --json` printed."""
+    """Open a saved result. It runs no solver.
+
+    Args:
+        path: A file that `Result.save` wrote, or that holds what `rareflow run --json` printed.
+
+    Raises:
+        ModelError: If the file cannot be read, is damaged, or has a newer format.
+
+    Examples:
+        >>> result = rf.estimate(rf.load("examples/bar.rare"), seed=1)
+        >>> result.save("bar.json")
+        >>> rf.load_result("bar.json") == result
+        True
+    """
     stored = _read(path)
     if not isinstance(stored, dict) or type(stored.get("format")) is not int or stored["format"] < 1:
         study = isinstance(stored, list) or (isinstance(stored, dict) and "result" in stored)

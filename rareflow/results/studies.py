@@ -15,7 +15,16 @@ if TYPE_CHECKING:
 
 
 class Sweep(list[Result]):
-    """One result for each of the `values` of a `parameter`."""
+    """What `sweep` returns: a list with a `Result` for each value of a param.
+
+    Attributes:
+        parameter: The name of the param.
+        values: Its values, in the order of the results.
+
+    Examples:
+        >>> swept = rf.sweep(rf.load("examples/roof_truss.rare"), "limit", [0.028, 0.03], cov=0.2, seed=1)
+        >>> betas = dict(zip(swept.values, (result.beta for result in swept)))
+    """
 
     def __init__(self, parameter: str, values: Iterable[float], results: Iterable[Result]) -> None:
         super().__init__(results)
@@ -32,6 +41,13 @@ class Sweep(list[Result]):
         return header, rows
 
     def to_pandas(self) -> Any:
+        """A `pandas.DataFrame` with a row for each value.
+
+        Examples:
+            >>> swept = rf.sweep(rf.load("examples/roof_truss.rare"), "limit", [0.028, 0.03], cov=0.2, seed=1)
+            >>> list(swept.to_pandas().columns)
+            ['limit', 'probability', 'cov', 'low', 'high', 'beta', 'calls', 'status']
+        """
         header, rows = self._table()
         # A column that holds only None would not be numeric.
         return data_frame(
@@ -39,12 +55,26 @@ class Sweep(list[Result]):
         )
 
     def plot(self) -> Figure:
+        """A Matplotlib figure of the probability against the param.
+
+        Examples:
+            >>> swept = rf.sweep(rf.load("examples/roof_truss.rare"), "limit", [0.028, 0.03], cov=0.2, seed=1)
+            >>> figure = swept.plot()
+        """
         from rareflow.report import plots
 
         return plots.sweep(self)
 
     def report(self, path: str | Path) -> None:
-        """Write one self-contained HTML page."""
+        """Write one self-contained HTML page. It needs the `plot` extra.
+
+        Args:
+            path: The file, which is replaced if it exists.
+
+        Examples:
+            >>> swept = rf.sweep(rf.load("examples/roof_truss.rare"), "limit", [0.028, 0.03], cov=0.2, seed=1)
+            >>> swept.report("report.html")
+        """
         from rareflow.report import page
 
         page.write(self, Path(path))
@@ -62,9 +92,19 @@ class Sweep(list[Result]):
 
 @dataclass(frozen=True, repr=False)
 class Solution:
-    """The value of a `parameter` that meets a target probability, or None if the target is out of reach.
+    """What `solve` returns: the value of a param that meets a target probability.
 
-    `result` is the last run, at or next to that value; its `calls` are those of the whole search.
+    Attributes:
+        parameter: The name of the param.
+        value: The value, or None if the target is out of reach.
+        interval: The 95% interval of the value.
+        result: The last run, at or next to that value. Its `calls` are those of the whole search.
+        target: The target, as a probability.
+
+    Examples:
+        >>> solution = rf.solve(rf.load("examples/roof_truss.rare"), "limit", beta=3.8, cov=0.2, seed=1)
+        >>> solution.result.status
+        'converged'
     """
 
     parameter: str
@@ -79,7 +119,13 @@ class Solution:
         self.result._details.part_of = "search"
 
     def to_dict(self) -> dict[str, Any]:
-        """What `rareflow solve --json` prints."""
+        """The attributes as strict JSON has them, which is what `rareflow solve --json` prints.
+
+        Examples:
+            >>> solution = rf.solve(rf.load("examples/roof_truss.rare"), "limit", beta=3.8, cov=0.2, seed=1)
+            >>> solution.to_dict()["parameter"]
+            'limit'
+        """
         head = {
             "parameter": self.parameter,
             "value": self.value,
@@ -89,7 +135,15 @@ class Solution:
         return plain(head) | {"result": self.result.to_dict()}
 
     def report(self, path: str | Path) -> None:
-        """Write one self-contained HTML page."""
+        """Write one self-contained HTML page. It needs the `plot` extra.
+
+        Args:
+            path: The file, which is replaced if it exists.
+
+        Examples:
+            >>> solution = rf.solve(rf.load("examples/roof_truss.rare"), "limit", beta=3.8, cov=0.2, seed=1)
+            >>> solution.report("report.html")
+        """
         from rareflow.report import page
 
         page.write(self, Path(path))

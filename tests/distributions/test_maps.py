@@ -6,6 +6,7 @@ import pytest
 from scipy import special
 from support.exact_laws import CONTINUOUS, law_of
 
+import rareflow as rf
 from rareflow import distributions as d
 
 SCORES = np.array([-12, -8.5, -4.2, -1.3, 0.2, 2.6, 4.4, 8.5, 12])
@@ -80,19 +81,19 @@ def test_uniform_draws_take_the_same_map(written):
 @pytest.mark.parametrize(
     ("written", "outside"),
     [
-        (d.LogNormal(mean=3, std=1, shift=1), [0.5, 1]),
-        (d.Weibull(shape=1, scale=1), [-1]),
-        (d.Gamma(shape=1, scale=1), [-1]),
-        (d.Frechet(shape=2, scale=1), [-1, 0]),
-        (d.Exponential(rate=1, shift=2), [1]),
-        (d.Rayleigh(scale=1), [-1]),
-        (d.GEV(loc=0, scale=1, xi=0.5), [-3]),
-        (d.GeneralizedPareto(loc=0, scale=1, xi=-0.5), [-1, 3]),
-        (d.Uniform(0, 1), [-1, 2]),
-        (d.Beta(a=1, b=1), [-1, 2]),
-        (d.Triangular(lower=0, mode=0, upper=1), [-1, 2]),
-        (d.Truncated(d.Normal(0, 1), lower=0, upper=1), [-1, 2]),
-        (d.Maximum(d.Uniform(0, 1), n=0.5), [-1, 2]),
+        (rf.LogNormal(mean=3, std=1, shift=1), [0.5, 1]),
+        (rf.Weibull(shape=1, scale=1), [-1]),
+        (rf.Gamma(shape=1, scale=1), [-1]),
+        (rf.Frechet(shape=2, scale=1), [-1, 0]),
+        (rf.Exponential(rate=1, shift=2), [1]),
+        (rf.Rayleigh(scale=1), [-1]),
+        (rf.GEV(loc=0, scale=1, xi=0.5), [-3]),
+        (rf.GeneralizedPareto(loc=0, scale=1, xi=-0.5), [-1, 3]),
+        (rf.Uniform(0, 1), [-1, 2]),
+        (rf.Beta(a=1, b=1), [-1, 2]),
+        (rf.Triangular(lower=0, mode=0, upper=1), [-1, 2]),
+        (rf.Truncated(rf.Normal(0, 1), lower=0, upper=1), [-1, 2]),
+        (rf.Maximum(rf.Uniform(0, 1), n=0.5), [-1, 2]),
     ],
     ids=repr,
 )
@@ -103,7 +104,7 @@ def test_outside_the_support(written, outside):
 
 
 def test_truncation_eleven_deviations_out():
-    law = law_of(d.Truncated(d.Normal(mean=1.0, std=0.2), lower=3.2))
+    law = law_of(rf.Truncated(rf.Normal(mean=1.0, std=0.2), lower=3.2))
     assert special.ndtr(-law.to_normal(3.38)) == pytest.approx(3.097024e-05, rel=1e-6)
 
 

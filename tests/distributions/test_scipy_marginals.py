@@ -6,6 +6,7 @@ import pytest
 from scipy import special, stats
 from support.exact_laws import law_of
 
+import rareflow as rf
 from rareflow import distributions as d
 from rareflow.errors import ModelError
 
@@ -15,17 +16,17 @@ SCORES = np.linspace(-12, 12, 24)
 @pytest.mark.parametrize(
     ("foreign", "own"),
     [
-        (stats.norm(), d.Normal(0, 1)),
-        (stats.gamma(2.5, 1, scale=3), d.Gamma(shape=2.5, scale=3, shift=1)),
-        (stats.genextreme(c=-0.2, loc=1, scale=2), d.GEV(loc=1, scale=2, xi=0.2)),
-        (stats.poisson(30), d.Poisson(rate=30)),
-        (stats.binom(600, 0.4), d.Binomial(n=600, p=0.4)),
-        (stats.bernoulli(0.3, loc=0.1), d.Discrete(values=[0.1, 1.1], probabilities=[0.7, 0.3])),
+        (stats.norm(), rf.Normal(0, 1)),
+        (stats.gamma(2.5, 1, scale=3), rf.Gamma(shape=2.5, scale=3, shift=1)),
+        (stats.genextreme(c=-0.2, loc=1, scale=2), rf.GEV(loc=1, scale=2, xi=0.2)),
+        (stats.poisson(30), rf.Poisson(rate=30)),
+        (stats.binom(600, 0.4), rf.Binomial(n=600, p=0.4)),
+        (stats.bernoulli(0.3, loc=0.1), rf.Discrete(values=[0.1, 1.1], probabilities=[0.7, 0.3])),
         (
             stats.rv_discrete(values=([1.5, 4], [0.2, 0.8]))(),
-            d.Discrete(values=[1.5, 4], probabilities=[0.2, 0.8]),
+            rf.Discrete(values=[1.5, 4], probabilities=[0.2, 0.8]),
         ),
-        (d.Truncated(stats.norm(1, 0.2), lower=3.2), d.Truncated(d.Normal(1, 0.2), lower=3.2)),
+        (rf.Truncated(stats.norm(1, 0.2), lower=3.2), rf.Truncated(rf.Normal(1, 0.2), lower=3.2)),
     ],
 )
 def test_agrees_with_the_catalogue(foreign, own):
@@ -72,7 +73,8 @@ def test_mistakes():
 
 def test_slow_modules_are_not_imported():
     script = (
-        "import sys, rareflow.distributions as d; d.realise(d.Normal(0, 1), {'mean': 0, 'std': 1});"
+        "import sys, rareflow as rf, rareflow.distributions as d;"
+        "d.realise(rf.Normal(0, 1), {'mean': 0, 'std': 1});"
         "sys.exit('scipy.stats' in sys.modules or 'sympy' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

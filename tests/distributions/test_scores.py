@@ -3,27 +3,28 @@ import pytest
 import sympy
 from support.exact_laws import CONTINUOUS, law_of
 
+import rareflow as rf
 from rareflow import distributions as d
 
 WRITTEN = [
     *(written for written, _ in CONTINUOUS if "mode=0" not in repr(written)),
     *(
         kind(mean=-10, cov=0.2)
-        for kind in (d.Normal, d.Gumbel, d.GumbelMin, d.Logistic, d.Laplace, d.Uniform)
+        for kind in (rf.Normal, rf.Gumbel, rf.GumbelMin, rf.Logistic, rf.Laplace, rf.Uniform)
     ),
-    *(kind(mean=10, cov=0.2) for kind in (d.LogNormal, d.Weibull, d.Frechet, d.Gamma)),
-    *(kind(mean=10, std=2, shift=1) for kind in (d.LogNormal, d.Weibull, d.Frechet, d.Gamma)),
-    *(kind(mean=10, cov=0.2, xi=xi) for kind in (d.GEV, d.GeneralizedPareto) for xi in (-0.2, 0, 0.3)),
-    d.Exponential(mean=3, shift=1),
-    d.Exponential(characteristic=3, fractile=0.9),
-    d.Beta(mean=3, cov=0.2, lower=1, upper=6),
-    d.Gumbel(characteristic=1.2, fractile=0.98, cov=0.3),
-    d.LogNormal(characteristic=30, fractile=0.05, std=5),
-    d.Bernoulli(p=0.3),
-    d.Poisson(rate=4),
-    d.Binomial(n=12, p=0.3),
-    d.Discrete(values=[1, 2, 1], probabilities=[0.2, 0.5, 0.3]),
-    d.Maximum(d.Discrete(values=[1, 2, 4], probabilities=[0.2, 0.5, 0.3]), n=2),
+    *(kind(mean=10, cov=0.2) for kind in (rf.LogNormal, rf.Weibull, rf.Frechet, rf.Gamma)),
+    *(kind(mean=10, std=2, shift=1) for kind in (rf.LogNormal, rf.Weibull, rf.Frechet, rf.Gamma)),
+    *(kind(mean=10, cov=0.2, xi=xi) for kind in (rf.GEV, rf.GeneralizedPareto) for xi in (-0.2, 0, 0.3)),
+    rf.Exponential(mean=3, shift=1),
+    rf.Exponential(characteristic=3, fractile=0.9),
+    rf.Beta(mean=3, cov=0.2, lower=1, upper=6),
+    rf.Gumbel(characteristic=1.2, fractile=0.98, cov=0.3),
+    rf.LogNormal(characteristic=30, fractile=0.05, std=5),
+    rf.Bernoulli(p=0.3),
+    rf.Poisson(rate=4),
+    rf.Binomial(n=12, p=0.3),
+    rf.Discrete(values=[1, 2, 1], probabilities=[0.2, 0.5, 0.3]),
+    rf.Maximum(rf.Discrete(values=[1, 2, 4], probabilities=[0.2, 0.5, 0.3]), n=2),
 ]
 
 
@@ -60,17 +61,17 @@ def test_a_score_that_suffices_has_mean_zero(written):
 @pytest.mark.parametrize(
     ("written", "roles"),
     [
-        (d.Exponential(mean=3, shift=1), "score support"),
-        (d.Weibull(mean=3, cov=0.2), "score score"),
-        (d.Uniform(mean=3, std=1), "support support"),
-        (d.Beta(mean=3, std=1, upper=9), "score score support"),
-        (d.Triangular(lower=0, mode=1, upper=2), "support score support"),
-        (d.Triangular(lower=0, mode=0, upper=2), "support support support"),
-        (d.GEV(loc=0, scale=1, xi=0.1), "support support support"),
-        (d.GeneralizedPareto(loc=0, scale=1, xi=0), "support score support"),
-        (d.Binomial(n=3, p=0.1), "none score"),
-        (d.Bernoulli(p=0), "support"),
-        (d.Truncated(d.Normal(0, 1), lower=0), "score score support"),
+        (rf.Exponential(mean=3, shift=1), "score support"),
+        (rf.Weibull(mean=3, cov=0.2), "score score"),
+        (rf.Uniform(mean=3, std=1), "support support"),
+        (rf.Beta(mean=3, std=1, upper=9), "score score support"),
+        (rf.Triangular(lower=0, mode=1, upper=2), "support score support"),
+        (rf.Triangular(lower=0, mode=0, upper=2), "support support support"),
+        (rf.GEV(loc=0, scale=1, xi=0.1), "support support support"),
+        (rf.GeneralizedPareto(loc=0, scale=1, xi=0), "support score support"),
+        (rf.Binomial(n=3, p=0.1), "none score"),
+        (rf.Bernoulli(p=0), "support"),
+        (rf.Truncated(rf.Normal(0, 1), lower=0), "score score support"),
     ],
     ids=repr,
 )
@@ -80,7 +81,7 @@ def test_roles(written, roles):
 
 @pytest.mark.parametrize("mean", [0, 1e6])
 def test_a_location_steps_by_the_spread(mean):
-    written = d.Truncated(d.Normal(mean, 0.5), lower=-np.inf)
+    written = rf.Truncated(rf.Normal(mean, 0.5), lower=-np.inf)
     values = d.leaves(written)
     assert d.step_scale(written, values, "mean") == 0.5
     assert d.score(written, values, "mean", np.array([mean + 1.0])) == pytest.approx(4, rel=1e-5)
@@ -88,24 +89,24 @@ def test_a_location_steps_by_the_spread(mean):
 
 
 def test_a_wrapper_has_a_score_right_beside_its_bound():
-    written = d.Truncated(d.Exponential(rate=2), lower=1)
+    written = rf.Truncated(rf.Exponential(rate=2), lower=1)
     assert d.score(written, d.leaves(written), "lower", np.array([1 + 1e-9, 2])) == pytest.approx(2)
 
 
 def test_scores_take_array_arguments():
-    written, x = d.Normal(mean=np.array([1.0, 2.0]), std=2), np.array([[3.0], [5.0]])
+    written, x = rf.Normal(mean=np.array([1.0, 2.0]), std=2), np.array([[3.0], [5.0]])
     assert d.score(written, d.leaves(written), "mean", x).tolist() == [[0.5, 0.25], [1, 0.75]]
 
 
 def test_other_probabilities_give_way_in_proportion():
-    written = d.Discrete(values=[1, 2, 3], probabilities=[0.2, 0.2, 0.6])
+    written = rf.Discrete(values=[1, 2, 3], probabilities=[0.2, 0.2, 0.6])
     moved = d.nudged(written, d.leaves(written), "probabilities.0", 0.4)
     assert list(moved.values()) == pytest.approx([1, 2, 3, 0.6, 0.1, 0.3])
 
 
 @pytest.mark.parametrize(
     "written",
-    [d.Normal(3, 2), d.LogNormal(mean=3, cov=0.5), d.Gumbel(mean=3, std=1), d.Exponential(mean=3)],
+    [rf.Normal(3, 2), rf.LogNormal(mean=3, cov=0.5), rf.Gumbel(mean=3, std=1), rf.Exponential(mean=3)],
     ids=repr,
 )
 def test_the_printed_formula_is_the_score(written):

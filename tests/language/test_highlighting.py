@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from pygments.token import Keyword, Name, Number, Operator
 
-from rareflow.distributions import CATALOGUE
+from rareflow.distributions.catalogue import CATALOGUE
 from rareflow.language.highlighting import RareLexer
 from rareflow.language.meaning.values import CONSTANTS, LAWS, SOLVERS
 from rareflow.language.text.scanner import DEPENDENCE, NUMBER, RESERVED, STATEMENT_WORDS
@@ -24,12 +24,29 @@ TEXTMATE = json.loads((GRAMMAR / "rare.tmLanguage.json").read_text(encoding="utf
         ("dependence", DEPENDENCE),
         ("constant", ["true", "false", *CONSTANTS]),
         ("word", RESERVED - {"true", "false"}),
-        ("distribution", LAWS),
         ("function", [*FUNCTIONS, *SOLVERS]),
     ],
 )
 def test_textmate_lists_the_words(rule, words):
     assert re.search(r"\(([\w|]+)\)", TEXTMATE[rule]["match"])[1].split("|") == sorted(words)
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_textmate_marks_every_distribution(name):
+    first = next(iter(LAWS[name].signature.parameters.values()))
+    calls = [f"{name}(\n"]
+    if first.kind is not first.POSITIONAL_ONLY:
+        calls.append(f"{name}({first.name}=1)")
+    if first.kind is not first.KEYWORD_ONLY:
+        calls.append(f"{name}(a)")
+    for call in calls:
+        marked = re.search(TEXTMATE["distribution"]["match"], f"x ~ {call}")
+        assert marked, f"add {name} to the rule 'distribution' of grammar/rare.tmLanguage.json"
+        assert marked[0] == name
+
+
+def test_textmate_leaves_processes_and_users_functions_unmarked():
+    assert not re.search(TEXTMATE["distribution"]["match"], "Load(t) = Wind(5) + Cd(kind == 1)")
 
 
 def test_textmate_reads_numbers_as_the_scanner_does():

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from rareflow.distributions import Normal
+from rareflow import Normal
 from rareflow.errors import ModelError
 from rareflow.model.builder import Model
 from rareflow.model.expressions import functions

@@ -20,7 +20,8 @@ from rareflow.compiler.program.runtime import Runtime, SampleBatch
 from rareflow.compiler.program.terms import Axis
 from rareflow.compiler.transform import correlations
 from rareflow.compiler.transform.transform import Mixing, Pairing
-from rareflow.distributions import Normal, realise, score
+from rareflow.distributions import realise, score
+from rareflow.distributions.families.unbounded import Normal
 from rareflow.errors import ModelError
 from rareflow.model.declarations import Field, Input
 from rareflow.problem import Array

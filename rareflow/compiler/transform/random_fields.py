@@ -15,8 +15,8 @@ from rareflow.compiler.program.program import Program
 from rareflow.compiler.program.random_steps import UnitField
 from rareflow.compiler.program.runtime import Runtime, SampleBatch
 from rareflow.compiler.program.terms import Term
-from rareflow.distributions import Normal
 from rareflow.distributions.dependence import nataf
+from rareflow.distributions.families.unbounded import Normal
 from rareflow.errors import ModelError
 from rareflow.fields import Expansion, LinearMap, Request, expand
 from rareflow.fields.parts.maps import accumulate

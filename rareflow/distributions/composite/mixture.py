@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
 from rareflow.distributions.base import Distribution, Role, Values
 from rareflow.distributions.checks import Checks
-from rareflow.distributions.composite.scipy_marginals import as_distribution
+from rareflow.distributions.composite.scipy_marginals import Marginal, as_distribution
 from rareflow.distributions.composite.shares import Weighted, listed
-from rareflow.distributions.forms import Form, Signature
+from rareflow.distributions.forms import Argument, Form, Signature
 from rareflow.distributions.law import Law
 from rareflow.distributions.numerics.search import invert
 from rareflow.distributions.numerics.table import Shortcut
@@ -71,12 +72,27 @@ class MixtureLaw(Law):
 
 
 class Mixture(Weighted):
-    """`Mixture([D1, D2], weights=[0.9, 0.1])`."""
+    """A variable that follows one of several distributions, chosen at random.
+
+    Args:
+        distributions: A list of distributions, which may be discrete or continuous.
+        weights: The probability of each. They sum to 1.
+
+    Examples:
+        >>> truck = rf.Mixture([rf.Normal(150, 30), rf.Normal(400, 50)], weights=[0.7, 0.3])
+    """
 
     _share_name = "weights"
 
-    def __init__(self, /, *positional: object, **named: object) -> None:
-        signature = Signature("Mixture", [Form(("weights",))], lead="[D1, D2]")
+    if TYPE_CHECKING:
+
+        def __init__(self, distributions: Sequence[Marginal], /, *, weights: Argument) -> None: ...
+
+    @classmethod
+    def _signature(cls) -> Signature:
+        return Signature("Mixture", [Form(("weights",))], lead="[D1, D2]")
+
+    def _take(self, signature: Signature, positional: Sequence[object], named: Mapping[str, object]) -> None:
         if len(positional) != 1:
             raise signature.error("Mixture takes one list of distributions, and then its weights by name")
         signature.match(named)

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 from scipy import special
@@ -20,6 +20,24 @@ from rareflow.distributions.numerics.search import invert
 from rareflow.distributions.numerics.table import Shortcut
 from rareflow.distributions.numerics.tails import HUGE, LAST_SCORE, Real, either, score_of_logs
 from rareflow.errors import ModelError
+
+
+class FrozenSciPy(Protocol):
+    """A distribution of `scipy.stats` with its arguments, such as `scipy.stats.gamma(2, scale=3)`."""
+
+    @property
+    def dist(self) -> object: ...
+    @property
+    def args(self) -> object: ...
+    @property
+    def kwds(self) -> object: ...
+
+
+if TYPE_CHECKING:
+    Marginal: TypeAlias = Distribution | FrozenSciPy
+else:
+    # Anything else must reach `as_distribution` and get its advice, even where annotations are enforced.
+    Marginal = object
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
 from rareflow.distributions.base import Distribution, Role, Values, checked_leaf, literal
+from rareflow.distributions.forms import HasForms, Signature
 from rareflow.distributions.numerics.tails import Real
 from rareflow.errors import ModelError
 
@@ -32,9 +34,16 @@ def flattened(owner: str, name: str, items: object) -> dict[str, object]:
     return {f"{name}.{index}": checked_leaf(owner, name, leaf) for index, leaf in enumerate(elements)}
 
 
-class Weighted(Distribution):
+class Weighted(Distribution, HasForms):
     _share_name: ClassVar[str]
     _shares: list[str]
+
+    def __init__(self, /, *positional: object, **named: object) -> None:
+        self._take(self._signature(), positional, named)
+
+    @abstractmethod
+    def _take(self, signature: Signature, positional: Sequence[object], named: Mapping[str, object]) -> None:
+        """Check the arguments of the call, and keep them."""
 
     def _take_shares(self, items: object, count: int, noun: str) -> None:
         owner = type(self).__name__

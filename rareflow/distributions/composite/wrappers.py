@@ -5,16 +5,16 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar, overload
 
 import numpy as np
 from scipy import special
 
 from rareflow.distributions.base import Distribution, Role, Values, call_text, checked_leaf
 from rareflow.distributions.checks import Checks
-from rareflow.distributions.composite.scipy_marginals import as_distribution
+from rareflow.distributions.composite.scipy_marginals import Marginal, as_distribution
 from rareflow.distributions.families.bounded import require_order
-from rareflow.distributions.forms import Form, Signature
+from rareflow.distributions.forms import Argument, Form, HasForms, Signature
 from rareflow.distributions.law import Law
 from rareflow.distributions.numerics.tails import (
     Real,
@@ -31,12 +31,12 @@ _LOG_SLIVER = float(np.log(3e-4))
 _GAUSS_POINTS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 
 
-class Wrapper(Distribution):
+class Wrapper(Distribution, HasForms):
     _forms: ClassVar[tuple[Form, ...]]
 
     def __init__(self, /, *positional: object, **named: object) -> None:
-        name = type(self).__name__
-        signature = Signature(name, self._forms, lead="D")
+        signature = self._signature()
+        name = signature.owner
         if len(positional) != 1:
             raise signature.error(f"{name} takes one distribution, and then its own arguments by name")
         self._inner = as_distribution(positional[0])
@@ -48,6 +48,10 @@ class Wrapper(Distribution):
         }
         self._leaves = {outer: self._inner._leaves[key] for outer, key in self._inner_keys.items()}
         self._leaves |= {key: checked_leaf(name, key, leaf) for key, leaf in named.items()}
+
+    @classmethod
+    def _signature(cls) -> Signature:
+        return Signature(cls.__name__, cls._forms, lead="D")
 
     def _part(self, values: Values) -> dict[str, Real]:
         return {key: values[outer] for outer, key in self._inner_keys.items()}
@@ -163,9 +167,27 @@ def _inwards(score: Real, side: int) -> Real:
 
 
 class Truncated(Wrapper):
-    """`Truncated(D, lower=..., upper=...)`: D, given that it lies within one bound or both, ends included."""
+    """A distribution, given that it lies within one bound or both, ends included.
+
+    Args:
+        distribution: Any distribution, or a frozen one of `scipy.stats`. Its arguments describe it as it is
+            before the cut.
+        lower: The lower bound, as a value of the variable.
+        upper: The upper bound.
+
+    Examples:
+        >>> wear = rf.Truncated(rf.Normal(mean=0.05, std=0.03), lower=0)
+    """
 
     _forms = (Form(("lower",), ("upper",)), Form(("upper",)))
+
+    if TYPE_CHECKING:
+
+        @overload
+        def __init__(self, distribution: Marginal, /, *, lower: Argument, upper: Argument = ...) -> None: ...
+        @overload
+        def __init__(self, distribution: Marginal, /, *, upper: Argument) -> None: ...
+        def __init__(self, *positional: object, **named: object) -> None: ...
 
     def _build(self, values: Values, checks: Checks) -> Law:
         inner = self._inner._build(self._part(values), checks)
@@ -225,6 +247,10 @@ class Extreme(Wrapper):
     _forms = (Form(("n",)),)
     _side: ClassVar[int]
 
+    if TYPE_CHECKING:
+
+        def __init__(self, distribution: Marginal, /, *, n: Argument) -> None: ...
+
     def _build(self, values: Values, checks: Checks) -> Law:
         inner, n = self._inner._build(self._part(values), checks), values["n"]
         checks.require(
@@ -240,12 +266,29 @@ class Extreme(Wrapper):
 
 
 class Maximum(Extreme):
-    """`Maximum(D, n=50)`: the largest of n independent draws from D, for any real n > 0."""
+    """The largest of `n` independent draws from a distribution.
+
+    Args:
+        distribution: Any distribution, or a frozen one of `scipy.stats`.
+        n: The number of draws, which is positive and may be a fraction. 1/50 turns a 50-year maximum into an
+            annual one.
+
+    Examples:
+        >>> snow = rf.Maximum(rf.Gumbel(mean=40, cov=0.4), n=50)
+    """
 
     _side = 1
 
 
 class Minimum(Extreme):
-    """`Minimum(D, n=50)`: the smallest of n independent draws from D, for any real n > 0."""
+    """The smallest of `n` independent draws from a distribution.
+
+    Args:
+        distribution: Any distribution, or a frozen one of `scipy.stats`.
+        n: The number of draws, which is positive and may be a fraction.
+
+    Examples:
+        >>> chain = rf.Minimum(rf.LogNormal(mean=90, cov=0.1), n=200)
+    """
 
     _side = -1

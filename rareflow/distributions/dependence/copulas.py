@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar, overload
 
 import numpy as np
 from scipy import special
@@ -18,7 +18,7 @@ from scipy import special
 from rareflow.distributions.base import call_text, checked_leaf
 from rareflow.distributions.checks import Checks
 from rareflow.distributions.families.heavy import StudentLaw
-from rareflow.distributions.forms import Form, Signature
+from rareflow.distributions.forms import Argument, Form, HasForms, Signature
 from rareflow.distributions.numerics.tails import Real, from_log_log, score_of
 
 # Within this score, -log Φ and ratios of it are still floats.
@@ -38,17 +38,21 @@ class Coupling(ABC):
         """The log of the copula's density at (Φ(z1), Φ(z2))."""
 
 
-class Copula(ABC):
+class Copula(HasForms):
     """The dependence of two inputs, such as `Clayton(theta=2)`."""
 
-    _forms: ClassVar[tuple[Form, ...]] = (Form(("theta",)), Form(("tau",)))
+    _forms: ClassVar[tuple[Form, ...]]
 
     def __init__(self, /, *positional: object, **named: object) -> None:
-        signature = Signature(type(self).__name__, self._forms)
+        signature = self._signature()
         if positional:
             raise signature.refuse_positional()
         signature.match(named)
         self._leaves = {key: checked_leaf(signature.owner, key, leaf) for key, leaf in named.items()}
+
+    @classmethod
+    def _signature(cls) -> Signature:
+        return Signature(cls.__name__, cls._forms)
 
     def __repr__(self) -> str:
         return describe_copula(self, {key: repr(leaf) for key, leaf in self._leaves.items()})
@@ -60,6 +64,18 @@ class Copula(ABC):
         Checks(strict=True).require(
             holds, f"the '{name}' of {type(self).__name__} must {need}", hint, {name: value}
         )
+
+
+class Archimedean(Copula):
+    _forms = (Form(("theta",)), Form(("tau",)))
+
+    if TYPE_CHECKING:
+
+        @overload
+        def __init__(self, *, theta: Argument) -> None: ...
+        @overload
+        def __init__(self, *, tau: Argument) -> None: ...
+        def __init__(self, *positional: object, **named: object) -> None: ...
 
 
 def copula_leaves(copula: Copula) -> dict[str, object]:
@@ -110,8 +126,16 @@ class ClaytonCoupling(Coupling):
         return math.log1p(theta) + small - theta * gap - (2 + 1 / theta) * rest
 
 
-class Clayton(Copula):
-    """Joint low values. By `theta` > 0, or Kendall's `tau`."""
+class Clayton(Archimedean):
+    """The copula of inputs that are low together, by `theta` or `tau`. It is for `Model.copula`.
+
+    Args:
+        theta: The strength, which is positive.
+        tau: Kendall's rank correlation, between 0 and 1.
+
+    Examples:
+        >>> copula = rf.Clayton(theta=2)
+    """
 
     def _build(self, values: Mapping[str, float]) -> Coupling:
         ((key, value),) = values.items()
@@ -149,8 +173,16 @@ class GumbelCoupling(Coupling):
         )
 
 
-class GumbelCopula(Copula):
-    """Joint high values. By `theta` >= 1, or Kendall's `tau`."""
+class GumbelCopula(Archimedean):
+    """The copula of inputs that are high together, by `theta` or `tau`. It is for `Model.copula`.
+
+    Args:
+        theta: The strength, at least 1.
+        tau: Kendall's rank correlation, from 0 to below 1.
+
+    Examples:
+        >>> copula = rf.GumbelCopula(tau=0.5)
+    """
 
     def _build(self, values: Mapping[str, float]) -> Coupling:
         ((key, value),) = values.items()
@@ -200,8 +232,16 @@ def _frank_tau(theta: float) -> float:
     return 1 - 4 / theta + 4 * debye / theta**2
 
 
-class Frank(Copula):
-    """Dependence of either sign that fades in both tails. By `theta`, or Kendall's `tau`."""
+class Frank(Archimedean):
+    """A copula of either sign that fades in both tails, by `theta` or `tau`. It is for `Model.copula`.
+
+    Args:
+        theta: The strength, negative if one input is high where the other is low.
+        tau: Kendall's rank correlation, between -1 and 1.
+
+    Examples:
+        >>> copula = rf.Frank(tau=-0.3)
+    """
 
     def _build(self, values: Mapping[str, float]) -> Coupling:
         if "theta" in values:
@@ -242,9 +282,26 @@ class StudentCoupling(Coupling):
 
 
 class StudentCopula(Copula):
-    """Joint extremes at both ends, the more so for a small `dof`. By `rho, dof` or `tau, dof`."""
+    """The copula of joint extremes at both ends, by `rho, dof` or `tau, dof`. It is for `Model.copula`.
+
+    Args:
+        rho: The correlation of the underlying t variables, between -1 and 1.
+        tau: Kendall's rank correlation, between -1 and 1.
+        dof: The degrees of freedom. The fewer they are, the more often extremes come together.
+
+    Examples:
+        >>> copula = rf.StudentCopula(rho=0.5, dof=4)
+    """
 
     _forms = (Form(("rho", "dof")), Form(("tau", "dof")))
+
+    if TYPE_CHECKING:
+
+        @overload
+        def __init__(self, *, rho: Argument, dof: Argument) -> None: ...
+        @overload
+        def __init__(self, *, tau: Argument, dof: Argument) -> None: ...
+        def __init__(self, *positional: object, **named: object) -> None: ...
 
     def _build(self, values: Mapping[str, float]) -> Coupling:
         dof = values["dof"]

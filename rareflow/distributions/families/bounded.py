@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import TYPE_CHECKING, Self, overload
 
 import numpy as np
 from scipy import special
@@ -13,6 +13,7 @@ from scipy import special
 from rareflow.distributions.base import Role, Values, literal
 from rareflow.distributions.checks import Checks
 from rareflow.distributions.family import Family
+from rareflow.distributions.forms import Argument
 from rareflow.distributions.law import FormulaLaw
 from rareflow.distributions.numerics.incomplete import beta_from_normal, beta_to_normal
 from rareflow.distributions.numerics.operations import log, log_beta, times_log, where
@@ -60,18 +61,45 @@ class UniformLaw(FormulaLaw):
 
 
 class Uniform(Family):
-    """`Uniform(lower, upper)`, by position or by name, or by `mean, std`."""
+    """The uniform distribution, by `lower, upper`, which may also go by position, or by `mean, std`.
+
+    Args:
+        lower: The lower bound.
+        upper: The upper bound.
+        mean: The mean of the variable.
+        std: Its standard deviation.
+        cov: In place of `std`: the standard deviation as a fraction of the mean's size.
+        characteristic: In place of `mean`: the value that the variable lies below with probability
+            `fractile`.
+        fractile: That probability, such as 0.05.
+
+    Examples:
+        >>> angle = rf.Uniform(0, 1.5)
+        >>> cover = rf.Uniform(mean=40, std=5)
+    """
 
     _constructors = (UniformLaw, UniformLaw.by_moments)
     _positional = ("lower", "upper")
     _map = "lower + (upper - lower) * Φ(z)"
+    _moves_support = ("lower", "upper", "mean", "std", "cov", "characteristic", "fractile")
+
+    if TYPE_CHECKING:
+
+        @overload
+        def __init__(self, lower: Argument, upper: Argument) -> None: ...
+        @overload
+        def __init__(self, *, mean: Argument, std: Argument) -> None: ...
+        @overload
+        def __init__(self, *, mean: Argument, cov: Argument) -> None: ...
+        @overload
+        def __init__(self, *, characteristic: Argument, fractile: Argument, std: Argument) -> None: ...
+        @overload
+        def __init__(self, *, characteristic: Argument, fractile: Argument, cov: Argument) -> None: ...
+        def __init__(self, *positional: object, **named: object) -> None: ...
 
     def _constrain(self, values: Values, checks: Checks) -> None:
         if "lower" in values:
             require_order(self._name, values["lower"], values["upper"], checks)
-
-    def _role(self, key: str) -> Role:
-        return "support"
 
 
 def _beta_distance(a: Real, b: Real, middle: Real, z: Real) -> Real:
@@ -119,10 +147,65 @@ class BetaLaw(FormulaLaw):
 
 
 class Beta(Family):
-    """The beta distribution, by `a, b` or `mean, std`, between `lower` (0) and `upper` (1)."""
+    """The beta distribution between two bounds, by `a, b` or `mean, std`.
+
+    Args:
+        a: The shape at the lower bound, which is positive.
+        b: The shape at the upper bound, which is positive.
+        mean: The mean of the variable.
+        std: Its standard deviation.
+        cov: In place of `std`: the standard deviation as a fraction of the mean's size.
+        characteristic: In place of `mean`: the value that the variable lies below with probability
+            `fractile`.
+        fractile: That probability, such as 0.05.
+        lower: The lower bound, by default 0.
+        upper: The upper bound, by default 1.
+
+    Examples:
+        >>> share = rf.Beta(a=2, b=5)
+        >>> friction = rf.Beta(mean=32, std=2, lower=25, upper=42)
+    """
 
     _constructors = (BetaLaw, BetaLaw.by_moments)
     _map = "lower + (upper - lower) * I⁻¹(a, b, Φ(z)), I being the regularised incomplete beta function"
+    _positive = ("a", "b")
+    _moves_support = ("lower", "upper")
+
+    if TYPE_CHECKING:
+
+        @overload
+        def __init__(
+            self, *, a: Argument, b: Argument, lower: Argument = ..., upper: Argument = ...
+        ) -> None: ...
+        @overload
+        def __init__(
+            self, *, mean: Argument, std: Argument, lower: Argument = ..., upper: Argument = ...
+        ) -> None: ...
+        @overload
+        def __init__(
+            self, *, mean: Argument, cov: Argument, lower: Argument = ..., upper: Argument = ...
+        ) -> None: ...
+        @overload
+        def __init__(
+            self,
+            *,
+            characteristic: Argument,
+            fractile: Argument,
+            std: Argument,
+            lower: Argument = ...,
+            upper: Argument = ...,
+        ) -> None: ...
+        @overload
+        def __init__(
+            self,
+            *,
+            characteristic: Argument,
+            fractile: Argument,
+            cov: Argument,
+            lower: Argument = ...,
+            upper: Argument = ...,
+        ) -> None: ...
+        def __init__(self, *positional: object, **named: object) -> None: ...
 
     def _mean_range(self, values: Values) -> tuple[Real, Real]:
         return values.get("lower", 0.0), values.get("upper", 1.0)
@@ -185,13 +268,26 @@ class TriangularLaw(FormulaLaw):
 
 
 class Triangular(Family):
-    """The triangular distribution, by `lower, mode, upper`."""
+    """The triangular distribution.
+
+    Args:
+        lower: The lower bound.
+        mode: The most likely value.
+        upper: The upper bound.
+
+    Examples:
+        >>> damping = rf.Triangular(lower=0.01, mode=0.02, upper=0.05)
+    """
 
     _constructors = (TriangularLaw,)
     _map = (
         "lower + sqrt(Φ(z) * (upper - lower) * (mode - lower)) below the mode, "
         "else upper - sqrt(Φ(-z) * (upper - lower) * (upper - mode))"
     )
+
+    if TYPE_CHECKING:
+
+        def __init__(self, *, lower: Argument, mode: Argument, upper: Argument) -> None: ...
 
     def _constrain(self, values: Values, checks: Checks) -> None:
         require_order(self._name, values["lower"], values["upper"], checks)

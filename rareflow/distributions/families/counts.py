@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
@@ -12,6 +13,7 @@ from scipy import special
 from rareflow.distributions.base import Role, Values, literal
 from rareflow.distributions.checks import Checks
 from rareflow.distributions.family import Family
+from rareflow.distributions.forms import Argument
 from rareflow.distributions.law import FormulaLaw, Law
 from rareflow.distributions.numerics.incomplete import beta_to_normal, gamma_to_normal
 from rareflow.distributions.numerics.operations import log_gamma, times_log, times_log1p, where
@@ -81,6 +83,11 @@ class Count(Family):
         # At the end of its range, the argument gives mass to values that had none.
         return "support" if literal(self._leaves[key]) in ((0, 1) if key == "p" else (0,)) else "score"
 
+    def _size(self, values: Values, key: str) -> Real:
+        if key == "p":
+            return np.minimum(values[key], 1 - values[key])
+        return 1.0 if key == "n" else values[key]
+
 
 @dataclass(frozen=True, eq=False)
 class BernoulliLaw(CountLaw, FormulaLaw):
@@ -106,10 +113,21 @@ class BernoulliLaw(CountLaw, FormulaLaw):
 
 
 class Bernoulli(Count):
-    """1 with probability `p`, else 0."""
+    """A variable that is 1 or 0.
+
+    Args:
+        p: The probability of 1.
+
+    Examples:
+        >>> flawed = rf.Bernoulli(p=0.05)
+    """
 
     _constructors = (BernoulliLaw,)
     _map = "1 if Φ(z) > 1 - p, else 0"
+
+    if TYPE_CHECKING:
+
+        def __init__(self, *, p: Argument) -> None: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,11 +149,22 @@ class PoissonLaw(CountLaw, FormulaLaw):
 
 
 class Poisson(Count):
-    """The number of events, of which `rate` are expected."""
+    """The number of events that occur independently of one another.
+
+    Args:
+        rate: The mean number of events.
+
+    Examples:
+        >>> storms = rf.Poisson(rate=3.5)
+    """
 
     _constructors = (PoissonLaw,)
     _map = "the smallest count whose Poisson distribution function reaches Φ(z)"
     _slips = {"mean": "did you mean 'rate'? It is the mean"}
+
+    if TYPE_CHECKING:
+
+        def __init__(self, *, rate: Argument) -> None: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,7 +192,19 @@ class BinomialLaw(CountLaw, FormulaLaw):
 
 
 class Binomial(Count):
-    """The number of successes in `n` trials, each with probability `p`."""
+    """The number of successes in independent trials.
+
+    Args:
+        n: The number of trials.
+        p: The probability of success in each.
+
+    Examples:
+        >>> loose = rf.Binomial(n=24, p=0.1)
+    """
 
     _constructors = (BinomialLaw,)
     _map = "the smallest count whose binomial distribution function reaches Φ(z)"
+
+    if TYPE_CHECKING:
+
+        def __init__(self, *, n: Argument, p: Argument) -> None: ...

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rareflow.distributions.base import Role, Values
 from rareflow.distributions.checks import Checks
 from rareflow.distributions.composite.shares import Weighted, flattened
-from rareflow.distributions.forms import Form, Signature
+from rareflow.distributions.forms import Argument, Form, Signature
 from rareflow.distributions.law import Law
 from rareflow.distributions.numerics.tails import Real, score_of
 
@@ -70,12 +71,27 @@ class DiscreteLaw(Law):
 
 
 class Discrete(Weighted):
-    """`Discrete(values=[...], probabilities=[...])`."""
+    """A variable that takes one of the listed values.
+
+    Args:
+        values: The values, in any order.
+        probabilities: One for each value. They sum to 1.
+
+    Examples:
+        >>> axles = rf.Discrete(values=[2, 3, 5], probabilities=[0.5, 0.3, 0.2])
+    """
 
     _share_name = "probabilities"
 
-    def __init__(self, /, *positional: object, **named: object) -> None:
-        signature = Signature("Discrete", [Form(("values", "probabilities"))])
+    if TYPE_CHECKING:
+
+        def __init__(self, *, values: Argument, probabilities: Argument) -> None: ...
+
+    @classmethod
+    def _signature(cls) -> Signature:
+        return Signature("Discrete", [Form(("values", "probabilities"))])
+
+    def _take(self, signature: Signature, positional: Sequence[object], named: Mapping[str, object]) -> None:
         if positional:
             raise signature.refuse_positional()
         signature.match(named)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import TYPE_CHECKING, Self, overload
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
@@ -14,12 +14,16 @@ from rareflow.distributions.base import Role, Values, literal
 from rareflow.distributions.checks import Checks
 from rareflow.distributions.families.unbounded import positive_draw
 from rareflow.distributions.family import Family
+from rareflow.distributions.forms import Argument
 from rareflow.distributions.law import FormulaLaw
 from rareflow.distributions.numerics.incomplete import beta_from_normal, beta_to_normal, log_tiny_beta
 from rareflow.distributions.numerics.moments import gev_mean, gev_std
 from rareflow.distributions.numerics.operations import exp, log, log1p, log_beta, opaque, sqrt
 from rareflow.distributions.numerics.table import Shortcut
 from rareflow.distributions.numerics.tails import HUGE, LOG_HUGE, Real, either, from_log_log, log_log, patch
+
+# From a Gumbel tail to one that has no fourth moment.
+_MARKED_CHANGE_OF_XI = 0.25
 
 
 def _log1p_ratio(t: Real) -> Real:
@@ -53,11 +57,30 @@ class BentLaw(FormulaLaw):
 
 
 class Bent(Family):
+    _spreads = ("scale",)
     _slips = dict.fromkeys(
         ("shape", "c", "k"),
         "tools disagree on its sign: give 'xi', positive for a heavy tail\n"
         "that is -c of SciPy's genextreme, and +c of its genpareto",
     )
+
+    if TYPE_CHECKING:
+
+        @overload
+        def __init__(self, *, loc: Argument, scale: Argument, xi: Argument) -> None: ...
+        @overload
+        def __init__(self, *, mean: Argument, std: Argument, xi: Argument) -> None: ...
+        @overload
+        def __init__(self, *, mean: Argument, cov: Argument, xi: Argument) -> None: ...
+        @overload
+        def __init__(
+            self, *, characteristic: Argument, fractile: Argument, std: Argument, xi: Argument
+        ) -> None: ...
+        @overload
+        def __init__(
+            self, *, characteristic: Argument, fractile: Argument, cov: Argument, xi: Argument
+        ) -> None: ...
+        def __init__(self, *positional: object, **named: object) -> None: ...
 
     def _constrain(self, values: Values, checks: Checks) -> None:
         if "std" in values:
@@ -73,6 +96,9 @@ class Bent(Family):
         # Before a characteristic value is sought, whose failure would hide the cause.
         if "characteristic" in values:
             self._constrain({"std": 1.0, **values}, checks)
+
+    def _size(self, values: Values, key: str) -> Real:
+        return _MARKED_CHANGE_OF_XI if key == "xi" else super()._size(values, key)
 
 
 class GEVLaw(BentLaw):
@@ -97,7 +123,23 @@ class GEVLaw(BentLaw):
 
 
 class GEV(Bent):
-    """The generalised extreme value distribution, by `loc, scale, xi` or `mean, std, xi`."""
+    """The generalised extreme value distribution, by `loc, scale, xi` or `mean, std, xi`.
+
+    Args:
+        loc: The location.
+        scale: The scale, which is positive.
+        xi: The shape: positive for a heavy upper tail, negative for an upper bound. With `std` or `cov`, it
+            must be below 0.5. SciPy's `c` is -xi.
+        mean: The mean of the variable.
+        std: Its standard deviation.
+        cov: In place of `std`: the standard deviation as a fraction of the mean's size.
+        characteristic: In place of `mean`: the value that the variable lies below with probability
+            `fractile`.
+        fractile: That probability, such as 0.05.
+
+    Examples:
+        >>> flood = rf.GEV(loc=900, scale=250, xi=0.1)
+    """
 
     _constructors = (GEVLaw, GEVLaw.by_moments)
     _map = "loc + scale * ((-log(Φ(z)))^(-xi) - 1) / xi"
@@ -130,7 +172,23 @@ class GeneralizedParetoLaw(BentLaw):
 
 
 class GeneralizedPareto(Bent):
-    """The distribution of peaks over the threshold `loc`, by `loc, scale, xi` or `mean, std, xi`."""
+    """The distribution of peaks over a threshold, by `loc, scale, xi` or `mean, std, xi`.
+
+    Args:
+        loc: The threshold.
+        scale: The scale, which is positive.
+        xi: The shape: positive for a heavy upper tail, negative for an upper bound. With `std` or `cov`, it
+            must be below 0.5.
+        mean: The mean of the variable.
+        std: Its standard deviation.
+        cov: In place of `std`: the standard deviation as a fraction of the mean's size.
+        characteristic: In place of `mean`: the value that the variable lies below with probability
+            `fractile`.
+        fractile: That probability, such as 0.05.
+
+    Examples:
+        >>> surge = rf.GeneralizedPareto(loc=2.5, scale=0.4, xi=-0.1)
+    """
 
     _constructors = (GeneralizedParetoLaw, GeneralizedParetoLaw.by_moments)
     _map = "loc + scale * (Φ(-z)^(-xi) - 1) / xi"
@@ -187,8 +245,23 @@ class StudentLaw(FormulaLaw):
 
 
 class StudentT(Family):
-    """Student's t distribution, by `dof, loc, scale`. The scale is not its standard deviation."""
+    """Student's t distribution.
+
+    Args:
+        dof: The degrees of freedom, which are positive.
+        loc: The centre.
+        scale: The scale, which is not the standard deviation: that is scale · √(dof / (dof - 2)).
+
+    Examples:
+        >>> tested = rf.StudentT(dof=5, loc=38, scale=3)
+    """
 
     _constructors = (StudentLaw,)
     _map = "loc + scale * T⁻¹(dof, Φ(z)), T being Student's distribution function"
+    _spreads = ("scale",)
+    _positive = ("dof",)
     _slips = {"mean": "did you mean 'loc'?", "std": "give 'scale', which is std * sqrt((dof - 2) / dof)"}
+
+    if TYPE_CHECKING:
+
+        def __init__(self, *, dof: Argument, loc: Argument, scale: Argument) -> None: ...

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import TYPE_CHECKING, Self, overload
 
 import numpy as np
 from scipy import special
@@ -13,6 +13,7 @@ from rareflow.distributions.base import Values
 from rareflow.distributions.checks import Checks
 from rareflow.distributions.families.unbounded import positive_draw
 from rareflow.distributions.family import Family
+from rareflow.distributions.forms import Argument
 from rareflow.distributions.law import FormulaLaw
 from rareflow.distributions.numerics.incomplete import gamma_from_normal, gamma_to_normal
 from rareflow.distributions.numerics.moments import frechet_shape, weibull_shape
@@ -27,6 +28,8 @@ def _shifted(x: Real, shift: Real) -> Real:
 
 
 class Positive(Family):
+    _moves_support = ("shift",)
+
     def _mean_range(self, values: Values) -> tuple[Real, Real]:
         return values.get("shift", 0.0), np.inf
 
@@ -72,14 +75,56 @@ class LogNormalLaw(FormulaLaw):
 
 
 class LogNormal(Positive):
-    """By `mean, std` of the variable itself, `mu_log, sigma_log` of its logarithm, or `median, sigma_log`."""
+    """The lognormal distribution, by `mean, std`, `mu_log, sigma_log` or `median, sigma_log`.
+
+    Args:
+        mean: The mean of the variable, any `shift` included.
+        std: Its standard deviation.
+        cov: In place of `std`: the standard deviation as a fraction of the mean's size.
+        characteristic: In place of `mean`: the value that the variable lies below with probability
+            `fractile`.
+        fractile: That probability, such as 0.05.
+        mu_log: The mean of log(x - shift).
+        sigma_log: The standard deviation of log(x - shift).
+        median: The median of the variable, any `shift` included.
+        shift: The lower bound, by default 0.
+
+    Examples:
+        >>> modulus = rf.LogNormal(mean=210, cov=0.03)
+        >>> strength = rf.LogNormal(characteristic=355, fractile=0.05, cov=0.07)
+        >>> capacity = rf.LogNormal(median=0.9, sigma_log=0.4)
+    """
 
     _constructors = (LogNormalLaw.by_moments, LogNormalLaw, LogNormalLaw.by_median)
     _map = "shift + exp(mu_log + sigma_log * z)"
+    _spreads = ("sigma_log",)
     _slips = {
         "mu": "write 'mu_log' for the mean of the logarithm, or 'mean' for that of the variable",
         "sigma": "write 'sigma_log' for the spread of the logarithm, or 'std' for that of the variable",
     }
+
+    if TYPE_CHECKING:
+
+        @overload
+        def __init__(self, *, mean: Argument, std: Argument, shift: Argument = ...) -> None: ...
+        @overload
+        def __init__(self, *, mean: Argument, cov: Argument, shift: Argument = ...) -> None: ...
+        @overload
+        def __init__(
+            self, *, characteristic: Argument, fractile: Argument, std: Argument, shift: Argument = ...
+        ) -> None: ...
+        @overload
+        def __init__(
+            self, *, characteristic: Argument, fractile: Argument, cov: Argument, shift: Argument = ...
+        ) -> None: ...
+        @overload
+        def __init__(self, *, mu_log: Argument, sigma_log: Argument, shift: Argument = ...) -> None: ...
+        @overload
+        def __init__(self, *, median: Argument, sigma_log: Argument, shift: Argument = ...) -> None: ...
+        def __init__(self, *positional: object, **named: object) -> None: ...
+
+    def _size(self, values: Values, key: str) -> Real:
+        return values["sigma_log"] if key == "mu_log" else super()._size(values, key)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +138,29 @@ class ShapeScaleLaw(FormulaLaw):
 
     def reduced(self, x: Real) -> Real:
         return np.maximum(x - self.shift, 0) / self.scale
+
+
+class ShapeScale(Positive):
+    _spreads = ("scale",)
+    _positive = ("shape",)
+
+    if TYPE_CHECKING:
+
+        @overload
+        def __init__(self, *, mean: Argument, std: Argument, shift: Argument = ...) -> None: ...
+        @overload
+        def __init__(self, *, mean: Argument, cov: Argument, shift: Argument = ...) -> None: ...
+        @overload
+        def __init__(
+            self, *, characteristic: Argument, fractile: Argument, std: Argument, shift: Argument = ...
+        ) -> None: ...
+        @overload
+        def __init__(
+            self, *, characteristic: Argument, fractile: Argument, cov: Argument, shift: Argument = ...
+        ) -> None: ...
+        @overload
+        def __init__(self, *, shape: Argument, scale: Argument, shift: Argument = ...) -> None: ...
+        def __init__(self, *positional: object, **named: object) -> None: ...
 
 
 class WeibullLaw(ShapeScaleLaw):
@@ -115,8 +183,24 @@ class WeibullLaw(ShapeScaleLaw):
         return -from_log_log(self.shape * np.log(self.reduced(x)))
 
 
-class Weibull(Positive):
-    """The Weibull distribution of minima, by `mean, std` or `shape, scale`."""
+class Weibull(ShapeScale):
+    """The Weibull distribution of minima, by `mean, std` or `shape, scale`.
+
+    Args:
+        mean: The mean of the variable, any `shift` included.
+        std: Its standard deviation.
+        cov: In place of `std`: the standard deviation as a fraction of the mean's size.
+        characteristic: In place of `mean`: the value that the variable lies below with probability
+            `fractile`.
+        fractile: That probability, such as 0.05.
+        shape: The shape, which is positive.
+        scale: The scale, which is positive.
+        shift: The lower bound, by default 0.
+
+    Examples:
+        >>> toughness = rf.Weibull(shape=4, scale=80, shift=20)
+        >>> glass = rf.Weibull(mean=70, cov=0.2)
+    """
 
     _constructors = (WeibullLaw.by_moments, WeibullLaw)
     _map = "shift + scale * (-log(Φ(-z)))^(1 / shape)"
@@ -142,8 +226,23 @@ class FrechetLaw(ShapeScaleLaw):
         return from_log_log(-self.shape * np.log(self.reduced(x)))
 
 
-class Frechet(Positive):
-    """The Fréchet distribution of maxima, by `mean, std` or `shape, scale`."""
+class Frechet(ShapeScale):
+    """The Fréchet distribution of maxima, by `mean, std` or `shape, scale`.
+
+    Args:
+        mean: The mean of the variable, any `shift` included.
+        std: Its standard deviation.
+        cov: In place of `std`: the standard deviation as a fraction of the mean's size.
+        characteristic: In place of `mean`: the value that the variable lies below with probability
+            `fractile`.
+        fractile: That probability, such as 0.05.
+        shape: The shape, which is positive.
+        scale: The scale, which is positive.
+        shift: The lower bound, by default 0.
+
+    Examples:
+        >>> gust = rf.Frechet(mean=30, cov=0.15)
+    """
 
     _constructors = (FrechetLaw.by_moments, FrechetLaw)
     _map = "shift + scale * (-log(Φ(z)))^(-1 / shape)"
@@ -169,8 +268,23 @@ class GammaLaw(ShapeScaleLaw):
         return gamma_to_normal(self.shape, self.reduced(x))
 
 
-class Gamma(Positive):
-    """The gamma distribution, by `mean, std` or `shape, scale`."""
+class Gamma(ShapeScale):
+    """The gamma distribution, by `mean, std` or `shape, scale`.
+
+    Args:
+        mean: The mean of the variable, any `shift` included.
+        std: Its standard deviation.
+        cov: In place of `std`: the standard deviation as a fraction of the mean's size.
+        characteristic: In place of `mean`: the value that the variable lies below with probability
+            `fractile`.
+        fractile: That probability, such as 0.05.
+        shape: The shape, which is positive.
+        scale: The scale, which is positive.
+        shift: The lower bound, by default 0.
+
+    Examples:
+        >>> live = rf.Gamma(mean=0.5, std=0.3)
+    """
 
     _constructors = (GammaLaw.by_moments, GammaLaw)
     _map = "shift + scale * P⁻¹(shape, Φ(z)), P being the regularised incomplete gamma function"
@@ -207,13 +321,39 @@ class ExponentialLaw(FormulaLaw):
 
 
 class Exponential(Positive):
-    """The exponential distribution, by `rate` or `mean`."""
+    """The exponential distribution, by `rate`, `mean` or `characteristic, fractile`.
+
+    Args:
+        rate: The rate, which is 1 / (mean - shift).
+        mean: The mean of the variable, any `shift` included.
+        characteristic: In place of `mean`: the value that the variable lies below with probability
+            `fractile`.
+        fractile: That probability, such as 0.05.
+        shift: The lower bound, by default 0.
+
+    Examples:
+        >>> crack = rf.Exponential(mean=0.4)
+        >>> life = rf.Exponential(rate=0.02, shift=5)
+    """
 
     _constructors = (ExponentialLaw, ExponentialLaw.by_mean, ExponentialLaw.by_characteristic)
     _map = "shift - log(Φ(-z)) / rate"
+    _positive = ("rate",)
     _slips = {"scale": "give 'rate', which is 1 / scale, or 'mean'"} | dict.fromkeys(
         ("std", "cov"), "the mean fixes the spread (std = mean - shift); Gamma takes both"
     )
+
+    if TYPE_CHECKING:
+
+        @overload
+        def __init__(self, *, rate: Argument, shift: Argument = ...) -> None: ...
+        @overload
+        def __init__(self, *, mean: Argument, shift: Argument = ...) -> None: ...
+        @overload
+        def __init__(
+            self, *, characteristic: Argument, fractile: Argument, shift: Argument = ...
+        ) -> None: ...
+        def __init__(self, *positional: object, **named: object) -> None: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -234,7 +374,19 @@ class RayleighLaw(FormulaLaw):
 
 
 class Rayleigh(Family):
-    """The Rayleigh distribution, by `scale`, which is its mode."""
+    """The Rayleigh distribution, as of the crests of a narrow-band process.
+
+    Args:
+        scale: The mode, which is the standard deviation of that process.
+
+    Examples:
+        >>> crest = rf.Rayleigh(scale=1.5)
+    """
 
     _constructors = (RayleighLaw,)
     _map = "scale * sqrt(-2 * log(Φ(-z)))"
+    _spreads = ("scale",)
+
+    if TYPE_CHECKING:
+
+        def __init__(self, *, scale: Argument) -> None: ...

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self, overload
 
 import numpy as np
 from scipy import special
 
 from rareflow.distributions.family import Family
+from rareflow.distributions.forms import Argument
 from rareflow.distributions.law import FormulaLaw
 from rareflow.distributions.numerics.operations import absolute, exp, log, log1p
 from rareflow.distributions.numerics.tails import LOG_ROOT_TWO_PI, Real, from_log_log, log_log
@@ -41,12 +42,37 @@ class NormalLaw(FormulaLaw):
 
 
 class Normal(Family):
-    """`Normal(mean, std)`, by position or by name."""
+    """The normal distribution, by `mean, std`, which may also go by position.
+
+    Args:
+        mean: The mean of the variable.
+        std: Its standard deviation.
+        cov: In place of `std`: the standard deviation as a fraction of the mean's size.
+        characteristic: In place of `mean`: the value that the variable lies below with probability
+            `fractile`.
+        fractile: That probability, such as 0.05.
+
+    Examples:
+        >>> dead = rf.Normal(120, 12)
+        >>> depth = rf.Normal(mean=450, cov=0.02)
+    """
 
     _constructors = (NormalLaw,)
     _positional = ("mean", "std")
     _map = "mean + std * z"
     _slips = {"loc": "did you mean 'mean'?", "scale": "did you mean 'std'?"}
+
+    if TYPE_CHECKING:
+
+        @overload
+        def __init__(self, mean: Argument, std: Argument) -> None: ...
+        @overload
+        def __init__(self, mean: Argument, *, cov: Argument) -> None: ...
+        @overload
+        def __init__(self, *, characteristic: Argument, fractile: Argument, std: Argument) -> None: ...
+        @overload
+        def __init__(self, *, characteristic: Argument, fractile: Argument, cov: Argument) -> None: ...
+        def __init__(self, *positional: object, **named: object) -> None: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +92,24 @@ class LocationScaleLaw(FormulaLaw):
         return (x - self.loc) / self.scale
 
 
+class LocationScale(Family):
+    _spreads = ("scale",)
+
+    if TYPE_CHECKING:
+
+        @overload
+        def __init__(self, *, mean: Argument, std: Argument) -> None: ...
+        @overload
+        def __init__(self, *, mean: Argument, cov: Argument) -> None: ...
+        @overload
+        def __init__(self, *, characteristic: Argument, fractile: Argument, std: Argument) -> None: ...
+        @overload
+        def __init__(self, *, characteristic: Argument, fractile: Argument, cov: Argument) -> None: ...
+        @overload
+        def __init__(self, *, loc: Argument, scale: Argument) -> None: ...
+        def __init__(self, *positional: object, **named: object) -> None: ...
+
+
 class GumbelLaw(LocationScaleLaw):
     moments = (np.euler_gamma, math.pi / math.sqrt(6))
 
@@ -83,8 +127,23 @@ class GumbelLaw(LocationScaleLaw):
         return from_log_log(-self.reduced(x))
 
 
-class Gumbel(Family):
-    """The Gumbel distribution of maxima, by `mean, std` or `loc, scale`."""
+class Gumbel(LocationScale):
+    """The Gumbel distribution of maxima, by `mean, std` or `loc, scale`.
+
+    Args:
+        mean: The mean of the variable.
+        std: Its standard deviation.
+        cov: In place of `std`: the standard deviation as a fraction of the mean's size.
+        characteristic: In place of `mean`: the value that the variable lies below with probability
+            `fractile`.
+        fractile: That probability, such as 0.05.
+        loc: The mode.
+        scale: The scale, which is std · √6 / π.
+
+    Examples:
+        >>> wind = rf.Gumbel(loc=24, scale=2.5)
+        >>> snow = rf.Gumbel(characteristic=1.2, fractile=0.98, cov=0.3)
+    """
 
     _constructors = (GumbelLaw.by_moments, GumbelLaw)
     _map = "loc - scale * log(-log(Φ(z)))"
@@ -107,8 +166,22 @@ class GumbelMinLaw(LocationScaleLaw):
         return -from_log_log(self.reduced(x))
 
 
-class GumbelMin(Family):
-    """The Gumbel distribution of minima, by `mean, std` or `loc, scale`."""
+class GumbelMin(LocationScale):
+    """The Gumbel distribution of minima, by `mean, std` or `loc, scale`.
+
+    Args:
+        mean: The mean of the variable.
+        std: Its standard deviation.
+        cov: In place of `std`: the standard deviation as a fraction of the mean's size.
+        characteristic: In place of `mean`: the value that the variable lies below with probability
+            `fractile`.
+        fractile: That probability, such as 0.05.
+        loc: The mode.
+        scale: The scale, which is std · √6 / π.
+
+    Examples:
+        >>> frost = rf.GumbelMin(mean=-18, std=4)
+    """
 
     _constructors = (GumbelMinLaw.by_moments, GumbelMinLaw)
     _map = "loc + scale * log(-log(Φ(-z)))"
@@ -134,8 +207,22 @@ class LogisticLaw(LocationScaleLaw):
         return np.copysign(special.ndtri_exp(special.log_expit(-np.abs(y))), y)
 
 
-class Logistic(Family):
-    """The logistic distribution, by `mean, std` or `loc, scale`."""
+class Logistic(LocationScale):
+    """The logistic distribution, by `mean, std` or `loc, scale`.
+
+    Args:
+        mean: The mean of the variable.
+        std: Its standard deviation.
+        cov: In place of `std`: the standard deviation as a fraction of the mean's size.
+        characteristic: In place of `mean`: the value that the variable lies below with probability
+            `fractile`.
+        fractile: That probability, such as 0.05.
+        loc: The centre, which is the mean.
+        scale: The scale, which is std · √3 / π.
+
+    Examples:
+        >>> error = rf.Logistic(loc=1, scale=0.05)
+    """
 
     _constructors = (LogisticLaw.by_moments, LogisticLaw)
     _map = "loc + scale * log(Φ(z) / Φ(-z))"
@@ -159,8 +246,22 @@ class LaplaceLaw(LocationScaleLaw):
         return np.copysign(special.ndtri_exp(-np.abs(y) - math.log(2)), y)
 
 
-class Laplace(Family):
-    """The double exponential distribution, by `mean, std` or `loc, scale`."""
+class Laplace(LocationScale):
+    """The double exponential distribution, by `mean, std` or `loc, scale`.
+
+    Args:
+        mean: The mean of the variable.
+        std: Its standard deviation.
+        cov: In place of `std`: the standard deviation as a fraction of the mean's size.
+        characteristic: In place of `mean`: the value that the variable lies below with probability
+            `fractile`.
+        fractile: That probability, such as 0.05.
+        loc: The centre, which is the mean.
+        scale: The scale, which is std / √2.
+
+    Examples:
+        >>> offset = rf.Laplace(mean=2, std=0.5)
+    """
 
     _constructors = (LaplaceLaw.by_moments, LaplaceLaw)
     _map = "loc - scale * sign(z) * log(2 * Φ(-abs(z)))"

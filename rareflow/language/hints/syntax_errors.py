@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from rareflow.distributions import CATALOGUE
+from rareflow.distributions.catalogue import CATALOGUE
 from rareflow.errors import ModelError, did_you_mean
 from rareflow.language.hints import decimal_commas, foreign_symbols
 from rareflow.language.text.lines import OPERATORS

@@ -4,31 +4,15 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Callable, Collection, Sequence
-from typing import Any
+from collections.abc import Collection, Sequence
 
+from rareflow.distributions.forms import HasForms
 from rareflow.errors import ModelError, Span, did_you_mean
 from rareflow.language.hints import decimal_commas
 from rareflow.language.syntax import Syntax
 from rareflow.language.text.source import Source
+from rareflow.model.expressions.builtin import Builtin
 
-_USAGE = {
-    "log": "log(x) is the natural logarithm; another base is log(x) / log(10)",
-    "where": "write where(condition, a, b)",
-    "at": "write at(depth, t=10)",
-    "at_least": "write at_least(2, a > 1, b > 1, c > 1)",
-    "atan": "the angle of a point is atan2(y, x)",
-    "quantile": "write quantile(R, 0.05)",
-    "integral": "write integral(expression, x): it takes the coordinate's whole interval",
-    "cumulative": "write cumulative(expression, t)",
-    "maximum": "write maximum(expression, x) along a coordinate; Maximum(D, n=50) is a distribution",
-    "minimum": "write minimum(expression, x) along a coordinate; Minimum(D, n=50) is a distribution",
-    "Process": "write Process(Normal(mean=1, std=0.2), corr=exp(-lag(t) / 2))",
-    "Field": "write Field(Normal(mean=1, std=0.2), corr=exp(-lag(x) / 2))",
-    "python": 'write python("solver.py", "tip")',
-    "command": 'write command("ccx beam", template="beam.inp")',
-    "umbridge": 'write umbridge("http://localhost:4242", "forward")',
-}
 # The parser fills these in, or Python does.
 _PRIVATE = ("directory", "self", "cls")
 
@@ -65,18 +49,20 @@ class Arguments:
             wanted = f"{fewest} to {most} arguments" if fewest < most < float("inf") else wanted
             raise self._error(f"{self.name}() takes {wanted}, not {count}", hint, self._call)
 
-    def check_keywords(self, known: Collection[str]) -> None:
+    def check_keywords(self, known: Collection[str], usage: str | None = None) -> None:
         for key, keyword in self.keywords.items():
             if key not in known:
                 hint = did_you_mean(key, known) or (f"it takes {', '.join(known)}" if known else None)
-                hint = hint or _USAGE.get(self.name) or "pass the value without a name; to compare, write =="
+                hint = hint or usage or "pass the value without a name; to compare, write =="
                 raise self._error(f"{self.name} takes no '{key}='", hint, keyword.parts[0])
 
-    def check_signature(self, function: Callable[..., Any]) -> None:
+    def check_signature(self, builtin: Builtin) -> None:
         """Raise, in the language's own terms, what Python would raise as a TypeError."""
-        by_place, by_name, more_values, more_names = _signature(function)
+        if isinstance(builtin.call, type) and issubclass(builtin.call, HasForms):
+            return  # It explains a wrong call itself, by its forms.
+        by_place, by_name, more_values, more_names = _parameters(builtin)
         self.check_keywords(
-            [key for key in (self.keywords if more_names else by_name) if key not in _PRIVATE]
+            [key for key in (self.keywords if more_names else by_name) if key not in _PRIVATE], builtin.usage
         )
         unnamed = [
             parameter
@@ -84,7 +70,7 @@ class Arguments:
             if parameter.name not in by_name or parameter.name not in self.keywords
         ]
         fewest = sum(parameter.default is parameter.empty for parameter in unnamed)
-        self.check_count(fewest, float("inf") if more_values else len(unnamed), _USAGE.get(self.name))
+        self.check_count(fewest, float("inf") if more_values else len(unnamed), builtin.usage)
         for parameter in by_place[: len(self.positional)]:
             if parameter not in unnamed:
                 raise self._error(f"'{parameter.name}' is given twice", None, self.keywords[parameter.name])
@@ -102,9 +88,9 @@ class Arguments:
 
 
 @functools.cache
-def _signature(function: Callable[..., Any]) -> tuple[list[inspect.Parameter], list[str], bool, bool]:
+def _parameters(builtin: Builtin) -> tuple[list[inspect.Parameter], list[str], bool, bool]:
     """The parameters that can go by place and those by name, and whether it takes any more of each."""
-    parameters = inspect.signature(function).parameters.values()
+    parameters = builtin.signature.parameters.values()
     kinds = {parameter.kind for parameter in parameters}
     return (
         [each for each in parameters if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)],

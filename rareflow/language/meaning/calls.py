@@ -14,8 +14,6 @@ from rareflow.language.meaning.values import (
     BUILTINS,
     CONSTANTS,
     LAWS,
-    REDUCTIONS,
-    Builtin,
     Function,
     NamedLaw,
     NamedSolver,
@@ -25,6 +23,7 @@ from rareflow.language.meaning.values import (
 )
 from rareflow.language.syntax import Syntax
 from rareflow.model.expressions import constructors, functions
+from rareflow.model.expressions.builtin import Builtin
 from rareflow.model.expressions.expr import Expr, node_of
 from rareflow.model.graph import Coordinate, Node
 
@@ -36,15 +35,15 @@ def call(reader: ExpressionReader, syntax: Syntax, scope: Scope) -> Step:
     head, *written = syntax.parts
     name, callee = head.text, scope[head.text]
     arguments = Arguments(name, written, reader.source, syntax)
-    any_count = isinstance(callee, NamedSolver) or (isinstance(callee, Builtin) and name in REDUCTIONS)
+    any_count = isinstance(callee, NamedSolver) or (isinstance(callee, Builtin) and callee.reduces)
     decimal_commas.refuse_doubtful(syntax.tokens, reader.source, any_count=any_count)
     if isinstance(callee, NamedLaw):
         raise reader.misplaced_law(callee)
     if isinstance(callee, Builtin):
-        arguments.check_signature(callee.call)
+        arguments.check_signature(callee)
         if name in LAWS:
             return (yield from _law(reader, callee, arguments, syntax, scope))
-        if [part.kind for part in written] == ["loop"] and name in REDUCTIONS:
+        if [part.kind for part in written] == ["loop"] and callee.reduces:
             return (yield from _series(reader, name, written[0], scope))
         if name == "at_least" and len(written) == 2 and written[1].kind == "loop":
             count = yield reader.node(written[0], scope)
@@ -59,7 +58,7 @@ def call(reader: ExpressionReader, syntax: Syntax, scope: Scope) -> Step:
     nodes = yield each(reader.node(value, scope) for value in values)
     if isinstance(callee, Function):
         return (yield from expand(reader, callee, nodes))
-    if isinstance(callee, Builtin) and name in ("sin", "cos", "tan") and nodes and nodes[0].op == "constant":
+    if isinstance(callee, Builtin) and callee.takes_angle and nodes and nodes[0].op == "constant":
         _note_angle(reader, values[0], nodes[0])
     handles, split = [Expr(node) for node in nodes], len(arguments.positional)
     function = callee if isinstance(callee, Expr) else callee.call

@@ -10,9 +10,10 @@ from rareflow.language.hints import decimal_commas
 from rareflow.language.meaning import calls
 from rareflow.language.meaning.reader import ExpressionReader
 from rareflow.language.meaning.trampoline import each
-from rareflow.language.meaning.values import Builtin, Function, NamedLaw, NamedSolver, Scope
+from rareflow.language.meaning.values import Function, NamedLaw, NamedSolver, Scope
 from rareflow.language.syntax import Syntax
 from rareflow.model.expressions import constructors
+from rareflow.model.expressions.builtin import Builtin
 from rareflow.model.expressions.expr import Expr, node_of
 from rareflow.model.graph import constant
 

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from rareflow import solvers
 from rareflow.distributions import Distribution
 from rareflow.distributions.dependence.copulas import Copula
 from rareflow.errors import ModelError, Span, did_you_mean
@@ -25,7 +24,7 @@ from rareflow.language.text.source import Source
 from rareflow.model.builder import Model, declarations
 from rareflow.model.expressions import constructors
 from rareflow.model.expressions.expr import Expr, node_of
-from rareflow.model.fields import OPTIONS, Pulses
+from rareflow.model.fields import OPTIONS, Pulses, check_options
 from rareflow.model.graph import Node
 
 
@@ -115,6 +114,7 @@ class StatementReader:
         if body.kind == "call" and body.parts[0].text in ("Process", "Field"):
             Arguments(body.parts[0].text, body.parts[1:], self._source, body).check_keywords(OPTIONS)
         with self._at(body):
+            check_options(options)
             self._bind(name, self.model.field(name, axes, marginal, **options))
 
     def _axis(self, statement: Syntax, head: Syntax, interval: Syntax, *options: Syntax) -> None:
@@ -149,12 +149,12 @@ class StatementReader:
             raise ModelError(
                 "unknown-name", f"'{kind.text}' is no kind of solver", hint, self._source.span(kind)
             )
-        arguments, create = Arguments(kind.text, written, self._source, call), getattr(solvers, kind.text)
-        arguments.check_signature(create)
+        arguments, builtin = Arguments(kind.text, written, self._source, call), SOLVERS[kind.text]
+        arguments.check_signature(builtin)
         keywords = {key: self._setting(keyword) for key, keyword in arguments.keywords.items()}
         keywords |= {} if kind.text == "umbridge" else {"directory": self._directory}
         with self._at(call):
-            solver = create(*map(self._setting, arguments.positional), **keywords)
+            solver = builtin.call(*map(self._setting, arguments.positional), **keywords)
         self._bind(name, NamedSolver(self.model.extern(solver, name)))
 
     def _failure(self, statement: Syntax, *parts: Syntax) -> None:
@@ -167,7 +167,7 @@ class StatementReader:
     def _observe(self, statement: Syntax, seen: Syntax, law: Syntax | None = None) -> None:
         handle = self._handle(seen, None if law else constructors.condition)
         with self._at(seen if law is None or node_of(handle).random else law):
-            self.model.observe(handle, law and self._law(statement, law))
+            self.model.observe(handle, self._law(statement, law) if law else None)
 
     def _estimate(self, statement: Syntax, *keywords: Syntax) -> None:
         arguments = Arguments("estimate", keywords, self._source, statement)

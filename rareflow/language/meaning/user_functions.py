@@ -6,15 +6,13 @@ from collections.abc import Sequence
 
 from rareflow.errors import ModelError, did_you_mean
 from rareflow.language.meaning.names import Names, is_called, name_uses
-from rareflow.language.meaning.values import Builtin, Function, NamedSolver, Scope
+from rareflow.language.meaning.values import Function, NamedSolver, Scope
 from rareflow.language.syntax import Syntax
 from rareflow.language.text.scanner import DEPENDENCE
 from rareflow.language.text.source import Source
+from rareflow.model.expressions.builtin import Builtin
 from rareflow.model.expressions.expr import Expr, node_of
 from rareflow.model.graph import Coordinate
-
-# These use a coordinate as an axis, which no position can stand in for.
-_ALONG_AN_AXIS = ("integral", "cumulative", "maximum", "minimum", "lag", "at", "path")
 
 
 def define(statement: Syntax, names: Names, source: Source) -> Function:
@@ -79,7 +77,7 @@ def _reaches(body: Syntax, parameters: list[str], captured: Scope, names: Names)
         elif isinstance(value, Function):
             axes = {node_of(axis).value for axis in value.axes.values()}
             found.update(value.reaches - axes if is_called(use, parent) else value.reaches | axes)
-        elif isinstance(value, Builtin) and value.name in _ALONG_AN_AXIS:
+        elif isinstance(value, Builtin) and value.along_an_axis:
             found.update(names.coordinates())
     return frozenset(found)
 

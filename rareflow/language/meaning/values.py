@@ -8,9 +8,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from rareflow.distributions import CATALOGUE
+from rareflow import solvers
+from rareflow.distributions.catalogue import CATALOGUE
 from rareflow.distributions.dependence.copulas import COPULAS
 from rareflow.language.syntax import Syntax
+from rareflow.model.expressions.builtin import Builtin
 from rareflow.model.expressions.expr import Expr, node_of
 from rareflow.model.expressions.functions import FUNCTIONS
 from rareflow.model.fields import Pulses
@@ -18,15 +20,12 @@ from rareflow.model.graph import Coordinate, Node, constant
 
 Scope = Mapping[str, Any]
 
-REDUCTIONS = ("sum", "prod", "min", "max", "any", "all")
 CONSTANTS = {"pi": math.pi, "inf": math.inf}
-SOLVERS = ("python", "command", "umbridge")
-
-
-@dataclass(eq=False)
-class Builtin:
-    name: str
-    call: Callable[..., Any]
+SOLVERS = {
+    "python": Builtin("python", solvers.python, 'write python("solver.py", "tip")'),
+    "command": Builtin("command", solvers.command, 'write command("ccx beam", template="beam.inp")'),
+    "umbridge": Builtin("umbridge", solvers.umbridge, 'write umbridge("http://localhost:4242", "forward")'),
+}
 
 
 @dataclass(eq=False)
@@ -66,19 +65,20 @@ class NamedLaw:
 class Varying:
     """`Process(...)` or `Field(...)`, until its statement gives it coordinates."""
 
-    def __init__(self, marginal: object, /, **options: object) -> None:
+    def __init__(self, marginal: Any, /, **options: Any) -> None:
         self.marginal, self.options = marginal, options
 
 
-LAWS: dict[str, Callable[..., Any]] = {
-    **CATALOGUE,
-    **COPULAS,
-    "Process": Varying,
-    "Field": Varying,
-    "Pulses": Pulses,
+LAWS = {
+    **{name: Builtin(name, kind) for name, kind in CATALOGUE.items()},
+    **{name: Builtin(name, kind) for name, kind in COPULAS.items()},
+    "Pulses": Builtin("Pulses", Pulses),
+    "Process": Builtin("Process", Varying, "write Process(Normal(mean=1, std=0.2), corr=exp(-lag(t) / 2))"),
+    "Field": Builtin("Field", Varying, "write Field(Normal(mean=1, std=0.2), corr=exp(-lag(x) / 2))"),
 }
-BUILTINS: dict[str, Any] = {
-    **{name: Builtin(name, call) for name, call in (FUNCTIONS | LAWS).items()},
+BUILTINS: dict[str, Builtin | Expr] = {
+    **FUNCTIONS,
+    **LAWS,
     **{name: Expr(constant(value)) for name, value in CONSTANTS.items()},
 }
 

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
+from collections.abc import Iterator
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
+from rareflow.distributions.forms import Argument
 from rareflow.errors import ModelError
 from rareflow.model.expressions import constructors
 from rareflow.model.expressions.notation import to_sympy, to_text
 from rareflow.model.expressions.operations import OPERATIONS
 from rareflow.model.graph import Node, constant
-from rareflow.problem import Array
 
 _UFUNCS = {operation.numpy: name for name, operation in OPERATIONS.items()}
 _COMPARISONS = {"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">=", "equal": "=="}
@@ -38,34 +38,34 @@ def node_of(value: object) -> Node:
     raise ModelError("wrong-type", f"a {type(value).__name__} stands where a number or a handle is needed")
 
 
-if TYPE_CHECKING:  # Operators are made while Expr is being defined, before a run-time check could name it.
-    Operator = Callable[["Expr", "Value"], "Expr"]
+def _arithmetic(name: str, left: object, right: object) -> Expr:
+    return Expr(constructors.elementwise(name, node_of(left), node_of(right)))
 
 
-def _arithmetic(name: str, swap: bool = False) -> Operator:
-    def method(self: Expr, other: Value) -> Expr:
-        args = (node_of(other), self._node) if swap else (self._node, node_of(other))
-        return Expr(constructors.elementwise(name, *args))
-
-    return method
+def _comparison(symbol: str, left: object, right: object) -> Expr:
+    return Expr(constructors.compare(symbol, node_of(left), node_of(right)))
 
 
-def _comparison(symbol: str) -> Any:
-    return lambda self, other: Expr(constructors.compare(symbol, self._node, node_of(other)))
-
-
-def _logic(name: str, symbol: str) -> Operator:
-    def method(self: Expr, other: Value) -> Expr:
-        if not (self._node.condition and node_of(other).condition):
-            hint = f"{symbol} binds tighter than a comparison, so bracket each side: (a > 1) {symbol} (b > 2)"
-            raise ModelError("number-as-condition", f"{symbol} joins conditions, not numbers", hint)
-        return Expr(constructors.logic(name, self._node, node_of(other)))
-
-    return method
+def _logic(name: str, symbol: str, left: object, right: object) -> Expr:
+    if not (node_of(left).condition and node_of(right).condition):
+        hint = f"{symbol} binds tighter than a comparison, so bracket each side: (a > 1) {symbol} (b > 2)"
+        raise ModelError("number-as-condition", f"{symbol} joins conditions, not numbers", hint)
+    return Expr(constructors.logic(name, node_of(left), node_of(right)))
 
 
 class Expr:
-    """A number, vector or condition of a model. Conditions join with `&`, `|` and `~`."""
+    """A handle on a number, a vector or a condition of a model.
+
+    Declarations and functions return handles; none is made directly. They take `+ - * / **` and
+    comparisons, component by component, and conditions join with `&`, `|` and `~`. A vector takes an
+    index or a slice, and a process or field can be called with a position.
+
+    Examples:
+        >>> m = rf.Model()
+        >>> load = m.random("load", rf.Gumbel(mean=10, cov=0.2), size=3)
+        >>> (load[0] > 15) & ~(2 * load[1] > 30)
+        Expr(load[0] > 15 and not 2 * load[1] > 30)
+    """
 
     __slots__ = ("_node",)
 
@@ -74,18 +74,74 @@ class Expr:
 
     @property
     def sympy(self) -> Any:
-        """The formula, as a SymPy expression."""
+        """The formula, as a SymPy expression.
+
+        Examples:
+            >>> span = rf.Model().param("span", 6)
+            >>> (span**2 / 8).sympy.diff()
+            span/4
+        """
         return to_sympy(self._node)
 
-    __add__, __radd__ = _arithmetic("add"), _arithmetic("add", swap=True)
-    __sub__, __rsub__ = _arithmetic("subtract"), _arithmetic("subtract", swap=True)
-    __mul__, __rmul__ = _arithmetic("multiply"), _arithmetic("multiply", swap=True)
-    __truediv__, __rtruediv__ = _arithmetic("divide"), _arithmetic("divide", swap=True)
-    __pow__, __rpow__ = _arithmetic("power"), _arithmetic("power", swap=True)
-    __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
-    __eq__, __ne__ = _comparison("=="), _comparison("!=")
-    __and__ = __rand__ = _logic("and", "&")
-    __or__ = __ror__ = _logic("or", "|")
+    def __add__(self, other: Value) -> Expr:
+        return _arithmetic("add", self, other)
+
+    def __radd__(self, other: Value) -> Expr:
+        return _arithmetic("add", other, self)
+
+    def __sub__(self, other: Value) -> Expr:
+        return _arithmetic("subtract", self, other)
+
+    def __rsub__(self, other: Value) -> Expr:
+        return _arithmetic("subtract", other, self)
+
+    def __mul__(self, other: Value) -> Expr:
+        return _arithmetic("multiply", self, other)
+
+    def __rmul__(self, other: Value) -> Expr:
+        return _arithmetic("multiply", other, self)
+
+    def __truediv__(self, other: Value) -> Expr:
+        return _arithmetic("divide", self, other)
+
+    def __rtruediv__(self, other: Value) -> Expr:
+        return _arithmetic("divide", other, self)
+
+    def __pow__(self, other: Value) -> Expr:
+        return _arithmetic("power", self, other)
+
+    def __rpow__(self, other: Value) -> Expr:
+        return _arithmetic("power", other, self)
+
+    def __lt__(self, other: Value) -> Expr:
+        return _comparison("<", self, other)
+
+    def __le__(self, other: Value) -> Expr:
+        return _comparison("<=", self, other)
+
+    def __gt__(self, other: Value) -> Expr:
+        return _comparison(">", self, other)
+
+    def __ge__(self, other: Value) -> Expr:
+        return _comparison(">=", self, other)
+
+    def __eq__(self, other: Value) -> Expr:  # type: ignore[override]
+        return _comparison("==", self, other)
+
+    def __ne__(self, other: Value) -> Expr:  # type: ignore[override]
+        return _comparison("!=", self, other)
+
+    def __and__(self, other: Value) -> Expr:
+        return _logic("and", "&", self, other)
+
+    def __rand__(self, other: Value) -> Expr:
+        return self & other
+
+    def __or__(self, other: Value) -> Expr:
+        return _logic("or", "|", self, other)
+
+    def __ror__(self, other: Value) -> Expr:
+        return self | other
 
     def __hash__(self) -> int:
         return id(self)
@@ -135,7 +191,17 @@ class Expr:
         return Expr(constructors.item(self._node, node_of(index)))
 
     def __call__(self, *positions: Value) -> Expr:
-        """The value at a point: one position for each coordinate."""
+        """The value at a point.
+
+        Args:
+            *positions: One for each coordinate, in the order of the declaration.
+
+        Examples:
+            >>> m = rf.Model()
+            >>> x = m.space("x", 0, 6)
+            >>> depth = m.field("depth", x, rf.Normal(30, 2), corr=rf.exp(-rf.lag(x)))
+            >>> at_midspan = depth(3)
+        """
         node = self._node
         coordinates = node.value.coordinates if node.op == "field" else node.coordinates
         if not coordinates:
@@ -161,4 +227,4 @@ class Expr:
         return f"Expr({to_text(self._node)})"
 
 
-Value: TypeAlias = Expr | float | Sequence[Any] | Array
+Value: TypeAlias = Expr | Argument

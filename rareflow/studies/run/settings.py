@@ -13,7 +13,7 @@ from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, fields, replace
 from types import UnionType
-from typing import Any, Literal, TypedDict, TypeVar
+from typing import Any, TypedDict, TypeVar
 
 import numpy as np
 
@@ -22,10 +22,10 @@ from rareflow.estimators import METHODS, OPTIONS, MethodName
 from rareflow.estimators.choice import DEFAULT
 from rareflow.estimators.method import Method, Options
 from rareflow.estimators.options import TRUTH, Allowed, between, whole
+from rareflow.model.builder import OnError
 from rareflow.model.declarations import Declarations, Param
 
 T = TypeVar("T")
-OnError = Literal["stop", "fail", "safe"]
 
 
 class Keywords(TypedDict, total=False):
