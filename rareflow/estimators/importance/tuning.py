@@ -1,6 +1,6 @@
 """The rules by which a sampling density is learnt and checked, each with the kind of problem that needs it.
 
-The kinds are those of `benchmarks/problems`. `benchmarks/rules.py` switches the rules off, a group at a time.
+The kinds are those of `benchmarks/problems`. `benchmarks.rules` switches the rules off, a group at a time.
 Distances are in standard deviations. *Work* is the relative variance of one draw, so that a c.o.v. takes
 work / c.o.v.² draws. A design point is *hidden* if the compiler did not announce it as a mode.
 """

@@ -1,0 +1,5 @@
+"""The rules that only leveled and time-variant problems have."""
+
+from .rule import Rule
+
+RULES: list[Rule] = []
