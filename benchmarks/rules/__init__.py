@@ -1,5 +1,9 @@
 """The rules of the importance sampler. `python -m benchmarks.rules` measures what each is worth."""
 
-from . import fitting, levels_and_time, searching
+from . import checking, drawing, fitting, levels_and_time, searching
 
-RULES = {rule.name: rule for group in (searching, fitting, levels_and_time) for rule in group.RULES}
+RULES = {
+    rule.name: rule
+    for group in (searching, fitting, checking, drawing, levels_and_time)
+    for rule in group.RULES
+}
