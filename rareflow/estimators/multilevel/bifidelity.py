@@ -9,112 +9,56 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from numpy.random import Generator
 
-from rareflow.estimators.common.mcmc import Cloud, Walker, padded
-from rareflow.estimators.common.tally import affordable, most_points
+from rareflow.estimators.common.mcmc import padded
+from rareflow.estimators.common.tally import affordable
 from rareflow.estimators.importance import exploration
 from rareflow.estimators.method import Levels, Method, Options, calls_by_work
 from rareflow.estimators.multilevel import bivariate_poisson
 from rareflow.estimators.multilevel.convergence import Convergence, convergence_of
 from rareflow.estimators.multilevel.cost import CostBudget
-from rareflow.estimators.multilevel.coupling import both, difference, signed, within_union
+from rareflow.estimators.multilevel.coupling import difference, signed
 from rareflow.estimators.multilevel.finest_alone import on_finest_alone, particles_alone
 from rareflow.estimators.multilevel.level_check import LevelCheck, Measured, check_levels
-from rareflow.estimators.options import (
-    BURN_IN,
-    PARTICLES,
-    RUNS,
-    Option,
-    whole,
-)
+from rareflow.estimators.multilevel.move_counts import Pairs, pairs
+from rareflow.estimators.options import BURN_IN, PARTICLES, RUNS, Option, whole
 from rareflow.estimators.splitting import moving_particles, splitting
 from rareflow.problem import Array, Estimate, Failures, Goal, Problem
 
 NAME = "bifidelity"
-_PILOT_PAIRS, _PILOT_PARTICLES, _MOST_PAIRS = 40, 400, 1000
-# Only the moves within the union tell the levels apart. They are few, so they can afford longer chains.
-_LONGER = 3
-# The mean number of walks that a chain must end in the overlap, and the most that it takes.
-_MIXED, _MOST_WALKS = 1.2, 40
-PAIRS = Option("pairs", whole(4, 10**4))
+# The first round: few pairs, which are dear, and ten times as many cheap particles.
+_PILOT_PAIRS, _PILOT_PARTICLES = 40, 400
+# Each move compares all pairs of a population with one another, so that its time grows with their square.
+_MOST_PAIRS = 1000
+# The variance of a few pairs is rough, so a round adds at most so many times those so far.
+_MOST_GROWTH = 4
+# Aim a little beyond the target, so that one more round is likely the last.
+_OVERSHOOT = 1.05
+# A round that does not fit the budget shrinks, by whole percents, but not below this one, nor to fewer pairs.
+_PERCENT, _LEAST_PERCENT, _FEWEST_PAIRS = 100, 10, 4
+# A cheap level whose particles all fail at once has no variance, which must not divide by 0.
+_LEAST_VARIANCE = 1e-12
+# From this standard error of ln P, the estimate is too skewed for its error bar to mean much.
+_ROUGH_ERROR = 0.5
+
+# Margins have a plateau if more than one in so many of the probe's share a value.
+_PLATEAU_ONE_IN = 20
+# The moves by which two levels' counts are predicted to differ. One point adds at most the first number,
+# as its margin may be infinite. The second is added to all, since even a close level needs some pairs.
+_MOST_DISAGREEMENT, _LEAST_DISAGREEMENT = 50, 0.01
+PAIRS = Option("pairs", whole(_FEWEST_PAIRS, 10**4))
 CHEAP_LEVEL = Option("cheap_level", whole(0))
+_STUCK = "The particles got stuck, so that their moves could not be counted."
 _PLATEAU = "The limit state has plateaus, on which the number of moves is not a Poisson variable."
 
 
-def count_moves(cloud: Cloud, walker: Walker, burn_in: int) -> tuple[Cloud, Array] | None:
-    """Move each particle below its own margin until all fail, and count. None if they get stuck.
-
-    Its moves form a Poisson process if it restarts from a particle whose last move crossed that margin.
-    """
-    size, rng = len(cloud), walker.rng
-    points, values, ancestors = cloud.points.copy(), cloud.values.copy(), cloud.ancestors.copy()
-    counts, left = np.zeros(size, int), np.full(size, np.inf)
-    while (margins := values[:, 0]).max() > 0:
-        rows = np.argsort(-margins)[: max(1, size // 5)]
-        rows = rows[margins[rows] > 0]
-        below = margins < margins[rows, None]
-        crossed = below & (left >= margins[rows, None])
-        crossed[0] = crossed[0] if crossed[0].any() else below[0]
-        if not crossed[0].any() or counts.mean() > -math.log(splitting.FLOOR):
-            return None
-        rows, crossed = rows[crossed.any(axis=1)], crossed[crossed.any(axis=1)]
-        seeds = np.where(crossed, rng.random(crossed.shape), -1).argmax(axis=1)
-        thresholds = np.nextafter(margins[rows], -np.inf)
-        moved = walker.walk(Cloud(points[seeds], values[seeds], ancestors[seeds]), thresholds, burn_in)[-1]
-        left[rows] = margins[rows]
-        points[rows], values[rows], ancestors[rows] = moved.points, moved.values, moved.ancestors
-        counts[rows] += 1
-    return Cloud(points, values, ancestors), counts
-
-
-@dataclass(frozen=True)
-class Pairs:
-    fine_counts: Array
-    cheap_counts: Array
-    fine: Failures
-    cheap: Failures
-
-
-def pairs(cheap: Problem, fine: Problem, size: int, rng: Generator, burn_in: int) -> Pairs | None:
-    """Moves into the union of both failure sets count for both levels; then each goes on within the union."""
-    walker = Walker(partial(both, cheap, fine), rng)
-    points = rng.standard_normal((size, fine.dimension))
-    common = count_moves(Cloud.at(points, walker.margin(points)), walker, burn_in)
-    if common is None:
-        return None
-    cloud, shared = common
-    cloud = replace(_mixed(cloud, walker, burn_in), ancestors=np.arange(size))
-    ends = []
-    for column in (2, 1):
-        onward = Walker(partial(within_union, cheap, fine, column), rng)
-        onward.step = walker.step
-        end = count_moves(replace(cloud, values=cloud.values[:, column, None]), onward, _LONGER * burn_in)
-        if end is None:
-            return None
-        ends.append(end)
-    (on_fine, fine_moves), (on_cheap, cheap_moves) = ends
-    return Pairs(shared + fine_moves, shared + cheap_moves, on_fine.failures(), on_cheap.failures())
-
-
-def _mixed(cloud: Cloud, walker: Walker, burn_in: int) -> Cloud:
-    """A population arrives in a few families, each of which sides with one level. Walk until they forget.
-
-    A chain changes sides through the overlap of the two sets, so the smaller that is, the longer it takes.
-    """
-    overlap, walks = 0.0, 0
-    while overlap < _MIXED and walks < _MOST_WALKS:
-        cloud, walks = walker.walk(cloud, 0.0, burn_in)[-1], walks + 1
-        overlap += float(np.mean((cloud.values[:, 1:] <= 0).all(axis=1)))
-    return cloud
-
-
 def _has_plateau(margins: Array) -> bool:
+    """Whether many safe points have one and the same margin."""
     _, counts = np.unique(margins[(margins > 0) & np.isfinite(margins)], return_counts=True)
-    return bool(counts.max(initial=0) > len(margins) / 20)
+    return bool(counts.max(initial=0) > len(margins) / _PLATEAU_ONE_IN)
 
 
 def _cheapest(ladder: list[Problem], rng: Generator) -> Problem:
@@ -134,7 +78,7 @@ def _cheapest(ladder: list[Problem], rng: Generator) -> Problem:
 
     def effort(level: Problem) -> float:
         gaps = np.nan_to_num(np.abs(level.margin(points) - fine) / depth, nan=moves)
-        disagreement = float(np.minimum(gaps, 50).mean()) + 0.01
+        disagreement = float(np.minimum(gaps, _MOST_DISAGREEMENT).mean()) + _LEAST_DISAGREEMENT
         return math.sqrt(moves * level.cost) + math.sqrt(2 * disagreement * (level.cost + finest.cost))
 
     return min(ladder[:-1], key=effort)
@@ -153,13 +97,14 @@ class _Fit:
 
 
 def _fit(x: Array, y: Array, low: splitting.ParticleRun) -> _Fit:
+    """The fit to the pairs' counts, x on the finest level and y on the cheap one, and to the cheap run."""
     count, cheap_mean = len(x), -math.log(low.probability)
     share = bivariate_poisson.shared_fraction(x, y)
     cheap_rate = (low.size * cheap_mean + float(y.sum())) / (low.size + count)
     own_rate = max(float(x.mean() - share * y.mean()), 0.0)
     scatter = max(own_rate + share * (1 - share) * cheap_rate, float(np.var(x - share * y, ddof=1)))
     # The factor 2 allows for imperfect mixing, which makes the pairs of one population alike.
-    variances = np.array([share**2 * low.variance + 1e-12, 2 * scatter / count + 1 / count**2])
+    variances = np.array([share**2 * low.variance + _LEAST_VARIANCE, 2 * scatter / count + 1 / count**2])
     rates = (share * cheap_rate + 1e-9, own_rate + 1e-9, (1 - share) * cheap_rate + 1e-9)
     by_em = bivariate_poisson.expectation_maximization(x, y, low.size, cheap_mean, rates, 100)
     return _Fit(cheap_rate, own_rate + share * cheap_rate, scatter, variances, by_em)
@@ -175,7 +120,7 @@ class _Sample:
         self.sizes, self.costs, self.calls = np.zeros(2), np.zeros(2), np.zeros(2)
 
     def add(self, sizes: Array) -> bool:
-        """False if particles got stuck. To drop only their population would bias the rest."""
+        """Add a round. False if particles got stuck: to drop only their population would bias the rest."""
         meter = self.fine.meter
         for side, (size, draw) in enumerate(zip(sizes, (self._add_particles, self._add_pairs))):
             cost, calls = meter.cost, meter.calls
@@ -190,8 +135,7 @@ class _Sample:
         run = splitting.run_of(
             splitting.last(moving_particles.stages(self.cheap, size, self.rng, self.burn_in))
         )
-        room = max(200, most_points(self.fine.dimension) // (1 + len(self.runs)))
-        self.runs.append(replace(run, failures=run.failures and run.failures.thinned(room)))
+        self.runs.append(splitting.thinned(run, self.fine.dimension, len(self.runs) + 1))
         return any(each.probability for each in self.runs)
 
     def _add_pairs(self, size: int) -> bool:
@@ -205,18 +149,24 @@ class _Sample:
         return _fit(x, y, splitting.pooled(self.runs))
 
     def next_sizes(self, fit: _Fit, goal: Goal) -> Array:
-        """Both in proportion to √(variance / cost), unless the user has fixed one."""
+        """The next round's particles and pairs, as √(variance / cost), unless the user has fixed one."""
         each, variances = self.costs / self.sizes, fit.variances * self.sizes
-        needed = 1.05 * np.sqrt(variances / each) * np.sqrt(variances * each).sum() / goal.cov**2
-        most = [splitting.largest_population(self.cheap), min(_MOST_PAIRS, 4 * self.sizes[1])]
-        wanted = np.minimum(np.maximum(needed - self.sizes, [200, _PILOT_PAIRS]), most)
+        needed = _OVERSHOOT * np.sqrt(variances / each) * np.sqrt(variances * each).sum() / goal.cov**2
+        most = [splitting.largest_population(self.cheap), min(_MOST_PAIRS, _MOST_GROWTH * self.sizes[1])]
+        wanted = np.minimum(
+            np.maximum(needed - self.sizes, [splitting.TRUSTED_PARTICLES, _PILOT_PAIRS]), most
+        )
         wanted = np.array(
             [goal.options.get(name, size) for name, size in zip(("particles", "pairs"), wanted)]
         )
-        wanted = np.where(needed > self.sizes, wanted, 0)
-        calls = 1.1 * float(wanted @ (self.calls / self.sizes))
-        percent = affordable(self.fine, 100, calls / 100, fewest=10)
-        return np.where(wanted > 0, np.maximum(wanted * percent / 100, [20, 4]), 0).astype(int)
+        return self._within_calls(np.where(needed > self.sizes, wanted, 0))
+
+    def _within_calls(self, wanted: Array) -> Array:
+        """Both sizes, scaled alike to the calls that remain."""
+        calls = splitting.CALLS_ALLOWANCE * float(wanted @ (self.calls / self.sizes))
+        percent = affordable(self.fine, _PERCENT, calls / _PERCENT, fewest=_LEAST_PERCENT)
+        sizes = np.maximum(wanted * percent / _PERCENT, [splitting.SMALLEST_PILOT, _FEWEST_PAIRS])
+        return np.where(wanted > 0, sizes, 0).astype(int)
 
     def failures(self) -> Failures:
         return Failures.join([part.fine for part in self.coupled])
@@ -230,44 +180,43 @@ class _Sample:
 
 
 def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
-    budget, chosen = CostBudget(problem, goal), goal.options.get("cheap_level")
-    checked = check_levels(problem, rng, None if chosen is None else [chosen])
-    if checked.probe is not None and len(checked.levels) > 1:
-        cheap = _cheapest(checked.levels, rng)
-        if _has_plateau(checked.probe.margins) or _has_plateau(cheap.margin(checked.probe.points)):
-            checked = checked.warning(_PLATEAU)
+    spending, chosen = CostBudget(problem, goal), goal.options.get("cheap_level")
+    level_check = check_levels(problem, rng, None if chosen is None else [chosen])
+    if level_check.probe is not None and len(level_check.levels) > 1:
+        cheap = _cheapest(level_check.levels, rng)
+        if _has_plateau(level_check.probe.margins) or _has_plateau(cheap.margin(level_check.probe.points)):
+            level_check = level_check.warning(_PLATEAU)
         else:
-            sample = _Sample(
-                cheap, problem, goal.options.get("burn_in", moving_particles.DEFAULT_BURN_IN), rng
-            )
-            for estimate in _rounds(sample, checked, budget, goal):
+            burn_in = goal.options.get("burn_in", moving_particles.DEFAULT_BURN_IN)
+            sample = _Sample(cheap, problem, burn_in, rng)
+            for estimate in _rounds(sample, level_check, spending, goal):
                 yield estimate
                 if estimate.finished:
                     return
-            checked = checked.warning("The particles got stuck, so that their moves could not be counted.")
-    yield from on_finest_alone(particles_alone(goal, budget, rng), NAME, checked)
+            level_check = level_check.warning(_STUCK)
+    yield from on_finest_alone(particles_alone(goal, spending, rng), NAME, level_check)
 
 
-def _rounds(sample: _Sample, checked: LevelCheck, budget: CostBudget, goal: Goal) -> Iterator[Estimate]:
-    """Ends only if particles get stuck."""
+def _rounds(sample: _Sample, level_check: LevelCheck, spending: CostBudget, goal: Goal) -> Iterator[Estimate]:
+    """An estimate after each round. They end only if particles get stuck."""
     options, rounds, convergence = goal.options, 0, None
     sizes = np.array([options.get("particles", _PILOT_PARTICLES), options.get("pairs", _PILOT_PAIRS)])
     while sample.add(sizes):
         rounds += 1
-        convergence = convergence or convergence_of(checked.levels, sample.failures())
+        convergence = convergence or convergence_of(level_check.levels, sample.failures())
         fit = sample.fit()
-        estimate = _estimate(sample, fit, checked, convergence)
+        estimate = _estimate(sample, fit, level_check, convergence)
         assert estimate.probability is not None and estimate.cov is not None
         done = estimate.cov <= goal.cov or rounds >= options.get("runs", math.inf)
         single = splitting.work(estimate.probability) / estimate.cov**2
-        yield budget.with_saving(replace(estimate, finished=done), single)
+        yield spending.with_saving(replace(estimate, finished=done), single)
         sizes = sample.next_sizes(fit, goal)
 
 
-def _estimate(sample: _Sample, fit: _Fit, checked: LevelCheck, convergence: Convergence) -> Estimate:
+def _estimate(sample: _Sample, fit: _Fit, level_check: LevelCheck, convergence: Convergence) -> Estimate:
     low, count, error = splitting.pooled(sample.runs), int(sample.sizes[1]), math.sqrt(fit.variances.sum())
     warnings, doubts = [], []
-    if error > 0.5:
+    if error > _ROUGH_ERROR:
         warnings.append(
             f"With {count} pairs the mean move count has a standard error of {error:.2f}, so P is rough. "
             "Use more pairs or a finer cheap level."
@@ -299,7 +248,7 @@ def _estimate(sample: _Sample, fit: _Fit, checked: LevelCheck, convergence: Conv
         },
         sample.fine.level: {"samples": count, "mean": fit.cheap_rate - fit.rate, "variance": fit.scatter},
     }
-    return checked.added_to(convergence.added_to(estimate), measured)
+    return level_check.added_to(convergence.added_to(estimate), measured)
 
 
 def _objection(options: Options, numbers: Levels) -> str | None:

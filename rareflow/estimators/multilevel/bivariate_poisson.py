@@ -7,6 +7,10 @@ from scipy import special
 
 from rareflow.problem import Array
 
+# The maximum is sought on a grid of so many points, which narrows sixfold so many times. That locates it to
+# about 1e-5, and unlike a search by slopes it can end at a bound, where nested failure sets put it.
+_GRID_POINTS, _NARROWINGS = 13, 6
+
 
 def _common_terms(x: Array, y: Array) -> tuple[Array, Array, Array, Array]:
     """Each distinct pair once, how often it occurs, and the values that X0 can take."""
@@ -37,10 +41,10 @@ def shared_fraction(x: Array, y: Array) -> float:
             return float(counts @ np.logaddexp.reduce(_log_terms(xs, ys, common, rates), axis=1))
 
     start, end = 0.0, min(1.0, high / low)
-    for _ in range(6):
-        grid = np.linspace(start, end, 13)
+    for _ in range(_NARROWINGS):
+        grid = np.linspace(start, end, _GRID_POINTS)
         best = int(np.argmax([likelihood(float(share)) for share in grid]))
-        start, end = grid[max(best - 1, 0)], grid[min(best + 1, 12)]
+        start, end = grid[max(best - 1, 0)], grid[min(best + 1, _GRID_POINTS - 1)]
     return float(grid[best])
 
 

@@ -6,15 +6,17 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-from rareflow.problem import (
-    Estimate,
-    Goal,
-    Problem,
-)
+from rareflow.problem import Estimate, Goal, Problem
+
+# A saving is only a rough figure, so a run that nearly broke even gets no warning.
+_BROKE_EVEN = 0.95
 
 
 class CostBudget:
-    """The cost of one run, in calls of the finest level. The meter also holds that of earlier runs."""
+    """What one run has spent, and may still spend, in calls of the finest level.
+
+    The meter also holds the cost of earlier runs, as in a sweep.
+    """
 
     def __init__(self, problem: Problem, goal: Goal) -> None:
         self.problem, self._start = problem, problem.meter.cost
@@ -31,7 +33,7 @@ class CostBudget:
     def with_saving(self, estimate: Estimate, single_level_calls: float) -> Estimate:
         """Compare the cost with what the finest level alone would have taken for the same error."""
         saving = single_level_calls / self.spent
-        if saving >= 0.95 or not estimate.finished:
+        if saving >= _BROKE_EVEN or not estimate.finished:
             return replace(estimate, saving=saving)
         warning = (
             f"The levels did not pay: the finest level alone would have cost about {saving:.0%} of this run."
@@ -39,9 +41,9 @@ class CostBudget:
         return replace(estimate, saving=saving, warnings=(*estimate.warnings, warning))
 
 
-def within_budget(estimates: Iterator[Estimate], budget: CostBudget) -> Iterator[Estimate]:
-    """For estimators that know nothing of the option `budget`: end them once it is spent."""
+def within_budget(estimates: Iterator[Estimate], spending: CostBudget) -> Iterator[Estimate]:
+    """The estimates until the option `budget` is spent, for a method that knows nothing of it."""
     for estimate in estimates:
         yield estimate
-        if budget.left <= 0:
+        if spending.left <= 0:
             return

@@ -8,18 +8,22 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import Generator
 
-from rareflow.estimators.common.mcmc import padded
-from rareflow.problem import (
-    Array,
-    Failures,
-    Problem,
-)
+from rareflow.estimators.common.mcmc import Cloud, padded
+from rareflow.problem import Array, Failures, Problem
+
+# The columns that `both` gives each level's margin.
+COARSE, FINE = 1, 2
 
 
 def both(coarse: Problem, fine: Problem, points: Array) -> Array:
     """Columns: the margin of the union of the two failure sets, the coarse margin, and the fine one."""
     margins = np.column_stack([coarse.margin(points), fine.margin(points)])
     return np.column_stack([margins.min(axis=1), margins])
+
+
+def on_one_level(cloud: Cloud, column: int) -> Cloud:
+    """A cloud that has the values of `both`, with only one level's margin."""
+    return replace(cloud, values=cloud.values[:, column, None])
 
 
 def within_union(coarse: Problem, fine: Problem, column: int, points: Array) -> Array:

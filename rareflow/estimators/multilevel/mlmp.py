@@ -21,23 +21,49 @@ from rareflow.estimators.common.tally import most_points
 from rareflow.estimators.method import Method, calls_by_work
 from rareflow.estimators.multilevel.convergence import Convergence, convergence_of
 from rareflow.estimators.multilevel.cost import CostBudget
-from rareflow.estimators.multilevel.coupling import both, difference, signed, within_union
+from rareflow.estimators.multilevel.coupling import (
+    COARSE,
+    FINE,
+    both,
+    difference,
+    on_one_level,
+    signed,
+    within_union,
+)
 from rareflow.estimators.multilevel.finest_alone import on_finest_alone, particles_alone
 from rareflow.estimators.multilevel.level_check import LevelCheck, Measured, check_levels
-from rareflow.estimators.options import (
-    BUDGET,
-    BURN_IN,
-    LEVELS,
-    PARTICLES,
-)
+from rareflow.estimators.options import BUDGET, BURN_IN, LEVELS, PARTICLES
 from rareflow.estimators.splitting import moving_particles, splitting
 from rareflow.problem import OUT_OF_CALLS, Array, Estimate, Failures, Goal, Problem, Stop
 
 NAME = "mlmp"
+# Only steps within the union tell two levels apart, so each chain takes many: more than this would cost
+# much beside the climb. Neighbouring states are alike, so at most one in _KEEP_EVERY is kept as a sample.
 _AVERAGING_STEPS, _KEEP_EVERY = 40, 4
-_PILOT, _SMALLEST_POPULATION = 100, 50
 # Where a level fails in less of the union than this, its particles climb on.
 _LEAST_SHARE = 0.1
+# Chains that saw no difference may just have missed it. So the variance is at least that of one chain
+# whose states differ once in so many.
+_UNSEEN_ONE_IN = 9
+
+# The first population of each correction. All levels pay for it, so it is only large enough to plan with.
+_PILOT = 100
+# To lower ln P by 1 takes about so many moves a particle: (1 - KEEP) / -ln KEEP, rounded up.
+_MOVES_A_LOG = 0.9
+# That forecast of the pilots' calls is rough, so they may take only this share of those that remain.
+_PILOTS_SHARE_OF_CALLS = 0.9
+# A pilot's variance is rough, so a term grows by at most this factor before the allocation is revised.
+_MOST_GROWTH = 8
+# Under a budget, a term that would grow by less than this part is left as it is, so that the run ends.
+_LEAST_GROWTH_DIVISOR = 10
+# Aim a little beyond the target, so that one more round is likely the last.
+_OVERSHOOT = 1.08
+# The terms that still grow get at least this share of the allowed variance, lest they grow without bound.
+_LEAST_VARIANCE_SHARE = 0.1
+# A term with no variance, as between identical levels, must not divide by 0.
+_LEAST_VARIANCE = 1e-12
+# A last correction whose variance for one particle is below this is harmless, even if it has risen.
+_HARMLESS_VARIANCE = 0.1
 
 
 @dataclass(frozen=True)
@@ -55,6 +81,7 @@ class Correction:
 def correction(
     coarse: Problem, fine: Problem, size: int, rng: Generator, burn_in: int = moving_particles.DEFAULT_BURN_IN
 ) -> Correction:
+    """Climb into the union of both failure sets, and measure which share of it each level has."""
     walker = Walker(partial(both, coarse, fine), rng)
     renew = splitting.by_moves(walker, burn_in)
     points = rng.standard_normal((size, fine.dimension))
@@ -68,12 +95,11 @@ def correction(
     cloud, states, failing = _averaged(replace(cloud, ancestors=np.arange(size)), walker)
     shares = failing.mean(axis=0)
     parted, sets = bool(shares.min() < _LEAST_SHARE), []
-    for side, column in enumerate((1, 2)):
-        own = replace(states, values=states.values[:, column, None])
+    for side, column in enumerate((COARSE, FINE)):
+        own = on_one_level(states, column)
         if shares[side] < _LEAST_SHARE:
             onward = splitting.by_moves(Walker(partial(within_union, coarse, fine, column), rng), burn_in)
-            start = replace(cloud, values=cloud.values[:, column, None])
-            end = splitting.last(splitting.climb(start, moving_particles.KEEP, onward))
+            end = splitting.last(splitting.climb(on_one_level(cloud, column), moving_particles.KEEP, onward))
             own, shares[side] = end.cloud, end.reached
             failing[:, side] = np.bincount(own.ancestors, own.margins <= 0, size)
         sets.append(own.failures())
@@ -96,15 +122,17 @@ def _averaged(cloud: Cloud, walker: Walker) -> tuple[Cloud, Cloud, Array]:
 
 
 def _variance(failing: Array, ancestors: Array) -> float:
-    """Of the log ratio. Chains that share an ancestor stay alike, so take the larger of two groupings."""
+    """The variance of the log ratio, by chain or by ancestor, whichever is larger.
+
+    Chains that share an ancestor stay alike.
+    """
     influence = failing[:, 1] / failing[:, 1].sum() - failing[:, 0] / failing[:, 0].sum()
     by_ancestor = np.bincount(ancestors, influence)
-    # Chains that saw no difference may have been one state short of it.
-    unseen = 1 / (9 * len(failing)) ** 2
+    unseen = 1 / (_UNSEEN_ONE_IN * len(failing)) ** 2
     return max(float(by_ancestor @ by_ancestor), float(influence @ influence) + unseen)
 
 
-class _Term:
+class _LevelTerm:
     """All populations of one term of the sum: the first level's own, or a correction's."""
 
     def __init__(self, coarse: Problem | None, fine: Problem, rng: Generator, burn_in: int) -> None:
@@ -119,8 +147,7 @@ class _Term:
         if self.coarse is None:
             stages = moving_particles.stages(self.fine, size, self.rng, self.burn_in)
             run = splitting.run_of(splitting.last(stages))
-            failures = run.failures and run.failures.thinned(max(200, room // (1 + len(self.runs))))
-            self.runs.append(replace(run, failures=failures))
+            self.runs.append(splitting.thinned(run, self.fine.dimension, len(self.runs) + 1))
         else:
             found = correction(self.coarse, self.fine, size, self.rng, self.burn_in)
             full = sum(len(run.failures[1]) for run in self.corrections if run.failures) >= room
@@ -138,7 +165,7 @@ class _Term:
 
     @property
     def mean(self) -> float:
-        """Populations are pooled before the logarithm: a small one can lose a region by drift."""
+        """This term of ln P. Populations are pooled first, since a small one can lose a region by drift."""
         with np.errstate(all="ignore"):
             if self.coarse is None:
                 return float(np.log(splitting.pooled(self.runs).probability))
@@ -177,25 +204,27 @@ class _Term:
 
 
 def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
-    budget, pilot = CostBudget(problem, goal), goal.options.get("particles", _PILOT)
+    spending, pilot = CostBudget(problem, goal), goal.options.get("particles", _PILOT)
     burn_in = goal.options.get("burn_in", moving_particles.DEFAULT_BURN_IN)
-    checked = _affordable(check_levels(problem, rng, goal.options.get("levels")), budget, pilot, burn_in)
-    terms = _pilots(checked.levels, pilot, burn_in, rng) if len(checked.levels) > 1 else []
+    level_check = _affordable(
+        check_levels(problem, rng, goal.options.get("levels")), spending, pilot, burn_in
+    )
+    terms = _pilots(level_check.levels, pilot, burn_in, rng) if len(level_check.levels) > 1 else []
     if not terms:
-        if len(checked.levels) > 1:
-            checked = checked.warning(
+        if len(level_check.levels) > 1:
+            level_check = level_check.warning(
                 "Two levels fail in such different places that no correction joins them."
             )
-        yield from on_finest_alone(particles_alone(goal, budget, rng), NAME, checked)
+        yield from on_finest_alone(particles_alone(goal, spending, rng), NAME, level_check)
         return
-    convergence = convergence_of(checked.levels, terms[-1].failures())
+    convergence = convergence_of(level_check.levels, terms[-1].failures())
     while True:
-        estimate = _estimate(checked, terms, convergence, rng)
+        estimate = _estimate(level_check, terms, convergence, rng)
         assert estimate.probability is not None and estimate.cov is not None
-        sizes = _allocation(terms, goal.cov, budget.left * problem.cost)
-        done = estimate.cov <= goal.cov if budget.limit is None else not sizes.any()
+        sizes = _allocation(terms, goal.cov, spending.left * problem.cost)
+        done = estimate.cov <= goal.cov if spending.limit is None else not sizes.any()
         single = splitting.work(estimate.probability) / estimate.cov**2
-        yield budget.with_saving(replace(estimate, finished=done), single)
+        yield spending.with_saving(replace(estimate, finished=done), single)
         if done:
             return
         for term, size in zip(terms, _within_calls(terms, sizes, problem.meter.remaining)):
@@ -203,81 +232,85 @@ def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
                 term.add(int(size))
 
 
-def _affordable(checked: LevelCheck, budget: CostBudget, pilot: int, burn_in: int) -> LevelCheck:
+def _affordable(level_check: LevelCheck, spending: CostBudget, pilot: int, burn_in: int) -> LevelCheck:
     """Leave levels out until the pilots, which are a floor on the cost, fit the budgets."""
-    ladder, finest = checked.levels, checked.levels[-1]
-    climb = pilot * (1 - 0.9 * burn_in * math.log(checked.rough or 1.0))
+    ladder, finest = level_check.levels, level_check.levels[-1]
+    climb = pilot * (1 - _MOVES_A_LOG * burn_in * math.log(level_check.rough or 1.0))
 
     def fits(kept: list[Problem]) -> bool:
+        # A level serves in two corrections, but the first and the last in one. The first has its own term.
         calls = np.full(len(kept), 2 * (climb + pilot * _AVERAGING_STEPS))
         calls[[0, -1]] /= 2
         calls[0] += 2 * climb
         calls *= finest.calls_per_sample
         cost = float(calls @ [level.cost for level in kept]) / finest.cost
-        return bool(calls.sum() <= 0.9 * finest.meter.remaining and cost <= budget.left)
+        return bool(calls.sum() <= _PILOTS_SHARE_OF_CALLS * finest.meter.remaining and cost <= spending.left)
 
     if len(ladder) == 1 or fits(ladder):
-        return checked
+        return level_check
     choices = ([ladder[0], ladder[len(ladder) // 2], finest], [ladder[0], finest])
     kept = next((each for each in choices if len(each) < len(ladder) and fits(each)), [finest])
     names = ", ".join(str(level.level) for level in kept)
-    return replace(checked, levels=kept).warning(
+    return replace(level_check, levels=kept).warning(
         f"The budget is too small for a pilot on every level, so the run keeps only these: {names}."
     )
 
 
-def _pilots(ladder: list[Problem], size: int, burn_in: int, rng: Generator) -> list[_Term]:
+def _pilots(ladder: list[Problem], size: int, burn_in: int, rng: Generator) -> list[_LevelTerm]:
     """A first population for each term, or no terms if one of them dies out."""
     terms = []
     for coarse, fine, stream in zip([None, *ladder], ladder, rng.spawn(len(ladder))):
-        terms.append(_Term(coarse, fine, stream, burn_in))
+        terms.append(_LevelTerm(coarse, fine, stream, burn_in))
         terms[-1].add(2 * size if coarse is None else size)
         if not terms[-1].usable:
             return []
     return terms
 
 
-def _allocation(terms: list[_Term], cov: float, left: float) -> Array:
+def _allocation(terms: list[_LevelTerm], cov: float, left: float) -> Array:
     """Further particles for each term, N_l ∝ √(V_l / C_l), eq. (18), to reach `cov` or to spend `left`.
 
     A term that has enough already drops out, and the others share again.
     """
     have = np.array([term.size for term in terms], float)
-    variances = np.array([max(term.variance, 1e-12) for term in terms]) * have
+    variances = np.array([max(term.variance, _LEAST_VARIANCE) for term in terms]) * have
     costs = np.array([term.cost for term in terms]) / have
     budgeted, active = left < math.inf, np.ones(len(terms), bool)
-    least = np.maximum(_SMALLEST_POPULATION, have / 10) if budgeted else np.zeros(len(terms))
+    least = np.maximum(splitting.SMALLEST_POPULATION, have / _LEAST_GROWTH_DIVISOR) if budgeted else 0.0
     while active.any():
         effort = np.sqrt(variances * costs)[active].sum()
         if budgeted:
             scale = (left + (costs * have)[active].sum()) / effort
         else:
-            scale = 1.08 * effort / max(cov**2 - (variances / have)[~active].sum(), 0.1 * cov**2)
+            allowed = cov**2 - (variances / have)[~active].sum()
+            scale = _OVERSHOOT * effort / max(allowed, _LEAST_VARIANCE_SHARE * cov**2)
         extra = scale * np.sqrt(variances / costs) - have
         short = active & (extra < least)
         if not short.any():
-            return np.where(active, np.maximum(extra, _SMALLEST_POPULATION), 0)
+            return np.where(active, np.maximum(extra, splitting.SMALLEST_POPULATION), 0)
         active &= ~short
     noisiest = np.arange(len(terms)) == np.argmax(variances / have)
-    return np.where(noisiest & (not budgeted), _SMALLEST_POPULATION, 0)
+    return np.where(noisiest & (not budgeted), splitting.SMALLEST_POPULATION, 0)
 
 
-def _within_calls(terms: list[_Term], sizes: Array, remaining: float) -> Array:
+def _within_calls(terms: list[_LevelTerm], sizes: Array, remaining: float) -> Array:
     """Scale all terms alike, so that the first does not take what memory and `max_calls` allow them all."""
-    # A pilot's variance is rough, so the allocation is revised on the way.
-    sizes = np.minimum(sizes, [min(splitting.largest_population(term.fine), 8 * term.size) for term in terms])
-    calls = 1.1 * float(sizes @ [term.calls / term.size for term in terms])
+    most = [min(splitting.largest_population(term.fine), _MOST_GROWTH * term.size) for term in terms]
+    sizes = np.minimum(sizes, most)
+    calls = splitting.CALLS_ALLOWANCE * float(sizes @ [term.calls / term.size for term in terms])
     sizes = (sizes * min(1.0, remaining / calls)).astype(int)
-    if sizes.max() < _SMALLEST_POPULATION:
+    if sizes.max() < splitting.SMALLEST_POPULATION:
         raise Stop(OUT_OF_CALLS)
-    return np.where(sizes >= _SMALLEST_POPULATION, sizes, 0)
+    return np.where(sizes >= splitting.SMALLEST_POPULATION, sizes, 0)
 
 
-def _estimate(checked: LevelCheck, terms: list[_Term], convergence: Convergence, rng: Generator) -> Estimate:
+def _estimate(
+    level_check: LevelCheck, terms: list[_LevelTerm], convergence: Convergence, rng: Generator
+) -> Estimate:
     means, variances = [term.mean for term in terms], [term.variance for term in terms]
     spreads = [variance * term.size for term, variance in zip(terms, variances)]
     warnings: tuple[str, ...] = ()
-    rising = len(terms) > 2 and spreads[-1] > max(2 * max(spreads[1:-1]), 0.1)
+    rising = len(terms) > 2 and spreads[-1] > max(2 * max(spreads[1:-1]), _HARMLESS_VARIANCE)
     if rising or terms[-1].corrections[-1].parted:
         warnings += (
             "The variance of the corrections does not fall with the level: "
@@ -289,14 +322,14 @@ def _estimate(checked: LevelCheck, terms: list[_Term], convergence: Convergence,
         min(1.0, math.exp(sum(means))),
         math.sqrt(sum(variances)),
         failures=terms[-1].failures(),
-        telescope=signed(parts, checked.levels[-1].dimension, rng.spawn(1)[0]),
+        telescope=signed(parts, level_check.levels[-1].dimension, rng.spawn(1)[0]),
         warnings=warnings,
     )
     measured: Measured = {
         term.fine.level: {"samples": term.size, "mean": mean, "variance": spread}
         for term, mean, spread in zip(terms, means, spreads)
     }
-    return checked.added_to(convergence.added_to(estimate), measured)
+    return level_check.added_to(convergence.added_to(estimate), measured)
 
 
 METHOD = Method(

@@ -20,23 +20,29 @@ from rareflow.estimators.multilevel.convergence import convergence_of
 from rareflow.estimators.multilevel.cost import CostBudget
 from rareflow.estimators.multilevel.finest_alone import on_finest_alone
 from rareflow.estimators.multilevel.level_check import LevelCheck, Measured, check_levels
-from rareflow.estimators.options import (
-    BURN_IN,
-    CORRELATION,
-    LEVELS,
-    P0,
-    PARTICLES,
-    RUNS,
-)
+from rareflow.estimators.options import BURN_IN, CORRELATION, LEVELS, P0, PARTICLES, RUNS
 from rareflow.estimators.splitting import splitting, subset
 from rareflow.problem import Array, Estimate, Goal, Problem
 
 NAME = "multilevel-subset"
+# The share that each subset keeps of the one before. It is larger than on one level, since a wider subset
+# overlaps more with that of the next level (the paper's section 4.2).
+_DEFAULT_P0 = 0.25
+# The first population: the paper's 100 chains.
+_PILOT = 1000
+# The states that each chain gives, and those that it discards first where subsets are not nested, as in
+# section 4.2. Longer chains forget their seeds better, but there are fewer of them.
 _CHAIN, _BURN_IN = 10, 10
 # Above this denominator the seeds are nearly stationary, and need no burn-in.
 _NEARLY_NESTED = 0.95
 # Below this one, even chains with a burn-in do not find the rest of their subset.
 _DISJOINT = 0.05
+# Below this mean denominator, the result warns that the burn-in may not have sufficed.
+_FAR_FROM_NESTED = 0.9
+# The product so far is noisy, and its subset need not hold the failure set. A bound is so many times it.
+_BOUND_FACTOR = 10
+# Subset simulation takes about this share of the calls of moving particles.
+_RELATIVE_WORK = 0.75
 
 
 class _Parted(Exception):
@@ -44,12 +50,13 @@ class _Parted(Exception):
 
 
 class _Factors:
-    """The product, and the variance of its logarithm from each sample's influence on it."""
+    """The product of eq. (3.5), and the variance of its logarithm from each sample's influence on it."""
 
     def __init__(self, size: int) -> None:
         self.product, self.by_ancestor, self.by_chain = 1.0, np.zeros(size), 0.0
 
     def apply(self, inside: Array, ancestors: Array, chains: int, power: int) -> float:
+        """Multiply by the share of samples inside, or with a power of -1 divide by it. Returns the share."""
         share = float(inside.mean())
         if share:
             influence = power * (inside / share - 1) / len(inside)
@@ -64,7 +71,7 @@ class _Factors:
 
 
 @dataclass
-class _Record:
+class _LevelRecord:
     """Sums over the runs, weighted by their sizes, of what one level added to ln P."""
 
     log: float = 0.0
@@ -72,53 +79,83 @@ class _Record:
     denominator: float = 0.0
 
 
-class _Sampler:
+class _Climb:
+    """One population on its way through the subsets, and the position in the ladder of its level."""
+
+    def __init__(self, cloud: Cloud, walker: Walker) -> None:
+        self.cloud, self.walker, self.factors = cloud, walker, _Factors(len(cloud))
+        self.size, self.position, self.threshold = len(cloud), 0, math.inf
+        # The chains that the cloud consists of. The first samples are independent, so each is its own.
+        self.chains = len(cloud)
+
+    def refine(self, level: Problem) -> None:
+        """Carry the cloud over to the next level."""
+        points = padded(self.cloud.points, level.dimension, self.walker.rng)
+        self.cloud = Cloud(points, level.margin(points)[:, None], self.cloud.ancestors)
+        self.position, self.walker.margin = self.position + 1, level.margin
+
+    @property
+    def bound(self) -> float:
+        """An upper bound on P, from the subsets so far."""
+        return min(1.0, _BOUND_FACTOR * self.factors.product)
+
+
+class _SubsetSampler:
+    """Runs populations up a ladder of levels, and keeps what they show of each level."""
+
     def __init__(self, ladder: list[Problem], goal: Goal, rng: np.random.Generator) -> None:
         self.ladder, self.options, self.rng = ladder, goal.options, rng
         self.burn_in: dict[int, int] = {}
-        self.records: defaultdict[int, _Record] = defaultdict(_Record)
+        self.records: defaultdict[int, _LevelRecord] = defaultdict(_LevelRecord)
         self.size = 0
 
     def run(self, size: int, first: bool) -> Generator[Estimate, None, splitting.ParticleRun]:
-        chains, last = max(2, size // _CHAIN), len(self.ladder) - 1
-        size = chains * _CHAIN
+        """One population: a subset on each level, then more on the finest until one is the failure set."""
+        size = max(2, size // _CHAIN) * _CHAIN
         self.size += size
-        cloud = splitting.start(self.ladder[0], size, self.rng)
-        factors = _Factors(size)
-        walker = Walker(self.ladder[0].margin, self.rng, self.options.get("correlation"))
-        position, threshold, groups, changed = 0, math.inf, size, False
-        while True:
-            before, threshold = threshold, self._threshold(cloud)
-            product, variance, inside = factors.product, factors.by_chain, cloud.margins <= threshold
-            if not factors.apply(inside, cloud.ancestors, groups, 1) or factors.product < splitting.FLOOR:
-                if position < last or changed:
-                    raise _Parted
-                return splitting.ParticleRun(size, 0.0, bound=min(1.0, 10 * product))
-            finished = threshold == 0 and position == last
-            walker.margin = self.ladder[position].margin
-            seeds = cloud.take(np.flatnonzero(inside)[spread_over(chains, int(inside.sum()), self.rng)])
-            if changed:
-                cloud, nested = self._chains_after_change(position, seeds, (before, threshold), walker)
-                self.records[position].denominator += size * factors.apply(
-                    nested, cloud.ancestors, chains, -1
-                )
-            elif not finished:
-                cloud = Cloud.join([seeds, *walker.walk(seeds, threshold, _CHAIN - 1)])
-            self.records[position].log += size * math.log(factors.product / product)
-            self.records[position].variance += size**2 * (factors.by_chain - variance)
-            if finished:
-                return splitting.ParticleRun(size, factors.product, factors.variance, cloud.failures())
-            groups, changed = chains, position < last
-            if changed:
-                position += 1
-                points = padded(cloud.points, self.ladder[position].dimension, self.rng)
-                cloud = Cloud(points, self.ladder[position].margin(points)[:, None], cloud.ancestors)
-            elif first:
-                yield Estimate(NAME, interval=(0.0, min(1.0, 10 * factors.product)))
+        coarsest = self.ladder[0]
+        walker = Walker(coarsest.margin, self.rng, self.options.get("correlation"))
+        climb = _Climb(splitting.start(coarsest, size, self.rng), walker)
+        for level in self.ladder:
+            refined = level is not coarsest
+            if refined:
+                climb.refine(level)
+            if not self._enter_subset(climb, refined):
+                raise _Parted
+        while climb.threshold > 0:
+            bound = climb.bound
+            if first:
+                yield Estimate(NAME, interval=(0.0, bound))
+            if not self._enter_subset(climb, refined=False):
+                return splitting.ParticleRun(size, 0.0, bound=bound)
+        return splitting.ParticleRun(
+            size, climb.factors.product, climb.factors.variance, climb.cloud.failures()
+        )
+
+    def _enter_subset(self, climb: _Climb, refined: bool) -> bool:
+        """Choose the next subset, take its factors, and fill it with chains. False if it is out of reach."""
+        cloud, factors, size, position = climb.cloud, climb.factors, climb.size, climb.position
+        product_before, variance_before = factors.product, factors.by_chain
+        threshold_before, climb.threshold = climb.threshold, self._threshold(cloud)
+        inside = cloud.margins <= climb.threshold
+        if not factors.apply(inside, cloud.ancestors, climb.chains, 1) or factors.product < splitting.FLOOR:
+            return False
+        climb.chains = size // _CHAIN
+        seeds = cloud.take(np.flatnonzero(inside)[spread_over(climb.chains, int(inside.sum()), self.rng)])
+        record = self.records[position]
+        if refined:
+            thresholds = (threshold_before, climb.threshold)
+            climb.cloud, nested = self._chains_after_change(position, seeds, thresholds, climb.walker)
+            record.denominator += size * factors.apply(nested, climb.cloud.ancestors, climb.chains, -1)
+        elif climb.threshold > 0 or position < len(self.ladder) - 1:
+            climb.cloud = Cloud.join([seeds, *climb.walker.walk(seeds, climb.threshold, _CHAIN - 1)])
+        record.log += size * math.log(factors.product / product_before)
+        record.variance += size**2 * (factors.by_chain - variance_before)
+        return True
 
     def _threshold(self, cloud: Cloud) -> float:
-        """It may rise again from 0, where a finer level fails much less often than the one before."""
-        rank = max(1, round(self.options.get("p0", 0.25) * len(cloud)))
+        """The next subset's threshold. It may rise again from 0, where a finer level fails less often."""
+        rank = max(1, round(self.options.get("p0", _DEFAULT_P0) * len(cloud)))
         quantile = float(np.partition(cloud.margins, rank)[rank])
         return max(math.nextafter(quantile, -math.inf), 0.0)
 
@@ -155,7 +192,7 @@ class _Sampler:
 
     def warnings(self) -> tuple[str, ...]:
         lowest = min(record.denominator for position, record in self.records.items() if position) / self.size
-        if lowest >= 0.9:
+        if lowest >= _FAR_FROM_NESTED:
             return ()
         return (
             f"Subsets on neighbouring levels are far from nested (a denominator of {lowest:.2f}), "
@@ -164,34 +201,35 @@ class _Sampler:
 
 
 def run(problem: Problem, goal: Goal, rng: np.random.Generator) -> Iterator[Estimate]:
-    budget = CostBudget(problem, goal)
-    checked = check_levels(problem, rng, goal.options.get("levels"))
-    if len(checked.levels) > 1:
+    spending = CostBudget(problem, goal)
+    level_check = check_levels(problem, rng, goal.options.get("levels"))
+    if len(level_check.levels) > 1:
         try:
-            yield from _on_levels(checked, budget, goal, rng)
+            yield from _on_levels(level_check, spending, goal, rng)
             return
         except _Parted:
-            checked = checked.warning("The subsets of one level could not be carried over to the next.")
-    yield from on_finest_alone(subset.run(problem, goal, rng), NAME, checked)
+            level_check = level_check.warning(
+                "The subsets of one level could not be carried over to the next."
+            )
+    yield from on_finest_alone(subset.run(problem, goal, rng), NAME, level_check)
 
 
 def _on_levels(
-    checked: LevelCheck, budget: CostBudget, goal: Goal, rng: np.random.Generator
+    level_check: LevelCheck, spending: CostBudget, goal: Goal, rng: np.random.Generator
 ) -> Iterator[Estimate]:
-    sampler, convergence = _Sampler(checked.levels, goal, rng), None
-    for estimate in splitting.repeat(NAME, budget.problem, goal, 1000, sampler.run):
+    sampler, convergence = _SubsetSampler(level_check.levels, goal, rng), None
+    for estimate in splitting.repeat(NAME, spending.problem, goal, _PILOT, sampler.run):
         if not estimate.probability or estimate.failures is None:
-            yield checked.added_to(estimate, {})
+            yield level_check.added_to(estimate, {})
             continue
-        convergence = convergence or convergence_of(checked.levels, estimate.failures)
+        convergence = convergence or convergence_of(level_check.levels, estimate.failures)
         probability = min(estimate.probability, 1.0)
         estimate = convergence.added_to(
             replace(estimate, probability=probability, warnings=sampler.warnings())
         )
-        estimate = checked.added_to(estimate, sampler.measured())
-        # Subset simulation takes about three quarters of the calls of moving particles.
-        work = 0.75 * splitting.work(probability)
-        yield budget.with_saving(estimate, work / estimate.cov**2) if estimate.cov else estimate
+        estimate = level_check.added_to(estimate, sampler.measured())
+        work = _RELATIVE_WORK * splitting.work(probability)
+        yield spending.with_saving(estimate, work / estimate.cov**2) if estimate.cov else estimate
 
 
 METHOD = Method(

@@ -12,13 +12,7 @@ from numpy.random import Generator
 
 from rareflow.estimators.common.mcmc import Walker
 from rareflow.estimators.method import Levels, Method, Options, calls_by_work
-from rareflow.estimators.options import (
-    BURN_IN,
-    PARTICLES,
-    RUNS,
-    Option,
-    whole,
-)
+from rareflow.estimators.options import BURN_IN, PARTICLES, RUNS, Option, whole
 from rareflow.estimators.splitting import splitting
 from rareflow.problem import Estimate, Goal, Problem
 

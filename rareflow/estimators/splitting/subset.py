@@ -11,12 +11,7 @@ import numpy as np
 
 from rareflow.estimators.common.mcmc import Walker
 from rareflow.estimators.method import Method, calls_by_work
-from rareflow.estimators.options import (
-    CORRELATION,
-    P0,
-    PARTICLES,
-    RUNS,
-)
+from rareflow.estimators.options import CORRELATION, P0, PARTICLES, RUNS
 from rareflow.estimators.splitting import splitting
 from rareflow.problem import Estimate, Goal, Problem
 

@@ -21,10 +21,7 @@ from numpy.random import Generator
 from rareflow.estimators import monte_carlo
 from rareflow.estimators.common.tally import Tally, affordable, binomial_interval
 from rareflow.estimators.method import ASSUMED_PROBABILITY, Method
-from rareflow.estimators.options import (
-    Option,
-    whole,
-)
+from rareflow.estimators.options import Option, whole
 from rareflow.problem import Array, Estimate, Failures, Goal, GridRow, Problem, Timeline
 
 NAME = "time-mlmc"
