@@ -35,8 +35,49 @@ from rareflow.studies.run.status import interval_of, shortfall_of, status_of
 def estimate(model: Model, /, **keywords: Unpack[Keywords]) -> Result:
     """The failure probability with its error bar and sensitivities.
 
-    The keywords are the flags of `rareflow run`. A run that misses its target returns its result all the
-    same, with a `status` that says so.
+    The keywords are the flags of `rareflow run`. One that is left out, or None, takes the model's own
+    default (see `Model.defaults`), or else the one given here.
+
+    Args:
+        model: The model.
+        method: The estimator. By default "auto", which serves every model.
+        cov: The target for the estimate's relative standard error. By default 0.05.
+        seed: The seed of the random numbers. By default one is drawn, and the result reports it.
+        max_calls: Stop after so many evaluations of the model. By default, no limit.
+        max_seconds: Stop after so long. By default, no limit.
+        set: Other values for params, by name.
+        options: Options of the method, by name, such as `{"particles": 1000}`.
+        event: The name of the one failure statement that counts. By default, all do.
+        level: The level to answer for. By default, the finest.
+        during: A window of time, as `(49, 50)` or `"49:50"`. P is then that of a first failure in the
+            window, given survival until it opens.
+        sensitivities: Whether to find the derivative of P by each number of the model. By default, yes.
+        workers: How many threads evaluate formulas (by default, one a core), or how many calls of a
+            solver run at once (by default, one).
+        scheduler: The address of a Dask scheduler, whose cluster then runs the solver.
+        executor: A `concurrent.futures.Executor` of your own, which then runs the solver.
+        store: A file that keeps the solver's answers, so that a later run resumes from them.
+        on_error: What a call that gives no number means. With "stop", the default, it ends the run if it
+            could matter to P. With "fail" it counts as a failure, and with "safe" as none.
+        extern: With False, refuse a model that has an extern, and so would run code.
+        report: An HTML file to write the report to. It needs the `plot` extra.
+
+    Returns:
+        The result. A run that misses its target returns one all the same, with a `status` that says so.
+
+    Raises:
+        ModelError: If the model or a setting is not valid, or no sample agrees with the evidence.
+        RunError: If a solver cannot run, or calls that give no number end the run.
+
+    Examples:
+        >>> m = rf.Model()
+        >>> load = m.random("load", rf.Normal(mean=10, std=2))
+        >>> m.failure(load > m.param("strength", 16))
+        >>> result = rf.estimate(m, cov=0.1, seed=1)
+        >>> result.status, round(result.beta)
+        ('converged', 3)
+        >>> round(rf.estimate(m, method="form", set={"strength": 18}, seed=1).beta, 2)
+        4.0
     """
     settings = settings_for(declarations(model), keywords)
     prepared = prepare(declarations(model), settings)

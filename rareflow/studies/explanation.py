@@ -28,7 +28,27 @@ def checked(model: Model, keywords: Keywords) -> Prepared:
 
 
 def explain(model: Model, /, **keywords: Unpack[Keywords]) -> str:
-    """The transform to standard normal space, the method with its reason, and the score functions."""
+    """The transform to standard normal space, the method with its reason, and the score functions.
+
+    It runs no solver, and evaluates no sample.
+
+    Args:
+        model: The model.
+        **keywords: Those of `estimate`, for the run that is to be explained.
+
+    Returns:
+        The text that `rareflow explain` prints.
+
+    Raises:
+        ModelError: If the model or a setting is not valid.
+
+    Examples:
+        >>> m = rf.Model()
+        >>> load = m.random("load", rf.Normal(mean=10, std=2))
+        >>> m.failure(load > m.param("strength", 16))
+        >>> rf.explain(m).splitlines()[0]
+        'Transform: dimension 1 in standard normal space'
+    """
     prepared = checked(model, keywords)
     compiled = prepared.compiled
     sections = {

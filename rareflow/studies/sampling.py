@@ -87,7 +87,26 @@ def sample(
 ) -> dict[str, Array]:
     """Samples of every random input, before any evidence.
 
-    Each has the shape (n,), or (n, k) for a vector, or for a field on its grid.
+    Args:
+        model: The model. It needs no failure statement.
+        n: How many samples to draw.
+        seed: The seed of the random numbers. By default, one is drawn.
+        set: Other values for params, by name, as for `estimate`.
+        level: The level whose grids and expansions to use. By default, the finest.
+
+    Returns:
+        The samples by the name of the input. Each array has the shape (n,), or (n, k) for a vector, or for
+        a field on its grid.
+
+    Raises:
+        ModelError: If the model or a setting is not valid, or the samples would hold too many numbers.
+        RunError: If, in some sample, an argument of a distribution leaves its range.
+
+    Examples:
+        >>> m = rf.Model()
+        >>> loads = m.random("loads", rf.Normal(mean=10, std=2), size=3)
+        >>> rf.sample(m, 100, seed=1)["loads"].shape
+        (100, 3)
     """
     sampler = Sampler(model, n, seed, set, level)
     if n * sum(sampler.inputs.widths) > _MOST_NUMBERS:

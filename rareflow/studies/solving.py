@@ -51,7 +51,31 @@ def solve(
     probability: float | None = None,
     **keywords: Unpack[Keywords],
 ) -> Solution:
-    """The value of a param at which the reliability index is `beta`, or P is `probability`."""
+    """The value of a param at which the reliability index is `beta`, or P is `probability`.
+
+    Args:
+        model: The model.
+        parameter: The name of the param. The search starts at its value in the model, or in `set`.
+        beta: The target reliability index, between -8 and 14.
+        probability: The target failure probability, in place of `beta`.
+        **keywords: Those of `estimate`. Budgets hold for the whole search.
+
+    Returns:
+        The value with its interval, and the last run. The value is None if the target is out of reach, or
+        if a budget ends the search.
+
+    Raises:
+        ModelError: If there is no such param or not exactly one target, or the model or a setting is not
+            valid.
+        RunError: As for `estimate`.
+
+    Examples:
+        >>> m = rf.Model()
+        >>> load = m.random("load", rf.Normal(mean=10, std=2))
+        >>> m.failure(load > m.param("strength", 16))
+        >>> round(rf.solve(m, "strength", beta=4, method="form", seed=1).value, 1)
+        18.0
+    """
     declared = declarations(model)
     settings = settings_for(declared, keywords)
     param = param_named(declared, parameter)

@@ -19,7 +19,30 @@ MOST_POINTS = 10_000
 
 
 def sweep(model: Model, /, parameter: str, values: Iterable[float], **keywords: Unpack[Keywords]) -> Sweep:
-    """One result for each value. Budgets hold for the whole sweep; sensitivities are off by default."""
+    """The failure probability at each of several values of a param.
+
+    Args:
+        model: The model.
+        parameter: The name of the param.
+        values: Its values, at most 10,000. Each run starts from what the one before it has learnt.
+        **keywords: Those of `estimate`. Budgets hold for the whole sweep, and sensitivities are off by
+            default.
+
+    Returns:
+        One result for each value.
+
+    Raises:
+        ModelError: If there is no such param, or the model, a setting or a value is not valid.
+        RunError: As for `estimate`.
+
+    Examples:
+        >>> m = rf.Model()
+        >>> load = m.random("load", rf.Normal(mean=10, std=2))
+        >>> m.failure(load > m.param("strength", 16))
+        >>> swept = rf.sweep(m, "strength", [16, 18], method="form", seed=1)
+        >>> [round(result.beta, 2) for result in swept]
+        [3.0, 4.0]
+    """
     declared = declarations(model)
     settings = settings_for(declared, {**keywords, "sensitivities": bool(keywords.get("sensitivities"))})
     name = param_named(declared, parameter).name
