@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
 import sympy
-from support.exact_laws import CONTINUOUS, law_of
+from support.exact_laws import CONTINUOUS, EXAMPLES, law_of
 
 import rareflow as rf
 from rareflow import distributions as d
 
 WRITTEN = [
+    *EXAMPLES,
     *(written for written, _ in CONTINUOUS if "mode=0" not in repr(written)),
     *(
         kind(mean=-10, cov=0.2)
@@ -55,7 +56,9 @@ def test_a_score_that_suffices_has_mean_zero(written):
         if d.role(written, key) == "score":
             scores = d.score(written, values, key, x)
             # A jump of the score can fall half a cell from its place.
-            assert abs(weights @ scores) < 3e-3 * np.sqrt(weights @ scores**2)
+            assert abs(weights @ scores) < 3e-3 * np.sqrt(weights @ scores**2), (
+                f"if '{key}' moves an end of the support, list it in the family's _moves_support"
+            )
 
 
 @pytest.mark.parametrize(

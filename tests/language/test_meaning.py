@@ -8,8 +8,7 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from rareflow.distributions.families.positive import LogNormal
-from rareflow.distributions.families.unbounded import Gumbel
+from rareflow import Gumbel, LogNormal
 from rareflow.errors import ModelError
 from rareflow.language import load, parse
 from rareflow.model.builder import Model, declarations

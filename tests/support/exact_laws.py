@@ -1,9 +1,13 @@
 """Distribution functions in mpmath, written from the textbook definitions."""
 
+import doctest
+from types import SimpleNamespace
+
 import mpmath as mp
 
 import rareflow as rf
 from rareflow import distributions as d
+from rareflow.distributions.catalogue import CATALOGUE
 
 
 def law_of(distribution):
@@ -85,3 +89,15 @@ CONTINUOUS = [
         lambda x: 1 - (mp.exp(-x) + mp.exp(-mp.sqrt(x))) / 2,
     ),
 ]
+
+
+def examples_of(kind):
+    """The distributions of this kind that the examples in its docstring give a name."""
+    names = {"rf": SimpleNamespace(**vars(rf) | CATALOGUE)}
+    for example in doctest.DocTestParser().get_examples(kind.__doc__ or ""):
+        exec(example.source, names)
+    return [value for value in names.values() if type(value) is kind]
+
+
+# Through these, a new distribution enters the tests that need no outside truth.
+EXAMPLES = [example for kind in CATALOGUE.values() for example in examples_of(kind)]
