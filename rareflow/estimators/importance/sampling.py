@@ -98,7 +98,7 @@ class Target:
     def allowance(self) -> float:
         """The relative error that stands for what failed checks are likely to have left."""
         counted = min(self.failed_checks, tuning.COUNTED_FAILED_CHECKS)
-        return self.cov * math.sqrt(tuning.VARIANCE_PER_FAILED_CHECK * counted)
+        return self.checked_cov * math.sqrt(tuning.VARIANCE_PER_FAILED_CHECK * counted)
 
     @property
     def aim(self) -> float:

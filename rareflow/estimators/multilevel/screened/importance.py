@@ -169,7 +169,7 @@ def _sample(
     target = Target(
         cov=cov,
         checked_cov=state.cov,
-        failed_checks=0,
+        failed_checks=learning.failed_checks,
         work=state.planned * cov**2,
         first_batch_factor=2,
         plan_counts=False,
