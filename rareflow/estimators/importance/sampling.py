@@ -89,10 +89,8 @@ class Target:
     # The c.o.v. that the checks for missed regions were made for.
     checked_cov: float
     failed_checks: int
-    # The relative variance of a draw that the fit expects; infinite if it cannot say.
-    work: float = math.inf
-    first_batch_factor: float = 1.0
-    plan_counts: bool = True
+    # The relative variance of a draw that the fit expects; infinite if it cannot say, and 0 with no fit.
+    work: float = 0.0
 
     @property
     def allowance(self) -> float:
@@ -112,7 +110,7 @@ class Target:
     def next_size(self, tally: Tally) -> float:
         """Most of what is missing."""
         by_plan = tally.count < tuning.PLANNED_DRAWS or not tally.total
-        expected = self.first_batch_factor * self.planned if by_plan else tally.work / self.aim**2
+        expected = self.planned if by_plan else tally.work / self.aim**2
         expected = min(expected, tuning.MOST_GROWTH * max(tally.count, tuning.FEWEST_DRAWS))
         missing = max(expected, tuning.FEWEST_DRAWS) - tally.count
         fewest, most = tuning.BATCH_SIZES
@@ -123,7 +121,7 @@ class Target:
     def is_met(self, tally: Tally) -> bool:
         ample = tuning.MOST_OVERSAMPLING * (tally.work / self.aim**2)
         steady = tally.largest_share <= tuning.DOMINANT_SHARE or tally.count >= ample
-        fewest = max(tuning.FEWEST_DRAWS, min(tuning.SHARE_OF_PLAN * self.planned * self.plan_counts, ample))
+        fewest = max(tuning.FEWEST_DRAWS, min(tuning.SHARE_OF_PLAN * self.planned, ample))
         return steady and tally.cov <= self.aim and tally.count >= fewest
 
     def error_bar(self, tally: Tally) -> float:

@@ -107,7 +107,7 @@ def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
             and families.cover(*any_instant.split(seen.points), seen.weights, goal.cov / UNCOVERED_ONE_IN)
         ):
             return
-    target = Target(cov=goal.cov, checked_cov=goal.cov, failed_checks=learning.failed_checks, work=0.0)
+    target = Target(cov=goal.cov, checked_cov=goal.cov, failed_checks=learning.failed_checks)
     for estimate in _sample(timeline, families, target, rng):
         yield replace(estimate, warm_start=CarriedDensity(state.learnt) if len(state) else None)
 

@@ -170,9 +170,7 @@ def _sample(
         cov=cov,
         checked_cov=state.cov,
         failed_checks=learning.failed_checks,
-        work=state.planned * cov**2,
-        first_batch_factor=2,
-        plan_counts=False,
+        work=state.work,
     )
     if budget.limit is not None:
         target = _UntilSpent(**vars(target), budget=budget, spent_before=start)
