@@ -1,4 +1,4 @@
-"""`auto`: importance sampling where its own checks show it safe and cheaper, else the matching estimator."""
+"""`auto`: importance sampling where its own checks show it safe and cheaper, else moving particles."""
 
 from __future__ import annotations
 
@@ -36,12 +36,13 @@ class Match:
     because: str
     # What `auto` samples with.
     sampler: str
+    fallback_on: str = ""
 
     @property
     def instead(self) -> str:
         return (
-            f"auto replaces it by {self.sampler} if its checks pass, "
-            "or by crude Monte Carlo if failures are common."
+            f"In its place, auto uses {self.sampler}, or crude Monte Carlo if failures are common. "
+            f"If its checks fail, it falls back on moving particles{self.fallback_on}."
         )
 
 
@@ -59,18 +60,19 @@ def match(in_time: bool, dimensions: Sequence[int]) -> Match:
             "the model has one level and no time",
             "importance sampling from a fitted mixture",
         )
-    sampler, first, last = (
+    sampler, finest = (
         "importance sampling, fitted on a coarse level and screened by one",
-        dimensions[0],
-        dimensions[-1],
+        " on the finest level",
     )
+    first, last = dimensions[0], dimensions[-1]
     if first < last:
         return Match(
             multilevel_subset.METHOD,
             f"the model has levels whose dimension grows, from {first} to {last}",
             sampler,
+            finest,
         )
-    return Match(mlmp.METHOD, "the model has levels of one dimension", sampler)
+    return Match(mlmp.METHOD, "the model has levels of one dimension", sampler, finest)
 
 
 def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
