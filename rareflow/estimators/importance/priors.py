@@ -17,7 +17,7 @@ from rareflow.problem import Array
 
 # The real limit state is no plane, so a prior is this much wider than the planes make it.
 _CAUTION = 1.5
-# A floor that keeps the density finite in a wedge of no width.
+# A floor for a point absurdly far out, where the formula for the variance cancels to rounding noise.
 _LEAST_VARIANCE = 1e-6
 # A corner's moments come from so many weighted points: good to about a tenth, which the fit then improves.
 _CORNER_POINTS = 256
