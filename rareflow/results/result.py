@@ -240,7 +240,7 @@ class Result:
         return table.rename_axis("weight")
 
     def report(self, path: str | Path) -> None:
-        """Write one self-contained HTML page. It needs the `plot` extra.
+        """Write one self-contained HTML page. Without Matplotlib, it leaves the plots out.
 
         Args:
             path: The file, which is replaced if it exists.

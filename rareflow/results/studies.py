@@ -66,7 +66,7 @@ class Sweep(list[Result]):
         return plots.sweep(self)
 
     def report(self, path: str | Path) -> None:
-        """Write one self-contained HTML page. It needs the `plot` extra.
+        """Write one self-contained HTML page. Without Matplotlib, it leaves the plots out.
 
         Args:
             path: The file, which is replaced if it exists.
@@ -135,7 +135,7 @@ class Solution:
         return plain(head) | {"result": self.result.to_dict()}
 
     def report(self, path: str | Path) -> None:
-        """Write one self-contained HTML page. It needs the `plot` extra.
+        """Write one self-contained HTML page. Without Matplotlib, it leaves the plots out.
 
         Args:
             path: The file, which is replaced if it exists.
