@@ -93,7 +93,6 @@ class _Fit:
     # The variance of one pair's term.
     scatter: float
     variances: Array
-    by_em: float
 
 
 def _fit(x: Array, y: Array, low: splitting.ParticleRun) -> _Fit:
@@ -105,9 +104,7 @@ def _fit(x: Array, y: Array, low: splitting.ParticleRun) -> _Fit:
     scatter = max(own_rate + share * (1 - share) * cheap_rate, float(np.var(x - share * y, ddof=1)))
     # The factor 2 allows for imperfect mixing, which makes the pairs of one population alike.
     variances = np.array([share**2 * low.variance + _LEAST_VARIANCE, 2 * scatter / count + 1 / count**2])
-    rates = (share * cheap_rate + 1e-9, own_rate + 1e-9, (1 - share) * cheap_rate + 1e-9)
-    by_em = bivariate_poisson.expectation_maximization(x, y, low.size, cheap_mean, rates, 100)
-    return _Fit(cheap_rate, own_rate + share * cheap_rate, scatter, variances, by_em)
+    return _Fit(cheap_rate, own_rate + share * cheap_rate, scatter, variances)
 
 
 class _Sample:
@@ -215,20 +212,13 @@ def _rounds(sample: _Sample, level_check: LevelCheck, spending: CostBudget, goal
 
 def _estimate(sample: _Sample, fit: _Fit, level_check: LevelCheck, convergence: Convergence) -> Estimate:
     low, count, error = splitting.pooled(sample.runs), int(sample.sizes[1]), math.sqrt(fit.variances.sum())
-    warnings, doubts = [], []
+    warnings = []
     if error > _ROUGH_ERROR:
         warnings.append(
             f"With {count} pairs the mean move count has a standard error of {error:.2f}, so P is rough. "
             "Use more pairs or a finer cheap level."
         )
-    if not abs(fit.by_em - fit.rate) < 0.5 * error:
-        doubts.append(
-            f"EM moves the mean count from {fit.rate:.3f} to {fit.by_em:.3f}, so that was no maximum."
-        )
-    check = (
-        f"Level {sample.cheap.level} is the cheap one, with {count} pairs. "
-        f"EM gives a mean count of {fit.by_em:.3f}, the direct maximum {fit.rate:.3f}."
-    )
+    check = f"Level {sample.cheap.level} is the cheap one, with {count} pairs."
     estimate = Estimate(
         NAME,
         # The exponential of a noisy mean is too large by half its variance.
@@ -236,7 +226,6 @@ def _estimate(sample: _Sample, fit: _Fit, level_check: LevelCheck, convergence: 
         error,
         failures=sample.failures(),
         telescope=sample.telescope(),
-        doubts=tuple(doubts),
         warnings=tuple(warnings),
         checks=(check,),
     )

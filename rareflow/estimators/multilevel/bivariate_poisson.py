@@ -46,24 +46,3 @@ def shared_fraction(x: Array, y: Array) -> float:
         best = int(np.argmax([likelihood(float(share)) for share in grid]))
         start, end = grid[max(best - 1, 0)], grid[min(best + 1, _GRID_POINTS - 1)]
     return float(grid[best])
-
-
-def expectation_maximization(
-    x: Array, y: Array, cheap: int, cheap_mean: float, rates: tuple[float, float, float], iterations: int
-) -> float:
-    """The paper's EM, with `cheap` further particles that have only y. Returns the mean of x.
-
-    It needs thousands of iterations from a poor start, so it serves to confirm the direct maximum.
-    """
-    xs, ys, counts, common = _common_terms(x, y)
-    total = cheap + len(x)
-    for _ in range(iterations):
-        logs = _log_terms(xs, ys, common, rates)
-        shared = float(counts @ (special.softmax(logs, axis=1) @ common))
-        share = rates[0] / (rates[0] + rates[2]) if rates[0] else 0.0
-        rates = (
-            (shared + cheap * cheap_mean * share) / total,
-            max(float(x.sum()) - shared + cheap * rates[1], 0.0) / total,
-            max(float(y.sum()) - shared + cheap * cheap_mean * (1 - share), 0.0) / total,
-        )
-    return rates[0] + rates[1]

@@ -8,8 +8,6 @@ from scipy.special import ndtr
 from support.agreement import ERRORS, assert_probability
 from support.ladders import METHODS, NAMED, PROBLEMS, TAIL, assert_calibrated, ladder, run, warns
 
-from rareflow.estimators.multilevel import bivariate_poisson
-
 # Each level reads one more input, and turns the limit state.
 GROWING = "failure when sum(u[i] / 3^i for i in 0..l) > 3.3 + e"
 ON_LEVEL = [
@@ -115,13 +113,3 @@ def test_the_reported_saving_is_the_real_one():
     # The single run knows its own variance to about 20%, so a factor of 2.5 is over 4 standard errors.
     assert 0.4 < leveled.saving / real < 2.5
     assert leveled.saving > 2 and not leveled.warnings
-
-
-@pytest.mark.parametrize("rates", [(8.0, 0.3, 0.5), (3.0, 2.0, 1.0)])
-def test_em_from_a_cold_start_reaches_the_direct_maximum(rates):
-    common, fine, cheap = np.random.default_rng(1).poisson(rates, (30, 3)).T
-    x, y, count, mean = common + fine, common + cheap, 100, rates[0] + rates[2]
-    cheap_rate = (count * mean + y.sum()) / (count + len(y))
-    direct = x.mean() + bivariate_poisson.shared_fraction(x, y) * (cheap_rate - y.mean())
-    by_em = bivariate_poisson.expectation_maximization(x, y, count, mean, (1.0, 1.0, 1.0), 3000)
-    assert by_em == pytest.approx(direct, abs=1e-3)
