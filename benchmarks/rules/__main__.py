@@ -9,8 +9,9 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from .. import runs, scores
+from .. import papers, runs, scores
 from ..problems import generated, leveled, public
+from ..problems.references import REFERENCES
 from ..scores import Score
 from . import RULES
 
@@ -22,6 +23,10 @@ def problems(kind: str, count: int) -> Iterator[Problem]:
     """A generated kind gives fresh problems, by turns hidden and as formulas. Any other is one problem."""
     for number in range(count):
         case: Any
+        if kind in REFERENCES:
+            reference = REFERENCES[kind]
+            yield kind, reference["probability"], 0.0, functools.partial(papers.load, kind)
+            continue
         if kind in generated.KINDS:
             case = generated.generate(generated.KINDS.index(kind) + number * len(generated.KINDS))
         else:

@@ -124,9 +124,13 @@ class Target:
         fewest = max(tuning.FEWEST_DRAWS, min(tuning.SHARE_OF_PLAN * self.planned, ample))
         return steady and tally.cov <= self.aim and tally.count >= fewest
 
+    @property
+    def unchecked(self) -> float:
+        """The share of P that a check lets pass."""
+        return tuning.CHECK_SLACK * tuning.TOLERATED * self.checked_cov
+
     def error_bar(self, tally: Tally) -> float:
-        unchecked = tuning.CHECK_SLACK * tuning.TOLERATED * self.checked_cov
-        return max(math.hypot(tally.cov, self.allowance), unchecked)
+        return max(math.hypot(tally.cov, self.allowance), self.unchecked)
 
 
 class AuditedSampler(Generic[D]):
