@@ -66,8 +66,7 @@ class Descents:
         state, cheap = self._state, self.calls_each <= tuning.DEAR_GRADIENT
         self.look_for_ring()
         tried = np.zeros(len(points), bool) if self.ring is None else ~state.unseen(points)
-        # Where design points have been hidden before, a new set of points always gets one try.
-        owed_a_try = self.hidden > 0
+        owed_a_try = self._owes_new_points_a_try
         while not tried.all() and (owed_a_try or self._has_patience):
             owed_a_try, before = False, len(state)
             rows = np.flatnonzero(~tried)
@@ -82,6 +81,11 @@ class Descents:
             left = state.unexplained(points)
             points, tried = points[left], tried[left]
         return points
+
+    @property
+    def _owes_new_points_a_try(self) -> bool:
+        """Where design points have been hidden before, new points get one wave, however many were in vain."""
+        return self.hidden > 0
 
     @property
     def _has_patience(self) -> bool:

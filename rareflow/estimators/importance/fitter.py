@@ -120,7 +120,7 @@ class ProposalFitter:
             mass_each = max(mass_each, tuning.UNSEEN_SAMPLE_FLOOR * state.negligible / len(points))
         strays = points[state.unexplained(points)]
         weighty = share > 0 and len(strays) * mass_each > tuning.STRAY_SHARE * state.negligible
-        if weighty or self.descents.hidden > tuning.SEVERAL_HIDDEN:
+        if weighty or self.descents.hidden > tuning.ALL_STRAYS_AFTER_HIDDEN:
             left = self.descents.exhaust(strays)
             left = left[state.unseen(left)]
             if len(left) * mass_each > state.negligible:

@@ -36,39 +36,47 @@ OVERHEAD, USUAL_WORK = 2000, 1.5
 
 # --- Exploring
 
-# Each announced mode gets a descent, if one gradient of them all takes at most so many calls. Many modes.
+# Each announced mode gets a descent of its own, unless one gradient of them all would take more calls than
+# this. In a series system, the least margin may lead to only one of the modes.
 ANNOUNCED_MODE_CALLS = 20_000
-# Descents start this far from the origin, which has no slope in a symmetric problem. Saddles and shells.
+# Those descents start this far from the origin, where a symmetric mode, such as a saddle, has no slope.
 START_OFFSET = 0.1
-# More start from the pilot's worst points, for at most so many calls a gradient. Modes behind a solver.
+# Behind a solver no mode is announced, so descents also start from the pilot's worst points. There are at
+# most so many, and fewer if one gradient of them all would take more than so many calls.
 PILOT_DESCENTS, PILOT_DESCENT_CALLS = 6, 60
-# If over this share of the pilot fails, N(0, I) itself is a component, with that share of P. Common failures.
+# If over this share of the pilot fails, N(0, I) itself becomes a component, with that share of P. Where
+# failures are so common, that bounds the weights even in regions that nothing has found.
 COMMON_SHARE, CENTRAL_MASS_SHARE = 0.02, 0.1
-# A first climb ends this far below the design points' probability, and at no higher probability than that.
-# It passes through sets that only look hopeless. Thin bands.
+# The first climb gives up only below both this share of the design points' probability and that probability.
+# It must go deep, as a thin band is far less probable than the half-space behind its design point.
 CLIMB_DEPTH, CLIMB_FLOOR = 1e-12, 1e-25
-# A later climb ends once the set is so many times less probable than the negligible.
+# A later climb gives up once its set is so many times less probable than the negligible. Following a remote
+# mode to its end would only cost calls.
 LATER_CLIMB_DEPTH = 30
-# So many announced modes that no descent reaches get a climb of their own. Modes with steps or plateaus.
+# No descent reaches a mode whose margin has steps. Up to so many such announced modes get a climb each.
 CLIMBED_MODES = 6
-# With no failure in sight, samples of these sizes are widened by these factors. Plateaus, pass-or-fail
-# output.
+# A plateau, or pass-or-fail output, gives neither descents nor climbs a lead. Samples of the first size are
+# then widened by each factor in turn until one holds a failure, and after them samples of the second size.
 BLIND_SIZES, BLIND_SPREADS = (288, 3456), (1.6, 2.5, 4.0, 7.0, 12.0)
 
 # --- Which failing points the density accounts for
 
-# A point is *unseen* if a draw there would weigh more than P times this, plus a multiple of the work or of
-# the median weight. Those keep the ordinary heavy draws of a poor density from counting. Curved limit states.
-UNSEEN_WEIGHT, UNSEEN_PER_WORK, UNSEEN_PER_MEDIAN = 12.0, 4, 6
-# A fit that claims more work than this is too poor to excuse any weight.
+# A point is *unseen* if a draw there would weigh more than so many times P, plus an excuse.
+UNSEEN_WEIGHT = 12.0
+# The excuse is the larger of these multiples of the work and of the median weight of a failing draw. No
+# Gaussian fits a thin shell, and without the excuse all of a known one would seem to have been missed.
+UNSEEN_PER_WORK, UNSEEN_PER_MEDIAN = 4, 6
+# Work above this excuses no more. Before the first fit it is infinite, and would hide every second mode.
 MOST_EXCUSING_WORK = 20.0
-# The median is that of the latest draws, and is capped for a density that is still far off.
+# The median is that of the latest so many failing draws. It is capped too, so that a thin band which draws
+# hardly ever hit stays unseen.
 MEDIAN_DRAWS, MOST_MEDIAN_WEIGHT = 200, 1e3
-# Far out, a point of an unknown mode is seen by its neighbours' components. So it is *unexplained* also if it
-# lies more than this short of every known tangent plane. Modes that share most of their direction.
+# Far out, every draw weighs little, even one in an unknown corner of a k-of-n system. So a point is
+# *unexplained* if it is unseen, or if the tangent planes of no design point predict that it fails. It may lie
+# this far short of them, or much of a slightly concave failure set would be unexplained.
 PLANE_SLACK = 0.2
-# A component without a design point stands for the half-space from this much short of its mean, if that
-# lies beyond this radius. Plateaus and pass-or-fail output.
+# Plateaus and pass-or-fail output have no tangent planes. There, a tried component stands for the half-space
+# that begins this far short of its mean. Within that radius of the origin, a mean shows no direction.
 SAMPLED_PLANE_SLACK, SAMPLED_PLANE_RADIUS = 0.3, 2
 
 
@@ -81,26 +89,38 @@ def unseen_weight(work: float, median_weight: float) -> float:
 
 # --- Descents to design points
 
-# Design points closer than this share a component.
+# Design points closer than this are one. On a curved limit state, no two descents end at quite the same spot.
 APART = 0.8
-# A design point matters above this share of the target error: less for an announced mode, as it is paid for.
-MATTERS, ANNOUNCED_MATTERS = 1e-3, 1e-6
-# It counts as a hidden one, which makes the checks stricter, above this share.
+# A design point gets a component only if its probability is above this share of the target error, so that
+# the remote modes of a large system take no draws.
+MATTERS = 1e-3
+# The share is smaller for an announced mode, which may hold most of P beside a thin band that only seems
+# far likelier.
+ANNOUNCED_MATTERS = 1e-6
+# Hidden design points make the checks stricter and dearer, so minor modes below this share do not count.
 HIDDEN_MATTERS = 4e-3
-# It gets no component if a draw there weighs less than P times this, plus the work once so many draws have
-# failed, plus a little for each hidden one up to a limit. Rings and ridges, whose design points never end.
-COVERED_WEIGHT, WORK_KNOWN_AFTER, HIDDEN_PER_COVERED_WEIGHT, MOST_COVERED_EXTRA = 2.0, 50, 20, 8.0
-# Past this many calls for a gradient, descents run few at a time, and take long steps. Solvers of many
-# inputs.
+# A design point is *covered*, and gets no component, if a draw there weighs less than so many times P. Along
+# a ridge, or round a polygon, a few components thus serve for many design points.
+COVERED_WEIGHT = 2.0
+# The work is added to that weight, once over so many draws have failed.
+WORK_KNOWN_AFTER = 50
+# So is 1 for every so many hidden design points, up to that limit.
+HIDDEN_PER_COVERED_WEIGHT, MOST_COVERED_EXTRA = 20, 8.0
+# A gradient is *dear* above this many calls, as behind a solver of many inputs. With cheap ones, descents
+# from failing points take short steps, so that they stay in their own mode and do not leap to a likelier one.
 DEAR_GRADIENT = 32
-# The fewest and the most descents at a time, with cheap and with dear gradients.
+# The fewest and the most descents in a *wave*, which shares its batches of calls. With dear gradients a wave
+# is small, as one mode may explain all points. It grows so that many modes take few batches.
 CHEAP_WAVE, DEAR_WAVE = (8, 128), (2, 8)
-# Descents end after so many calls a gradient in vain, plus so many starts for each hidden design point.
-# Without the first, curved limit states waste calls; without the second, k-of-n systems lose corners.
-FRUITLESS_CALLS, FRUITLESS_STARTS_PER_HIDDEN = 400, 4
-# Starts whose directions have a larger cosine would reach the same design point.
+# Descents are given up once a gradient at each of the starts that found nothing new adds up to so many calls.
+# Pass-or-fail output would else pay for them at every check.
+FRUITLESS_CALLS = 400
+# So many such starts are not counted for each hidden design point.
+FRUITLESS_STARTS_PER_HIDDEN = 4
+# The starts of a wave lie in different directions, so that the many points of one mode do not crowd out the
+# few of another. Directions with a larger cosine than this would lead to the same design point.
 SAME_DIRECTION = 0.95
-# So many design points are remembered, to tell a ring from them.
+# The latest so many design points are remembered as *sites*, however improbable, to tell a ring from them.
 MOST_SITES = 200
 
 
@@ -118,32 +138,49 @@ def descents_at_a_time(hidden: int, cheap: bool) -> int:
 
 # --- Rings and shells: one wide component in place of endless design points
 
-# With so many design points, descents start between neighbours, off centre as the midpoint may be a saddle.
-RING_SITES, RING_BETWEEN, RING_TEST_ITERATIONS = 6, (0.55, 0.45), 8
-# It is a ring if so many of them stay clear of the known points, by this share of the squared gap.
+# Once there are so many sites, a descent of so many iterations starts between each and its neighbour.
+RING_SITES, RING_TEST_ITERATIONS = 6, 8
+# It starts off centre. Half way between two equal modes lies a saddle, where it would stay as on a ring.
+RING_BETWEEN = (0.55, 0.45)
+# Between separate modes, such a descent ends at a site. So the sites lie on a ring if so many descents stay
+# clear of them all, by this share of the squared gap between the neighbours.
 RING_VOTES, RING_CLEARANCE = 5, 0.08
-# Waves of descents from widened starts then find its extent, within so many calls a gradient,
-RING_WAVES, RING_WAVE, RING_START_SPREAD, RING_CALLS = 8, 10, 1.5, 1000
-# until it has so many sites for each of its directions and so many more, or a wave adds fewer than those.
+# A few sites do not show which of many directions a shell spans. Up to so many waves of so many descents
+# find that out, from starts of that spread.
+RING_WAVES, RING_WAVE, RING_START_SPREAD = 8, 10, 1.5
+# There are fewer waves if one gradient for each would take more calls than this.
+RING_CALLS = 1000
+# A ring of few directions needs few. They end once there are so many sites for each direction and so many to
+# spare, or once a wave adds fewer than those spare ones.
 RING_SITES_PER_DIRECTION, RING_SPARE_SITES = 1.5, 5
-# The wide component covers the design points within this distance of the ring.
+# The wide component takes the place of the design points within this distance of the ring.
 RING_WIDTH = 1.5
-# A climb may overrate its set, so only this share counts as sure. A ring starts at so many times that.
+# The half-spaces of its design points hold almost none of a shell of many directions, so a climb sets the
+# scale of P. It may overrate its set, so only this share counts as sure. A ring starts at so many times that.
 SURE_SHARE_OF_CLIMB, RING_MASS_FACTOR = 1e-2, 30
-# Failing points that outweigh a few design points suggest a shell, if a gradient takes fewer calls than this.
+# Unseen failing points that outweigh all components suggest a shell, of which too few sites are known for the
+# test. More descents then start at random, if a gradient takes fewer calls than this.
 SHELL_GRADIENT_CALLS = 200
-# With so many design points, failing points that are still unseen get a wide component over them all.
+# With so many sites, failing points that are still unseen get one wide component over all the sites. Much of
+# P may lie between the design points of many modes.
 SPANNING_SITES = 5
 
 # --- Failing points from climbs and checks
 
-# A mostly unseen sample counts for so many times the negligible at least, and draws then measure it. Its own
-# estimate may be far too low. Pockets, and steps in many dimensions.
+# A few particles may underrate a pocket or a plateau by orders of magnitude. So a sample that is mostly
+# unseen counts for at least so many times the negligible. It gets a component, whose draws then measure it.
 UNSEEN_SAMPLE_FLOOR = 4
-# Unexplained points start descents above this share of the negligible, or always after so many hidden points.
-STRAY_SHARE, SEVERAL_HIDDEN = 0.1, 2
-# What descents leave is split into at most so many clusters. In many dimensions, smaller ones are noise.
-MOST_CLUSTERS, SMALLEST_CLUSTER = 12, 4
+# The unexplained points of a sample are its *strays*. They start descents only if some points are unseen, and
+# they hold over this share of the negligible. Behind a solver of many inputs, descents are too dear for less.
+STRAY_SHARE = 0.1
+# After more hidden design points than this, any stray starts a descent, as such a system tends to have more.
+ALL_STRAYS_AFTER_HIDDEN = 2
+# What descents leave unseen is split into at most so many clusters, each with a component. One for both sides
+# of a pass-or-fail output would lie between them. Several clusters may be a shell, so they also get a wide
+# component at the origin.
+MOST_CLUSTERS = 12
+# In many dimensions the centre of a smaller cluster is mostly noise, and a component there misses its region.
+SMALLEST_CLUSTER = 4
 
 # --- The components' shares
 
@@ -254,6 +291,7 @@ MANY_HIDDEN = 8
 # A few particles mostly underrate a set, and the more the farther they go. They follow it to the negligible
 # over this factor times P to the minus that power, the second after several hidden points. Very rare modes.
 CAUTION, CAUTION_POWER, CAUTION_POWER_IF_HIDDEN = 3, 0.05, 0.2
+SEVERAL_HIDDEN = 2
 # A region with over so many unseen hits, and one in so many of all hits, rivals the known ones. It is
 # followed so many times deeper. If its particles die out, it counts for so many times the negligible.
 # Two-sided pass-or-fail output in many dimensions.
