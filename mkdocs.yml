@@ -37,7 +37,7 @@ nav:
       - Levels: levels.md
       - Solvers: solvers.md
       - Evidence: evidence.md
-      - Sweep and solve: design.md
+      - Sweep and solve: sweep-and-solve.md
   - Running:
       - Python: python.md
       - Command line: cli.md
