@@ -28,25 +28,30 @@ nav:
   - Home: index.md
   - Tutorial: tutorial.md
   - Gallery: gallery.md
+  - Coming from OpenTURNS or UQpy: migrating.md
   - Modelling:
       - Language: language.md
       - Distributions: distributions.md
       - Dependence: dependence.md
-      - Sensitivities: sensitivities.md
       - Processes and fields: processes.md
       - Levels: levels.md
       - Solvers: solvers.md
       - Evidence: evidence.md
+  - Questions:
+      - Sensitivities: sensitivities.md
       - Sweep and solve: sweep-and-solve.md
   - Running:
       - Python: python.md
       - Command line: cli.md
       - Results: results.md
       - Plots and reports: reports.md
+  - Reference:
+      - Errors: errors.md
+      - Glossary: glossary.md
+      - Upgrading: upgrading.md
   - Background:
       - Methods: methods.md
       - Trust: trust.md
       - Papers: papers.md
       - Performance: performance.md
-      - Migrating: migrating.md
       - Architecture: architecture.md
