@@ -71,7 +71,7 @@ def sampled(count, *predictors):
 
 CHAINS = {
     "none": list,
-    "one that is always wrong": lambda: [Guess(lambda u: u < LIMIT, lambda u: 0.3)],
+    "one that is wrong wherever it matters": lambda: [Guess(lambda u: (u > 2) & (u < LIMIT), lambda u: 0.3)],
     "three that improve": lambda: [
         Guess(lambda u: special.ndtr(u - 2), lambda u: np.where(abs(u - LIMIT) < 1, 0.8, 0.2)),
         Guess(lambda u: u > 2.7, lambda u: 0.4),
