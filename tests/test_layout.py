@@ -1,9 +1,11 @@
 """What keeps the code readable, where neither ruff nor the import contracts can check it."""
 
 import ast
+import graphlib
 from collections import Counter
 from pathlib import Path
 
+import grimp
 import pytest
 
 from rareflow.estimators import METHODS
@@ -20,6 +22,20 @@ def tree(path):
 def test_no_folder_has_more_than_14_python_files():
     files = [path for top in ("rareflow", "tests", "benchmarks") for path in (ROOT / top).rglob("*.py")]
     assert [folder for folder, count in Counter(path.parent for path in files).items() if count > 14] == []
+
+
+def test_no_files_import_each_other():
+    """Not even for types, or late. A result alone may, to display itself."""
+    graph = grimp.build_graph("rareflow", cache_dir=None)
+    imports = {
+        module: {
+            other
+            for other in graph.find_modules_directly_imported_by(module)
+            if not (module.startswith("rareflow.results") and other.startswith("rareflow.report"))
+        }
+        for module in graph.modules
+    }
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) == len(imports)
 
 
 def test_only_the_estimators_name_a_method():

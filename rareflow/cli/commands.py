@@ -17,7 +17,7 @@ from rareflow.errors import ModelError
 from rareflow.language import load
 from rareflow.report import text
 from rareflow.results import Result, Solution, Sweep
-from rareflow.results.storage import require_writable_report
+from rareflow.results.files import require_writable_report
 from rareflow.studies import estimation, explanation, solving, sweeping
 from rareflow.studies.run.settings import Keywords
 from rareflow.studies.sampling import Sampler

@@ -81,7 +81,7 @@ def logarithmic(axes: Axes, along: str) -> None:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     if high < 4 * low:
         axis.set_major_locator(MaxNLocator(5))
-    axis.set_major_formatter(_Ticks(exponents=low < 1e-3 or high >= 1e6))
+    axis.set_major_formatter(_Ticks(exponents=bool(low < 1e-3 or high >= 1e6)))
     axis.set_minor_formatter(NullFormatter())
 
 

@@ -11,7 +11,7 @@ from rareflow.report.markup import element
 from rareflow.report.numbers import chances, exact
 from rareflow.report.sections import note, section
 from rareflow.results import Result, Solution, Sweep
-from rareflow.results.storage import require_writable_report, write_text
+from rareflow.results.files import require_writable_report, write_text
 
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 # From the best to the worst.

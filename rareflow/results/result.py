@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
@@ -14,6 +15,7 @@ from rareflow.errors import ModelError
 from rareflow.model.builder import Model, declarations
 from rareflow.model.listing import listing
 from rareflow.problem import Array
+from rareflow.results.files import write_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -221,9 +223,9 @@ class Result:
             >>> result = rf.estimate(rf.load("examples/bar.rare"), seed=1)
             >>> result.save("bar.json")
         """
-        from rareflow.results.storage import save
-
-        save(self, Path(path))
+        names = [entry.name for entry in fields(Details) if entry.name != "model"]
+        details = plain({name: getattr(self._details, name) for name in names})
+        write_text(Path(path), json.dumps(self.to_dict() | {"details": details}, allow_nan=False) + "\n")
 
     def samples_to_pandas(self) -> Any:
         """Failing samples as a `pandas.DataFrame`, with a column for each input.

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 from scipy import special
+from support.function_problem import FunctionProblem, last_estimate
 
 import rareflow as rf
 from rareflow import estimators
@@ -16,7 +17,8 @@ from rareflow.estimators import METHODS, OPTIONS, MethodName
 from rareflow.estimators.method import Method
 
 TABLE = "rareflow/estimators/__init__.py"
-MANUAL = (Path(__file__).parents[2] / "docs/methods.md").read_text("utf-8")
+DOCS = Path(__file__).parents[2] / "docs"
+MANUAL = (DOCS / "methods.md").read_text("utf-8")
 
 
 def records():
@@ -95,3 +97,11 @@ def test_auto_claims_no_error_below_what_its_checks_let_pass(text):
     model = rf.parse(text.replace("> 3", "> 6").replace("> 4", "> 7"))
     result = rf.estimate(model, cov=0.3, seed=1, sensitivities=False)
     assert (result.method, result.cov) == ("importance", 0.15)
+
+
+def test_the_manuals_worked_method_is_right():
+    """Fails it about once in 100,000 tries."""
+    page, names = (DOCS / "architecture.md").read_text("utf-8"), {}
+    exec(re.search(r"## Add a method.*?```python\n(.*?)```", page, re.S)[1], names)
+    found = last_estimate(names["METHOD"], FunctionProblem(lambda u: 3 - u[:, 0], 2), seed=0)
+    assert found.finished and abs(found.probability / special.ndtr(-3) - 1) < 4.4 * found.cov

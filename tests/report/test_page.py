@@ -9,7 +9,7 @@ import pytest
 import rareflow as rf
 from rareflow.cli import main
 from rareflow.report import page
-from rareflow.results.storage import require_writable_report
+from rareflow.results.files import require_writable_report
 
 
 def words(markup):

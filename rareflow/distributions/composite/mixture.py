@@ -13,12 +13,12 @@ from scipy import special
 from rareflow.distributions.base import Distribution, Role, Values
 from rareflow.distributions.checks import Checks
 from rareflow.distributions.composite.scipy_marginals import Marginal, as_distribution
-from rareflow.distributions.composite.shares import Weighted, listed
 from rareflow.distributions.forms import Argument, Form, Signature
 from rareflow.distributions.law import Law
 from rareflow.distributions.numerics.search import invert
 from rareflow.distributions.numerics.table import Shortcut
 from rareflow.distributions.numerics.tails import Real, patch, score_of_logs
+from rareflow.distributions.shares import Weighted, listed
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,10 +11,10 @@ import numpy as np
 
 from rareflow.distributions.base import Role, Values
 from rareflow.distributions.checks import Checks
-from rareflow.distributions.composite.shares import Weighted, flattened
 from rareflow.distributions.forms import Argument, Form, Signature
 from rareflow.distributions.law import Law
 from rareflow.distributions.numerics.tails import Real, score_of
+from rareflow.distributions.shares import Weighted, flattened
 
 _LARGEST = np.finfo(float).max
 

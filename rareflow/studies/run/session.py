@@ -19,7 +19,7 @@ from rareflow.compiler.program.faults import Faults
 from rareflow.compiler.program.runtime import Runtime
 from rareflow.estimators.method import Method
 from rareflow.problem import Estimate, Goal, Meter, Stop
-from rareflow.results.storage import require_writable_report
+from rareflow.results.files import require_writable_report
 from rareflow.solvers import Runner
 from rareflow.studies.run.forecast import Forecast, workload_of
 from rareflow.studies.run.settings import Settings
