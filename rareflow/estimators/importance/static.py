@@ -14,7 +14,7 @@ from rareflow.estimators.importance import tuning
 from rareflow.estimators.importance.learning import Learning, resumed
 from rareflow.estimators.importance.mixture_source import MixtureSource
 from rareflow.estimators.importance.sampling import NAME, AuditedSampler, Target
-from rareflow.estimators.importance.state import CarriedDensity
+from rareflow.estimators.importance.state import CarriedDensity, ProposalState
 from rareflow.estimators.method import Method
 from rareflow.estimators.splitting import splitting
 from rareflow.problem import Estimate, Goal, Problem
@@ -37,7 +37,7 @@ def run(problem: Problem, goal: Goal, rng: Generator, may_give_up: bool = False)
     plain, failing = Tally(), pilot.failures()
     plain.add(len(pilot), failing.points, failing.margins, failing.weights)
     yield next(monte_carlo.run(problem, goal, rng, plain))
-    if _is_common(plain, goal.cov) or problem.meter.remaining < tuning.ROUND * problem.calls_per_sample:
+    if _is_common(plain, goal.cov) or not _affords_a_round(problem):
         yield from monte_carlo.run(problem, goal, rng, plain)
         return
 
@@ -47,10 +47,8 @@ def run(problem: Problem, goal: Goal, rng: Generator, may_give_up: bool = False)
         bound = splitting.estimate_of(NAME, splitting.run_of(climbed))
         yield replace(bound, finished=True, checks=(_NOTHING_FOUND,))
         return
-    # With failures in the pilot, crude Monte Carlo has a known price, and learning may take half of it.
-    passed = yield from learning.settle(climbed.reached, (plain.work / goal.cov**2 - plain.count) / 2)
-    crude_samples = (1 / min(learning.state.probability, 1.0) - 1) / goal.cov**2 - plain.count
-    if plain.hits and (learning.state.planned > crude_samples or not passed):
+    passed = yield from learning.settle(climbed.reached, _patience(plain, goal.cov))
+    if _crude_is_better(plain, learning.state, passed):
         yield from monte_carlo.run(problem, goal, rng, plain)
     else:
         yield from _sample(learning, rng, may_give_up, passed)
@@ -60,6 +58,22 @@ def _is_common(pilot: Tally, cov: float) -> bool:
     """Whether crude Monte Carlo would be done before a density had paid for itself."""
     by_density = tuning.OVERHEAD + tuning.USUAL_WORK / cov**2
     return pilot.hits >= tuning.PRICING_HITS and pilot.work / cov**2 < by_density
+
+
+def _affords_a_round(problem: Problem) -> bool:
+    """If not, the calls would go on exploring, which gives no error bar."""
+    return problem.meter.remaining >= tuning.ROUND * problem.calls_per_sample
+
+
+def _patience(pilot: Tally, cov: float) -> float:
+    """The samples that learning may take: half of what crude Monte Carlo would, if the pilot can price it."""
+    return (pilot.work / cov**2 - pilot.count) / 2
+
+
+def _crude_is_better(pilot: Tally, state: ProposalState, passed: bool) -> bool:
+    """Whether crude Monte Carlo is within reach, and is safer or cheaper than the learnt density."""
+    crude_samples = (1 / min(state.probability, 1.0) - 1) / state.cov**2 - pilot.count
+    return pilot.hits > 0 and (state.planned > crude_samples or not passed)
 
 
 def _sample(learning: Learning, rng: Generator, may_give_up: bool, passed: bool) -> Iterator[Estimate]:
