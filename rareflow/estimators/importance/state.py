@@ -270,20 +270,20 @@ class ProposalState:
     def _update_masses(self, measured: Array) -> None:
         """A component that has had few draws keeps its guess, times the ratio that the others show."""
         trust, guesses = np.minimum(self._draws / tuning.TRIED_DRAWS, 1.0), self._prior.weights
-        known = trust.sum() >= 1 and trust @ measured > 0
-        ratio = self._guess_ratio = (trust @ measured) / (trust @ guesses) if known else 1.0
+        ratio = self._guess_ratio = _measured_over_guessed(measured, guesses, trust)
         expected = guesses * min(ratio, tuning.MOST_GUESS_RATIO)
         masses = trust * measured + (1 - trust) * np.maximum(expected, measured)
         # No failure in its draws may only mean that the set is thin there.
-        kept = (
-            guesses
-            * min(ratio, 1.0)
-            * tuning.TRIED_DRAWS
-            / (tuning.TRIED_DRAWS + self._draws)
-            * tuning.KEPT_GUESS
-        )
+        fading = guesses * min(ratio, 1.0) * tuning.TRIED_DRAWS / (tuning.TRIED_DRAWS + self._draws)
+        kept = fading * tuning.KEPT_GUESS
         masses = np.maximum(masses, kept * (measured < tuning.MISSED_SHARE * guesses))
         self._masses = np.maximum(masses, tuning.LEAST_MASS_SHARE * masses.max() + TINY)
+
+
+def _measured_over_guessed(measured: Array, guesses: Array, trust: Array) -> float:
+    """The ratio that the components show, once they are together as well tried as one whole component."""
+    known = trust.sum() >= 1 and trust @ measured > 0
+    return float((trust @ measured) / (trust @ guesses)) if known else 1.0
 
 
 def _as_independent_points(mass: Array, members: Array) -> Array:
