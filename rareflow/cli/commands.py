@@ -97,7 +97,7 @@ def solve(arguments: Namespace) -> int:
 
 def check(arguments: Namespace) -> int:
     compiled = explanation.checked(load(arguments.model), _keywords(arguments)).compiled
-    print(f"{arguments.model}: no errors; dimension {compiled.layout.dimensions[-1]}")
+    print(f"{arguments.model}: no errors; dimension {compiled.outline.dimensions[-1]}")
     _warn(compiled.warnings())
     return 0
 

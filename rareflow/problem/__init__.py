@@ -12,6 +12,7 @@ from rareflow.problem.estimate import (
     PathHistory,
     WarmStart,
 )
+from rareflow.problem.outline import Explanation, GridAxis, InputPlace, Outline
 from rareflow.problem.problem import (
     UNDEFINED,
     WHOLE,
@@ -23,22 +24,42 @@ from rareflow.problem.problem import (
     is_defined,
     is_measured,
 )
+from rareflow.problem.review import (
+    FailedCalls,
+    InputValues,
+    LikelihoodBound,
+    Part,
+    ProblemFamily,
+    Quantity,
+    ReviewProblem,
+)
 
 __all__ = [
     "Array",
     "Design",
     "Estimate",
+    "Explanation",
+    "FailedCalls",
     "Failures",
     "Goal",
+    "GridAxis",
     "GridRow",
+    "InputPlace",
+    "InputValues",
     "InstantSpace",
     "LevelFigures",
     "LevelRow",
+    "LikelihoodBound",
     "Margin",
     "Meter",
     "OUT_OF_CALLS",
+    "Outline",
+    "Part",
     "PathHistory",
     "Problem",
+    "ProblemFamily",
+    "Quantity",
+    "ReviewProblem",
     "Stop",
     "Timeline",
     "UNDEFINED",

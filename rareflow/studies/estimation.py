@@ -11,25 +11,33 @@ from typing import Any, Unpack
 from scipy import special
 
 from rareflow._version import __version__
-from rareflow.compiler.derivatives.quantities import quantities
-from rareflow.compiler.evaluation.problems import CompiledProblem, Part
 from rareflow.errors import ModelError
 from rareflow.estimators.choice import DEFAULT
 from rareflow.model.builder import Model, declarations
-from rareflow.problem import Estimate, WarmStart
+from rareflow.problem import (
+    Estimate,
+    Part,
+    ReviewProblem,
+    WarmStart,
+)
 from rareflow.results import Details, Result, Sensitivities
-from rareflow.results.result import FORMAT, plain
-from rareflow.studies.findings import anatomy
+from rareflow.results.result import FORMAT, Status, plain
+from rareflow.studies.findings import input_importance
 from rareflow.studies.findings.boundary import Boundary
-from rareflow.studies.findings.field_values import field_values
+from rareflow.studies.findings.failure_point import failure_point_and_samples
 from rareflow.studies.findings.grid_effects import GridEffects
-from rareflow.studies.findings.modes import failure_modes
-from rareflow.studies.findings.sensitivities import for_review, sensitivities
-from rareflow.studies.run.conditional import Factor, Question
+from rareflow.studies.findings.modes import FailureModes
+from rareflow.studies.findings.sensitivities import sensitivities
+from rareflow.studies.run.conditional import ConditionalProbability, RatioFactor
 from rareflow.studies.run.preparation import Prepared, prepare
 from rareflow.studies.run.session import Session
-from rareflow.studies.run.settings import Keywords, Settings, settings_for
+from rareflow.studies.run.settings import Keywords, settings_for
 from rareflow.studies.run.status import interval_of, shortfall_of, status_of
+
+# A plot of convergence needs no more points than this.
+_TRACE_POINTS = 200
+# Only the points near the limit state count there, so it takes this many times those of other second looks.
+_BOUNDARY_POINTS = 4
 
 
 def estimate(model: Model, /, **keywords: Unpack[Keywords]) -> Result:
@@ -82,7 +90,7 @@ def estimate(model: Model, /, **keywords: Unpack[Keywords]) -> Result:
     settings = settings_for(declarations(model), keywords)
     prepared = prepare(declarations(model), settings)
     with Session(settings) as session:
-        result = refined(session, model, settings, prepared).result()
+        result = refined(session, model, prepared).result()
     if settings.report is not None:
         result.report(str(settings.report))
     return result
@@ -113,120 +121,131 @@ class Start:
         )
 
 
-def refined(
-    session: Session, model: Model, settings: Settings, prepared: Prepared, start: Start | None = None
-) -> Run:
+def refined(session: Session, model: Model, prepared: Prepared, start: Start | None = None) -> Run:
     """A run whose grids, where the model leaves `steps` out, have a bias below half the target error."""
-    run = Run(session, model, settings, prepared, start or Start.now(session))
+    run = Run(session, model, prepared, start or Start.now(session))
     while not session.stopped and (steps := run.grids.finer_steps()):
         try:
-            prepared = prepare(declarations(model), settings, steps)
+            prepared = prepare(prepared.declared, prepared.settings, steps)
         except ModelError:
             # Too large to expand on so fine a grid. The warning about the bias stands.
             break
-        finer = Run(session, model, settings, prepared, replace(run.start, warm_starts=None))
-        if not finer.answer.estimate.finished:
+        finer = Run(session, model, prepared, replace(run.start, warm_starts=None))
+        if not finer.ratio.estimate.finished:
             break
         run = finer
     return run
 
 
 class Run:
-    def __init__(
-        self, session: Session, model: Model, settings: Settings, prepared: Prepared, start: Start
-    ) -> None:
-        self.session, self.model, self.settings = session, model, settings
-        self.prepared, self.start = prepared, start
-        self.compiled = prepared.compiled
-        self.question = Question(session, prepared, start.warm_starts, start.explore)
-        self.answer = self.question.answer(settings.cov)
-        self.cost = session.meter.cost - start.cost
-        self.problem = for_review(self.answer.factors[0].problem)
-        self.grids = GridEffects(session, self.answer, self.problem, self.cost)
+    """One estimate of P, made as the run is built, and all that a result derives from it."""
 
-    def _numerator(self) -> Factor:
+    def __init__(self, session: Session, model: Model, prepared: Prepared, start: Start) -> None:
+        self.session, self.model, self.prepared, self.start = session, model, prepared, start
+        self.settings = prepared.settings
+        probability = ConditionalProbability(session, prepared, start.warm_starts, start.explore)
+        self.ratio = probability.run(self.settings.cov)
+        self.cost = session.meter.cost - start.cost
+        self.problem = self.ratio.factors[0].problem.second_look()
+        self.outline = self.problem.outline
+        self.grids = GridEffects(session, self.ratio, self.problem, self.cost)
+
+    def _numerator(self) -> RatioFactor:
         """With the worst instant of each path where that is known, which makes a second look cheap."""
-        main, paths = self.answer.factors[0], self.grids.paths
-        if paths is None or self.problem.opens:
+        main, paths = self.ratio.factors[0], self.grids.paths
+        if paths is None or self.problem.follows_survival:
             return main
         telescope = main.estimate.telescope or main.estimate.failures
         return replace(main, estimate=replace(main.estimate, failures=paths, telescope=telescope))
 
     def _importance(self) -> dict[str, float]:
-        terms = [(1.0, self._excesses(self.problem, self.answer.estimate, self._numerator().estimate))]
-        if self.compiled.finest.evidence is not None:
+        terms = [(1.0, self._excesses(self.problem, self.ratio.estimate, self._numerator().estimate))]
+        if self.outline.has_evidence:
             # Or an input would count as important just for having been measured.
             terms += [
-                (given.power, self._excesses(for_review(given.problem), given.estimate, given.estimate))
-                for given in self.answer.factors[1:]
+                (given.power, self._excesses(given.problem.second_look(), given.estimate, given.estimate))
+                for given in self.ratio.factors[1:]
                 if given.estimate.failures is not None
             ]
-        return anatomy.importance(terms)
+        return input_importance.importance(terms)
 
-    def _excesses(self, problem: CompiledProblem, found: Estimate, factor: Estimate) -> dict[str, float]:
-        noisy = self.settings.sensitivities and anatomy.has_noisy_field(problem)
+    def _excesses(self, problem: ReviewProblem, found: Estimate, factor: Estimate) -> dict[str, float]:
+        noisy = self.settings.sensitivities and input_importance.has_noisy_field(problem)
         with self.session.stoppable():
             if noisy and factor.failures and factor.probability and factor.design is None:
-                sample = factor.failures.thinned(4 * self.grids.sample_size)
-                return anatomy.excesses(problem, found, Boundary(problem, sample, factor.probability))
-        return anatomy.excesses(problem, found)
+                sample = factor.failures.thinned(_BOUNDARY_POINTS * self.grids.sample_size)
+                return input_importance.excesses(
+                    problem, found, Boundary(problem, sample, factor.probability)
+                )
+        return input_importance.excesses(problem, found)
 
     def sensitivities(self, warnings: list[str], only: str | None = None) -> Sensitivities:
-        if not self.answer.estimate.probability or any(
-            factor.estimate.failures is None for factor in self.answer.factors
+        if not self.ratio.estimate.probability or any(
+            factor.estimate.failures is None for factor in self.ratio.factors
         ):
             return Sensitivities()
-        answer = replace(self.answer, factors=[self._numerator(), *self.answer.factors[1:]])
-        wanted = [quantity for quantity in quantities(self.compiled) if only in (None, quantity.name)]
-        return sensitivities(self.session, answer, wanted, self.cost, warnings)
+        ratio = replace(self.ratio, factors=[self._numerator(), *self.ratio.factors[1:]])
+        wanted = [quantity for quantity in self.problem.quantities() if only in (None, quantity.name)]
+        return sensitivities(self.session, ratio, wanted, self.cost, warnings)
 
     def _prior(self) -> float | None:
         """P without the evidence."""
-        declared = self.compiled.declared
-        if not (declared.conditions or declared.measurements) or self.session.stopped:
+        if not self.outline.has_evidence or self.session.stopped:
             return None
-        bare = replace(declared, conditions=[], measurements=[])
+        bare = replace(self.prepared.declared, conditions=[], measurements=[])
         settings = self.settings if self.prepared.choice.method is DEFAULT else self.settings.by(DEFAULT)
-        before = (
-            Question(self.session, prepare(bare, settings, self.compiled.variant.steps))
-            .answer(settings.cov)
-            .estimate
-        )
+        prepared = prepare(bare, settings, self.outline.free_steps)
+        before = ConditionalProbability(self.session, prepared).run(settings.cov).estimate
         return before.probability if before.finished else None
 
-    def result(self, with_prior: bool = True) -> Result:
-        session, settings, answer, compiled = self.session, self.settings, self.answer, self.compiled
-        found, declared = answer.estimate, compiled.declared
-        warnings = [*found.doubts, *found.warnings, *compiled.warnings()]
-        status = status_of(found, settings.cov)
+    def _first_warnings(self, status: Status) -> list[str]:
+        """Those on P itself. Each finding then adds its own."""
+        found, failed_calls = self.ratio.estimate, self.ratio.failed_calls
+        warnings = [*found.doubts, *found.warnings, *self.prepared.compiled.warnings()]
         if status in ("budget", "bound"):
-            warnings.insert(0, shortfall_of(found, session.stopped, settings.cov))
-        if answer.failed_calls:
-            low, high = answer.failed_calls["bounds"]
+            warnings.insert(0, shortfall_of(found, self.session.stopped, self.settings.cov))
+        if failed_calls:
+            low, high = failed_calls["bounds"]
             warnings.append(
-                f"{answer.failed_calls['count']:,} calls gave no number. "
+                f"{failed_calls['count']:,} calls gave no number. "
                 f"P lies between {low:.3g}, if all such points are safe, and {high:.3g}, if all fail."
             )
-        if not any(len(compiled.layout.used(owner)) for owner in compiled.layout.rows):
+        if not self.outline.random:
             warnings.append("The event depends on no random input.")
-        importance, point, details = {}, None, Details()
+        return warnings
+
+    def _checks(self) -> list[str]:
+        checks = [self.prepared.choice.reason, *self.ratio.estimate.checks]
+        if reused := self.session.runner.reused:
+            checks.append(f"{reused:,} of the solver's answers came from the store.")
+        return checks
+
+    def _details(self, samples: Details) -> Details:
+        trace, declared = self.ratio.trace, self.prepared.declared
+        convergence = trace[:: 1 + len(trace) // _TRACE_POINTS]
+        return replace(
+            samples, convergence=convergence, model=self.model, source=declared.source, path=declared.path
+        )
+
+    def result(self, with_prior: bool = True) -> Result:
+        session, settings, found = self.session, self.settings, self.ratio.estimate
+        status = status_of(found, settings.cov)
+        warnings = self._first_warnings(status)
+        # The findings draw on one budget and one sequence of seeds, so their order is part of the result.
+        importance, point, samples = {}, None, Details()
         if found.failures is not None:
-            point, details = anatomy.failure_point_and_samples(self.problem, found, session.stream())
-            point |= field_values(self.problem, found, self.grids.paths)
+            point, samples = failure_point_and_samples(
+                self.problem, found, self.grids.paths, session.stream()
+            )
             importance = self._importance()
-        modes = failure_modes(session, settings, self.problem, answer, warnings)
+        modes = FailureModes(session, self.prepared, self.problem).of(found, warnings)
         warnings += self.grids.warnings()
         prior = self._prior() if with_prior else None
         derivatives = self.sensitivities(warnings) if settings.sensitivities else Sensitivities()
-        checks = [self.prepared.choice.reason, *found.checks]
-        if session.runner.reused:
-            checks.append(f"{session.runner.reused:,} of the solver's answers came from the store.")
-        details.convergence, details.model = answer.trace[:: 1 + len(answer.trace) // 200], self.model
-        details.source, details.path = declared.source, declared.path
         return Result(
             format=FORMAT,
             version=__version__,
-            model=declared.title,
+            model=self.prepared.declared.title,
             method=found.method,
             seed=session.seed,
             seconds=time.perf_counter() - self.start.time,
@@ -239,7 +258,7 @@ class Run:
             cost=session.meter.cost - self.start.cost,
             sensitivities=derivatives,
             importance=importance,
-            alpha=anatomy.alpha(self.problem, found),
+            alpha=input_importance.alpha(self.problem, found),
             failure_point=point,
             failure_modes=modes,
             levels=self._levels(),
@@ -247,19 +266,19 @@ class Run:
             saving=found.saving,
             curve=self.grids.curve(),
             prior_probability=prior,
-            failed_calls=answer.failed_calls,
+            failed_calls=self.ratio.failed_calls,
             warnings=list(dict.fromkeys(warnings)),
-            checks=checks,
+            checks=self._checks(),
             settings=plain(settings.reproducing()),
-            _details=details,
+            _details=self._details(samples),
         )
 
     def _levels(self) -> list[dict[str, Any]] | None:
         """The method's own table, brought up to date so that its calls and costs add up to the run's."""
         meter, timeline = self.session.meter, self.problem.timeline
-        found = self.answer.estimate
+        found = self.ratio.estimate
         rows: list[dict[str, Any]] = [dict(row) for row in found.levels or found.time_grids]
-        if not rows and not timeline and not self.compiled.declared.level:
+        if not rows and not timeline and not self.prepared.declared.level:
             return None
         if found.levels:
             costs = {level.level: level.cost for level in self.problem.levels}

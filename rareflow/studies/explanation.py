@@ -2,28 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Unpack
 
-from rareflow.compiler.compiled import Compiled
-from rareflow.compiler.derivatives.quantities import Quantity, quantities
-from rareflow.compiler.evaluation.problems import problem_of
-from rareflow.compiler.program.runtime import Runtime
-from rareflow.distributions import map_formula, score_formula
 from rareflow.model.builder import Model, declarations
-from rareflow.model.declarations import Field, Input, member_name
-from rareflow.model.listing import dependence_lines, distribution_text, heading, names_of
 from rareflow.studies.run.preparation import Prepared, prepare
 from rareflow.studies.run.settings import Keywords, settings_for
-
-_LISTED = 60
 
 
 def checked(model: Model, keywords: Keywords) -> Prepared:
     """Compile all that a run would, so that every error shows."""
     prepared = prepare(declarations(model), settings_for(declarations(model), keywords))
-    for level in problem_of(prepared.compiled, Runtime()).levels:
-        assert level.batch
+    prepared.compiled.check()
     return prepared
 
 
@@ -50,105 +39,15 @@ def explain(model: Model, /, **keywords: Unpack[Keywords]) -> str:
         'Transform: dimension 1 in standard normal space'
     """
     prepared = checked(model, keywords)
-    compiled = prepared.compiled
+    compiled, choice, title = prepared.compiled, prepared.choice, prepared.declared.title
+    warnings, lines = compiled.warnings(), compiled.explanation()
     sections = {
-        f"Transform: dimension {compiled.layout.dimensions[-1]} in standard normal space": _transform(
-            compiled
-        ),
-        "Event": _event(compiled),
-        f"Method: {prepared.choice.method.name}": iter([prepared.choice.reason]),
-        "Sensitivities: dP/dθ = P · E[score | failure], where a score holds": _scores(compiled),
-        "Warnings": iter(compiled.warnings()),
+        f"Transform: dimension {compiled.outline.dimensions[-1]} in standard normal space": lines.transform,
+        "Event": lines.event,
+        f"Method: {choice.method.name}": [choice.reason],
+        "Sensitivities: dP/dθ = P · E[score | failure], where a score holds": lines.scores,
+        "Warnings": warnings,
     }
-    blocks = [compiled.declared.title] if compiled.declared.title else []
-    for title, lines in sections.items():
-        if body := [f"  {line}" for line in lines]:
-            blocks.append("\n".join([title, *body]))
+    blocks = [title] if title else []
+    blocks += ["\n  ".join([heading, *body]) for heading, body in sections.items() if body]
     return "\n\n".join(blocks)
-
-
-def _transform(compiled: Compiled) -> Iterator[str]:
-    declared = compiled.declared
-    names = names_of(declared)
-    owners: list[Input | Field] = [*declared.inputs, *declared.fields]
-    for owner in owners[:_LISTED]:
-        yield f"{heading(owner)} ~ {distribution_text(owner, names)}"
-        rows = len(compiled.layout.used(owner))
-        if not rows:
-            yield "    not used by the event, so it takes no dimension"
-            continue
-        conditional = (
-            ", given the inputs in its arguments (Rosenblatt)"
-            if isinstance(owner, Input) and owner.conditional
-            else ""
-        )
-        yield f"    {map_formula(owner.distribution)}{conditional}"
-        if isinstance(owner, Field):
-            yield f"    z: {compiled.fields[owner].expansion.description}"
-        elif rows < (owner.size or 1):
-            yield f"    the event reads {rows} of its components"
-    if len(owners) > _LISTED:
-        yield f"... and {len(owners) - _LISTED} more"
-    yield from dependence_lines(declared, names)[:_LISTED]
-    for part in compiled.transform.mixings:
-        members = [member_name(part.block.members[k]) for k in part.positions]
-        yield f"    Nataf: z = L u for {len(members)} inputs, whose normal scores have these correlations"
-        pairs = [(i, j) for i in range(min(len(members), 5)) for j in range(i)]
-        yield from (f"      {members[j]}, {members[i]}: {part.matrix[i, j]:.6g}" for i, j in pairs)
-        yield from ["      ..."] * (len(members) > 5)
-    for pair in compiled.transform.pairings:
-        yield f"    {pair.statement.name}: the second score follows from the first (Rosenblatt)"
-
-
-def _event(compiled: Compiled) -> Iterator[str]:
-    declared, lowering, problem = compiled.declared, compiled.lowering, problem_of(compiled, Runtime())
-    gradients = "the chain rule" if problem.has_gradient else "differences"
-    yield f"{problem.modes} visible mode{'s' * (problem.modes > 1)}; gradients by {gradients}"
-    yield from (f"extern {extern.name}: {extern.solver.describe()}" for extern in declared.externs)
-    for axis in declared.coordinates:
-        refined = (
-            ", to be refined until their bias is below half the target error" if axis.steps is None else ""
-        )
-        start, end = lowering.interval(axis)
-        yield f"{axis.name} in [{start:g}, {end:g}]: {lowering.steps(axis)} steps{refined}"
-    for level in problem.levels if declared.level else ():
-        yield f"level {level.level}: dimension {level.dimension}, cost {level.cost:g}"
-    if declared.conditions or declared.measurements:
-        yield "with evidence: P = P(failure and evidence) / P(evidence), from two independent runs"
-
-
-def _scores(compiled: Compiled) -> Iterator[str]:
-    found = quantities(compiled)
-    dependent = compiled.transform.dependent_rows()
-    yield from (f"{quantity.name}: {_how(compiled, quantity, dependent)}" for quantity in found[:_LISTED])
-    if len(found) > _LISTED:
-        yield f"... and {len(found) - _LISTED} more"
-
-
-def _how(compiled: Compiled, quantity: Quantity, dependent: set[int]) -> str:
-    if not quantity.matters:
-        return "0, as the event does not depend on it"
-    if quantity.moves_boundary:
-        cost = (
-            "calls of the solver"
-            if quantity.reaches_solver
-            else "no call of the solver"
-            if compiled.has_solver
-            else "a call for each sample used"
-        )
-        return f"no score, as it moves the limit state or a support; by differences, at {cost}"
-    terms = []
-    for owner, key in quantity.arguments[:4]:
-        formula = (
-            score_formula(owner.distribution, key, owner.name)
-            or f"d ln f({owner.name}) / d {key}, numerically"
-        )
-        formula = f"sum of {formula}" if owner.size else formula
-        terms.append(
-            formula if quantity.owner is owner else f"({formula}) * d {owner.name}.{key} / d {quantity.name}"
-        )
-    if quantity.statements or any(
-        dependent.intersection(compiled.layout.used(owner).tolist()) for owner, _ in quantity.arguments
-    ):
-        terms.append("d ln(copula density)")
-    return " + ".join(terms)

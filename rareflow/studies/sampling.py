@@ -6,21 +6,23 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from rareflow.compiler.compiled import Compiled
-from rareflow.compiler.evaluation.inputs import Inputs
-from rareflow.compiler.lowering.variant import Variant
 from rareflow.errors import ModelError, RunError
 from rareflow.model.builder import Model, declarations
 from rareflow.model.declarations import Field, Input
 from rareflow.problem import Array
-from rareflow.studies.run.preparation import levels_of
+from rareflow.studies.run.preparation import prepare_inputs
 from rareflow.studies.run.session import Session
-from rareflow.studies.run.settings import param_values, settings_for
+from rareflow.studies.run.settings import settings_for
 
+# Numbers in one batch, and in all that `sample` returns: 8 MB and 1.6 GB.
 _NUMBERS_AT_ONCE, _MOST_NUMBERS = 2**20, 2 * 10**8
+# The most values of other inputs that an error lists.
+_LISTED = 24
 
 
 class Sampler:
+    """Draws the inputs in batches, so that any number of samples can be streamed."""
+
     def __init__(
         self,
         model: Model,
@@ -37,43 +39,40 @@ class Sampler:
         settings = settings_for(declared, {"seed": seed, "set": changes, "level": level})
         if not declared.inputs and not declared.fields:
             raise ModelError("no-input", "the model has no random input to sample")
-        variant = Variant(
-            param_values(declared, settings.set), levels=levels_of(declared, settings.level)[-1:]
-        )
         self.count, self.session = count, Session(settings)
-        self.inputs = Inputs(
-            Compiled(declared, variant, everything=True), self.session.runtime(), with_fields=True
-        )
+        self.inputs = prepare_inputs(declared, self.session)
+        owners: list[Input | Field] = [*declared.inputs, *declared.fields]
+        self._owners = {owner.name: owner for owner in owners}
 
     @property
     def columns(self) -> list[str]:
-        return [label for owner in self.inputs.owners for label in self.inputs.labels(owner)]
+        return [label for name in self._owners for label in self.inputs.labels(name)]
 
-    def batches(self) -> Iterator[dict[Input | Field, Array]]:
-        dimension = self.inputs.compiled.layout.dimensions[-1]
-        size = max(1, _NUMBERS_AT_ONCE // max(dimension, sum(self.inputs.widths)))
+    def batches(self) -> Iterator[dict[str, Array]]:
+        """By the name of the input, arrays of shape (components, samples)."""
+        dimension = self.inputs.dimension
+        size = max(1, _NUMBERS_AT_ONCE // max(dimension, self.inputs.width))
         with self.session:
             rng = self.session.stream()
             for start in range(0, self.count, size):
-                values = self.inputs.values(rng.standard_normal((min(size, self.count - start), dimension)))
-                _refuse_undefined(values)
+                values = self.inputs.at(rng.standard_normal((min(size, self.count - start), dimension)))
+                self._refuse_undefined(values)
                 yield values
 
-
-def _refuse_undefined(values: dict[Input | Field, Array]) -> None:
-    for owner, rows in values.items():
-        for column in np.flatnonzero(np.isnan(rows).any(axis=0))[:1]:
-            others = [
-                f"{other.name} = {own[0, column]:.6g}"
-                for other, own in values.items()
-                if len(own) == 1 and other is not owner
-            ]
-            raise RunError(
-                "not-a-number",
-                f"an argument of '{owner.name}' has left its range",
-                f"in the sample {', '.join(others[:24])}",
-                owner.span,
-            )
+    def _refuse_undefined(self, values: dict[str, Array]) -> None:
+        for name, rows in values.items():
+            for column in np.flatnonzero(np.isnan(rows).any(axis=0))[:1]:
+                others = [
+                    f"{other} = {own[0, column]:.6g}"
+                    for other, own in values.items()
+                    if len(own) == 1 and other != name
+                ]
+                raise RunError(
+                    "not-a-number",
+                    f"an argument of '{name}' has left its range",
+                    f"in the sample {', '.join(others[:_LISTED])}",
+                    self._owners[name].span,
+                )
 
 
 def sample(
@@ -109,15 +108,13 @@ def sample(
         (100, 3)
     """
     sampler = Sampler(model, n, seed, set, level)
-    if n * sum(sampler.inputs.widths) > _MOST_NUMBERS:
+    if n * sampler.inputs.width > _MOST_NUMBERS:
         raise ModelError(
             "too-large",
             f"{n:,} samples would hold more than {_MOST_NUMBERS:,} numbers",
             "`rareflow sample` streams any number",
         )
     batches = list(sampler.batches())
-    columns = {owner: np.concatenate([batch[owner] for batch in batches], axis=1) for owner in batches[0]}
-    return {
-        owner.name: rows[0] if isinstance(owner, Input) and not owner.size else rows.T
-        for owner, rows in columns.items()
-    }
+    columns = {name: np.concatenate([batch[name] for batch in batches], axis=1) for name in batches[0]}
+    scalars = {owner.name for owner in declarations(model).inputs if not owner.size}
+    return {name: rows[0] if name in scalars else rows.T for name, rows in columns.items()}

@@ -174,11 +174,11 @@ class _Search:
             return None
         # Far from where it was learnt, a density says little of where failure now lies.
         far = not self.points or not abs(self.points[-1].beta - self.target) < 1.5
-        warm_starts = self.last.answer.warm_starts if self.last else None
+        warm_starts = self.last.ratio.warm_starts if self.last else None
         run = self.last = refined(
-            self.session, self.model, settings, prepared, Start.now(self.session, warm_starts, explore=far)
+            self.session, self.model, prepared, Start.now(self.session, warm_starts, explore=far)
         )
-        estimate = run.answer.estimate
+        estimate = run.ratio.estimate
         if not estimate.probability or estimate.probability >= 1:
             # Only a bound or a certainty says on which side of the target the value lies.
             beyond = math.inf if estimate.interval and estimate.interval[1] < 1 else math.nan

@@ -54,13 +54,11 @@ def sweep(model: Model, /, parameter: str, values: Iterable[float], **keywords: 
     prepared = [prepare(declared, own) for own in each]
     results, warm_starts = [], None
     with Session(settings) as session:
-        for position, (own, ready) in enumerate(zip(each, prepared)):
+        for position, ready in enumerate(prepared):
             with session.rationed(min(1.0, 2 / (len(each) - position + 1))):
-                run = refined(
-                    session, model, own, ready, Start.now(session, warm_starts, explore=position == 0)
-                )
+                run = refined(session, model, ready, Start.now(session, warm_starts, explore=position == 0))
                 results.append(run.result(with_prior=False))
-            warm_starts = run.answer.warm_starts
+            warm_starts = run.ratio.warm_starts
             if session.stopped != "was interrupted":
                 session.stopped = None
     swept = Sweep(name, map(float, points), results)

@@ -3,13 +3,14 @@
 import numpy as np
 
 import rareflow as rf
-from rareflow.compiler.evaluation.problems import CompiledProblem, problem_of
-from rareflow.compiler.program.runtime import Runtime
+from rareflow.compiler import Resources
+from rareflow.compiler.evaluation.problems import CompiledProblem
 from rareflow.studies.explanation import checked
 
 
 def compile_model(model: str | rf.Model) -> CompiledProblem:
-    return problem_of(checked(rf.parse(model) if isinstance(model, str) else model, {}).compiled, Runtime())
+    prepared = checked(rf.parse(model) if isinstance(model, str) else model, {})
+    return prepared.compiled.problems(Resources()).problem()
 
 
 def points(problem: CompiledProblem, count: int = 50) -> np.ndarray:

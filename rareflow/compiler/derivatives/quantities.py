@@ -20,32 +20,27 @@ from rareflow.model.declarations import (
     Correlation,
     Field,
     Input,
+    Param,
     Uncertain,
     member_name,
     reachable,
 )
 from rareflow.model.graph import Named, Node
+from rareflow.problem import Quantity
 
 # A larger matrix gets one sensitivity only, to a common change of all its entries.
 _LISTED_MATRIX = 12
 
 
-@dataclass
-class Quantity:
-    name: str
+@dataclass(kw_only=True)
+class WrittenNumber(Quantity):
+    """A quantity with its place in the model: a param, or the argument `key` of a statement."""
+
     owner: Named
     key: str
-    value: float
-    # A natural size, for the steps of differences.
-    scale: float
     # The arguments of inputs, and the statements of dependence, that it sets and that the event uses.
     arguments: list[tuple[Input, str]] = field(default_factory=list)
     statements: list[Correlation | CopulaPair] = field(default_factory=list)
-    # It moves the limit state or a support, so that the score does not give its whole effect.
-    moves_boundary: bool = False
-    reaches_solver: bool = False
-    reaches_jump: bool = False
-    reaches_field: bool = False
 
     @property
     def matters(self) -> bool:
@@ -53,6 +48,23 @@ class Quantity:
 
     def perturbation(self, step: float) -> Perturbation:
         return Perturbation(self.owner, self.key, step)
+
+
+def _number(name: str, owner: Named, key: str, value: float, scale: float) -> WrittenNumber:
+    return WrittenNumber(
+        name=name,
+        value=value,
+        scale=scale,
+        kind="param" if isinstance(owner, Param) else "argument" if key else "correlation",
+        owner=owner,
+        key=key,
+    )
+
+
+def written_number(quantity: Quantity) -> WrittenNumber:
+    """A quantity that a study hands back, which is always one that `quantities` made."""
+    assert isinstance(quantity, WrittenNumber)
+    return quantity
 
 
 def _owners(nodes: Iterable[Node], through_distributions: bool = True) -> set[Named]:
@@ -101,7 +113,7 @@ class _Reach:
         ]
         self.dependent = {owner for statement in self.statements for owner, _ in statement.members}
 
-    def mark(self, quantity: Quantity, owners: Iterable[Named]) -> Quantity:
+    def mark(self, quantity: WrittenNumber, owners: Iterable[Named]) -> WrittenNumber:
         """Fill in what follows from the declarations whose values the quantity changes."""
         changed = set(owners) | {owner for owner, _ in quantity.arguments}
         changed |= {owner for statement in quantity.statements for owner, _ in statement.members}
@@ -135,15 +147,14 @@ class _Reach:
         return quantity
 
 
-def quantities(compiled: Compiled) -> list[Quantity]:
+def quantities(compiled: Compiled) -> list[WrittenNumber]:
     declared, lowering, reach = compiled.declared, compiled.lowering, _Reach(compiled)
     used = set(reach.inputs)
-    by_param: dict[Named, Quantity] = {}
+    by_param: dict[Named, WrittenNumber] = {}
     for param in declared.params:
         value = compiled.variant.value(param)
-        by_param[param] = Quantity(
-            param.name, param, "", value, abs(value) or 1.0, moves_boundary=param in reach.direct
-        )
+        by_param[param] = _number(param.name, param, "", value, abs(value) or 1.0)
+        by_param[param].moves_boundary = param in reach.direct
     for owner in reach.inputs if by_param else ():
         for key, node in owner.arguments.items():
             for source in _owners([node], through_distributions=False) & by_param.keys():
@@ -170,7 +181,7 @@ def quantities(compiled: Compiled) -> list[Quantity]:
     return found
 
 
-def _written(lowering: Lowering, owner: Uncertain) -> Iterator[Quantity]:
+def _written(lowering: Lowering, owner: Uncertain) -> Iterator[WrittenNumber]:
     """The arguments that are numbers. A list counts as its mean, and all its entries move together."""
     values: dict[str, float] = {}
     for key, node in owner.arguments.items():
@@ -184,22 +195,22 @@ def _written(lowering: Lowering, owner: Uncertain) -> Iterator[Quantity]:
         derived = isinstance(owner, Field) and key in owner.derived
         if np.isfinite(value) and not derived and role(owner.distribution, key) != "none":
             scale = step_scale(owner.distribution, values, key) if complete else abs(value) or 1.0
-            yield Quantity(f"{owner.name}.{key}", owner, key, value, scale)
+            yield _number(f"{owner.name}.{key}", owner, key, value, scale)
 
 
-def _dependence(lowering: Lowering, statement: Correlation | CopulaPair) -> Iterator[Quantity]:
+def _dependence(lowering: Lowering, statement: Correlation | CopulaPair) -> Iterator[WrittenNumber]:
     if isinstance(statement, CopulaPair):
         for key, node in statement.arguments.items():
             value = lowering.number(node)
-            yield Quantity(f"{statement.name}.{key}", statement, key, value, max(abs(value), 0.1))
+            yield _number(f"{statement.name}.{key}", statement, key, value, max(abs(value), 0.1))
         return
     matrix, count = stated_matrix(lowering, statement), len(statement.members)
     room = 1 - float(np.abs(matrix).max())
     value = matrix[0, 1] if isinstance(statement.value, Node) else matrix.sum() / (count * (count - 1))
-    yield Quantity(statement.name, statement, "", float(value), room)
+    yield _number(statement.name, statement, "", float(value), room)
     if not isinstance(statement.value, Node) and 2 < count <= _LISTED_MATRIX:
         for i, j in itertools.combinations(range(count), 2):
             name = (
                 f"{statement.kind}({member_name(statement.members[i])},{member_name(statement.members[j])})"
             )
-            yield Quantity(name, statement, f"{i} {j}", float(matrix[i, j]), room)
+            yield _number(name, statement, f"{i} {j}", float(matrix[i, j]), room)

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from rareflow.compiler.compiled import Compiled, coupling_of
-from rareflow.compiler.derivatives.quantities import Quantity
+from rareflow.compiler.derivatives.quantities import WrittenNumber
 from rareflow.compiler.lowering.lowering import Lowering
 from rareflow.compiler.lowering.scopes import COMPONENT
 from rareflow.compiler.program.runtime import Runtime, SampleBatch
@@ -23,25 +23,41 @@ from rareflow.compiler.transform.transform import Mixing, Pairing
 from rareflow.distributions import realise, score
 from rareflow.distributions.families.unbounded import Normal
 from rareflow.errors import ModelError
-from rareflow.model.declarations import Field, Input
-from rareflow.problem import Array
+from rareflow.model.declarations import Input
+from rareflow.problem import Array, InputValues
 
 _STEP = 1e-4
+# Values of the inputs that are held at once; but each batch lowers the model anew, so it takes some points.
+_NUMBERS, _FEWEST_POINTS = 4_000_000, 64
+
+
+def scores_at(
+    compiled: Compiled, inputs: InputValues, quantities: Sequence[WrittenNumber], u: Array
+) -> Array:
+    """Shape (quantities, points)."""
+    values = np.empty((len(quantities), len(u)))
+    size = max(_FEWEST_POINTS, _NUMBERS // max(inputs.dimension, inputs.width))
+    for start in range(0, len(u), size):
+        points = u[start : start + size]
+        scores = Scores(compiled, points, inputs.at(points))
+        values[:, start : start + size] = [scores.of(quantity) for quantity in quantities]
+    return values
 
 
 class Scores:
-    def __init__(self, compiled: Compiled, u: Array, values: Mapping[Input | Field, Array]) -> None:
+    def __init__(self, compiled: Compiled, u: Array, values: Mapping[str, Array]) -> None:
         self.compiled, self.count = compiled, len(u)
         self.z = compiled.transform.scores(u.T)
         self.x = np.zeros(self.z.shape)
-        for owner, components in values.items():
-            rows = compiled.layout.rows[owner]
-            self.x[rows[rows >= 0]] = components[rows >= 0]
+        for owner in compiled.declared.inputs:
+            if owner.name in values:
+                rows = compiled.layout.rows[owner]
+                self.x[rows[rows >= 0]] = values[owner.name][rows >= 0]
         self.lowering = self._lowering(None, 0.0)
         self._known: dict[Input, dict[str, Array | float]] = {}
         self._inverses: dict[int, tuple[Array, Array]] = {}
 
-    def _lowering(self, quantity: Quantity | None, step: float) -> Lowering:
+    def _lowering(self, quantity: WrittenNumber | None, step: float) -> Lowering:
         variant = replace(
             self.compiled.variant, perturbation=quantity.perturbation(step) if quantity else None
         )
@@ -67,7 +83,7 @@ class Scores:
         return arguments
 
     @np.errstate(all="ignore")
-    def of(self, quantity: Quantity) -> Array:
+    def of(self, quantity: WrittenNumber) -> Array:
         total = np.zeros(self.count)
         sides = _Sides(self, quantity)
         for owner, key in quantity.arguments:
@@ -100,7 +116,9 @@ class Scores:
                 )[there]
         return z
 
-    def _nataf(self, part: Mixing, quantity: Quantity, owners: set[Input], sides: _Sides) -> Array | float:
+    def _nataf(
+        self, part: Mixing, quantity: WrittenNumber, owners: set[Input], sides: _Sides
+    ) -> Array | float:
         """ln c = -(z'(R⁻¹ - I)z + ln det R) / 2, where both z and R can move."""
         members = [part.block.members[k][0] for k in part.positions]
         touched = np.array([member in owners for member in members])
@@ -135,7 +153,9 @@ class Scores:
             lowering, lambda owner: None if owner in owners else self.compiled.marginals.of(owner)
         )
 
-    def _copula(self, pair: Pairing, quantity: Quantity, owners: set[Input], sides: _Sides) -> Array | float:
+    def _copula(
+        self, pair: Pairing, quantity: WrittenNumber, owners: set[Input], sides: _Sides
+    ) -> Array | float:
         if pair.statement not in quantity.statements and not any(
             owner in owners for owner, _ in pair.statement.members
         ):
@@ -151,7 +171,7 @@ class Scores:
 class _Sides:
     """The model a little above and a little below a quantity's value; at the edge of its range, only one."""
 
-    def __init__(self, scores: Scores, quantity: Quantity) -> None:
+    def __init__(self, scores: Scores, quantity: WrittenNumber) -> None:
         self.scores, self.quantity = scores, quantity
 
     @cached_property

@@ -9,10 +9,10 @@ import numpy as np
 from rareflow.compiler.compiled import Compiled, calls_solver, field_term, input_term
 from rareflow.compiler.program.runtime import Runtime, SampleBatch
 from rareflow.model.declarations import Field, Input
-from rareflow.problem import Array
+from rareflow.problem import Array, InputValues
 
 
-class Inputs:
+class Inputs(InputValues):
     """An input that the event does not read stays at its median, and is left out if it needs a solver."""
 
     def __init__(self, compiled: Compiled, runtime: Runtime, with_fields: bool = False) -> None:
@@ -25,25 +25,27 @@ class Inputs:
             if not (owner.conditional and calls_solver(term)) or len(compiled.layout.used(owner))
         }
         self.need_solver = any(owner.conditional and calls_solver(term) for owner, term in self.terms.items())
-        self.owners: list[Input | Field] = [*self.terms, *(declared.fields if with_fields else ())]
+        owners: list[Input | Field] = [*self.terms, *(declared.fields if with_fields else ())]
+        self.owners = {owner.name: owner for owner in owners}
         outputs = [
             *self.terms.values(),
             *(field_term(lowering, field) for field in declared.fields if with_fields),
         ]
         self.widths = [term.width for term in outputs]
+        self.dimension, self.width = compiled.layout.dimensions[-1], sum(self.widths)
         self.program = compiled.program(compiled.finest, outputs)
 
-    def values(self, u: Array) -> dict[Input | Field, Array]:
-        """For each input an array of shape (components, points)."""
+    def at(self, u: Array) -> dict[str, Array]:
         z = self.compiled.transform.scores(np.ascontiguousarray(u.T))
         with np.errstate(all="ignore"):
             outputs = self.program.run(SampleBatch(self.runtime, z))
         return {
-            owner: np.broadcast_to(output.reshape(-1, output.shape[-1]), (width, len(u)))
-            for owner, output, width in zip(self.owners, outputs, self.widths)
+            name: np.broadcast_to(output.reshape(-1, output.shape[-1]), (width, len(u)))
+            for name, output, width in zip(self.owners, outputs, self.widths)
         }
 
-    def labels(self, owner: Input | Field) -> list[str]:
+    def labels(self, name: str) -> list[str]:
+        owner = self.owners[name]
         if isinstance(owner, Input):
             return [f"{owner.name}[{k}]" for k in range(owner.size)] if owner.size else [owner.name]
         grids = [self.compiled.lowering.grid(coordinate) for coordinate in owner.coordinates]

@@ -1,27 +1,42 @@
-"""The compiler's side of the waist: a compiled event as a `Problem`."""
+"""The compiler's side of the waist: a compiled event as a `Problem`, with all that a study may ask."""
 
 from __future__ import annotations
 
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import groupby
-from typing import Literal
 
 import numpy as np
 from scipy import special
 
 from rareflow.compiler.compiled import Compiled
+from rareflow.compiler.derivatives.quantities import quantities, written_number
+from rareflow.compiler.derivatives.scores import scores_at
 from rareflow.compiler.evaluation.evaluator import EventEvaluator, Query
+from rareflow.compiler.evaluation.inputs import Inputs
 from rareflow.compiler.lowering.grids import window
+from rareflow.compiler.program.faults import Faults
 from rareflow.compiler.program.primitives import OfField, Scaled
-from rareflow.compiler.program.random_steps import ProcessValues
+from rareflow.compiler.program.random_steps import HEADROOM, ProcessValues
 from rareflow.compiler.program.runtime import Runtime, SampleBatch
 from rareflow.compiler.program.steps import TINY
 from rareflow.compiler.program.terms import Trait
-from rareflow.problem import Array, InstantSpace, Problem, Timeline
-
-# The evidence alone; and together with it, the failure, a failure before the window, or none before it.
-Part = Literal["evidence", "failure", "before", "survival"]
+from rareflow.compiler.review.field_values import typical_field_values
+from rareflow.compiler.review.outline import outline_of
+from rareflow.compiler.transform.first_grids import missed_curves
+from rareflow.compiler.transform.random_fields import is_rough
+from rareflow.problem import (
+    Array,
+    Failures,
+    InstantSpace,
+    LikelihoodBound,
+    Outline,
+    Part,
+    Quantity,
+    ReviewProblem,
+    Timeline,
+)
 
 
 def problem_of(compiled: Compiled, runtime: Runtime, part: Part = "failure") -> CompiledProblem:
@@ -33,7 +48,7 @@ def problem_of(compiled: Compiled, runtime: Runtime, part: Part = "failure") -> 
     return levels[-1]
 
 
-class CompiledProblem(Problem):
+class CompiledProblem(ReviewProblem):
     def __init__(self, evaluator: EventEvaluator, part: Part, coarser: list[CompiledProblem]) -> None:
         self.evaluator, self.compiled, self.runtime = evaluator, evaluator.compiled, evaluator.runtime
         self.part = part
@@ -102,7 +117,6 @@ class CompiledProblem(Problem):
         return self.critical(self._query(u))
 
     def margin_at(self, u: Array, instants: Array | None) -> Array:
-        """The margin near points whose critical instants are known, at one call each."""
         if instants is None:
             return self.margin(u)
         margins = np.empty(len(u))
@@ -156,7 +170,6 @@ class CompiledProblem(Problem):
         return points.T, margins[failing]
 
     def statements_failing(self, u: Array) -> Array:
-        """For each failure statement and point, whether it holds."""
         instants = None if self.timeline is None else np.arange(self.opens, self.closes)[:, None]
         table = self.evaluator.table(Query(u, instants))
         statements = np.array(self.evaluator.event.statements)
@@ -165,7 +178,6 @@ class CompiledProblem(Problem):
         )
 
     def likelihood(self, u: Array, peak: bool = False) -> Array:
-        """The log-likelihood of the measurements, or the highest that any measured values could have."""
         event = self.evaluator.event
         term = event.peak if peak else event.likelihood
         assert term is not None
@@ -175,6 +187,59 @@ class CompiledProblem(Problem):
             with self.evaluator.counted(batch, len(u)):
                 (values,) = self.compiled.program(event, [term]).run(batch)
         return values
+
+    def likelihood_bound(self) -> LikelihoodBound:
+        runtime = self.runtime
+        return LikelihoodBound(runtime.ceiling, HEADROOM, exceeded=runtime.highest > runtime.ceiling)
+
+    @cached_property
+    def outline(self) -> Outline:
+        return outline_of(self.compiled)
+
+    def second_look(self) -> CompiledProblem:
+        runtime = replace(self.runtime, faults=Faults(strict=False), recall=True)
+        return problem_of(self.compiled, runtime, self.part)
+
+    def normal_scores(self, u: Array) -> Array:
+        return self.compiled.transform.scores(u.T)
+
+    def gradient_by_scores(self, gradient: Array, point: Array) -> Array:
+        return self.compiled.transform.by_scores(gradient[:, None], point[:, None])[:, 0]
+
+    def input_values(self) -> Inputs:
+        return Inputs(self.compiled, self.runtime)
+
+    def typical_field_values(self, sample: Failures, most: int) -> dict[str, float]:
+        return typical_field_values(self.compiled, self.runtime, sample, most, self.opens)
+
+    def quantities(self) -> Sequence[Quantity]:
+        return quantities(self.compiled)
+
+    def scores(self, quantities: Sequence[Quantity], u: Array) -> Array:
+        return scores_at(self.compiled, self.input_values(), list(map(written_number, quantities)), u)
+
+    def perturbed(self, quantity: Quantity, step: float) -> CompiledProblem:
+        perturbation = written_number(quantity).perturbation(step)
+        return problem_of(self.compiled.perturbed(perturbation), self.runtime, self.part)
+
+    def coarsened(self, stride: int) -> CompiledProblem:
+        compiled = self.compiled
+        if stride > 1:
+            compiled = compiled.changed(replace(compiled.variant, stride=stride))
+        # An extreme has a scale for each of its points, which a coarser grid could not share.
+        scales = {key: np.median(scale).reshape(1) for key, scale in self.runtime.scales.items()}
+        return problem_of(compiled, replace(self.runtime, scales=scales), self.part)
+
+    def is_rough(self, axes: Collection[str]) -> bool:
+        return any(
+            is_rough(expanded.request, place)
+            for field, expanded in self.compiled.fields.items()
+            for place, axis in enumerate(field.coordinates)
+            if expanded.request and axis.name in axes
+        )
+
+    def grids_missing_peaks(self) -> list[str]:
+        return [axis.name for axis in missed_curves(self.compiled.lowering, self.compiled.finest)]
 
 
 class SurvivalProblem(CompiledProblem):

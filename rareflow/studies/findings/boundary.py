@@ -12,8 +12,13 @@ from functools import cached_property
 
 import numpy as np
 
-from rareflow.compiler.evaluation.problems import CompiledProblem
-from rareflow.problem import Array, Failures, is_defined, is_measured
+from rareflow.problem import (
+    Array,
+    Failures,
+    ReviewProblem,
+    is_defined,
+    is_measured,
+)
 
 
 @dataclass(frozen=True)
@@ -35,7 +40,7 @@ def mean_given_failure(sample: Failures, values: Array) -> Mean:
 class Boundary:
     """Failing points with their exact margins and, in time, the instants that set them."""
 
-    def __init__(self, problem: CompiledProblem, sample: Failures, probability: float) -> None:
+    def __init__(self, problem: ReviewProblem, sample: Failures, probability: float) -> None:
         self.problem, self.probability = problem, probability
         self.instants: Array | None = None
         if problem.timeline and sample.history is not None:
@@ -46,13 +51,13 @@ class Boundary:
         self.sample = sample
 
     def margins(
-        self, problem: CompiledProblem, points: Array | None = None, rows: Array | slice = slice(None)
+        self, problem: ReviewProblem, points: Array | None = None, rows: Array | slice = slice(None)
     ) -> Array:
         """Of another problem, or at points nearby."""
         instants = None if self.instants is None else self.instants[rows]
         return problem.margin_at((self.sample.points if points is None else points)[rows], instants)
 
-    def change(self, problem: CompiledProblem, points: Array | None = None) -> Array:
+    def change(self, problem: ReviewProblem, points: Array | None = None) -> Array:
         moved, margins = self.margins(problem, points), self.sample.margins
         before, after = (is_measured(values) for values in (margins, moved))
         # A few points may step out of the model's domain. If most do, the step was too large.

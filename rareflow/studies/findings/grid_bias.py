@@ -8,8 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rareflow.compiler.evaluation.problems import CompiledProblem, problem_of
-from rareflow.problem import Array, Failures
+from rareflow.problem import (
+    Array,
+    Failures,
+    ReviewProblem,
+)
 from rareflow.studies.findings.boundary import Boundary, Mean, mean_given_failure
 
 # A halving of the steps' length divides the error of a maximum by √2 on rough paths, and by 4 on smooth
@@ -80,18 +83,14 @@ def of_instants(paths: Failures, probability: float) -> Coarsening:
     )
 
 
-def of_quadrature(problem: CompiledProblem, sample: Failures, probability: float) -> Coarsening:
+def of_quadrature(problem: ReviewProblem, sample: Failures, probability: float) -> Coarsening:
     """Of the integrals and extremes along coordinates."""
-    compiled, runtime = problem.compiled, problem.runtime
-    # An extreme has a scale for each of its points, which a coarser grid could not share.
-    runtime = replace(runtime, scales={key: np.median(s).reshape(1) for key, s in runtime.scales.items()})
     boundary = Boundary(problem, sample, probability)
-    margins = boundary.margins(problem_of(compiled, runtime, problem.part))
+    margins = boundary.margins(problem.coarsened(1))
     boundary.sample = replace(boundary.sample, margins=margins)
 
     def coarsened(stride: int) -> Mean:
-        coarser = compiled.changed(replace(compiled.variant, stride=stride))
-        changes = boundary.change(problem_of(coarser, runtime, problem.part))
+        changes = boundary.change(problem.coarsened(stride))
         return _change_of_probability(boundary.sample, changes, probability)
 
     return coarsened(2), coarsened(4)

@@ -9,137 +9,145 @@ from functools import cached_property
 
 import numpy as np
 
-from rareflow.compiler.evaluation.problems import CompiledProblem
-from rareflow.compiler.transform.first_grids import finest_steps, missed_curves
-from rareflow.compiler.transform.random_fields import is_rough
-from rareflow.model.graph import Coordinate
-from rareflow.problem import Array, Failures, PathHistory, Timeline
+from rareflow.problem import (
+    Array,
+    Failures,
+    GridAxis,
+    PathHistory,
+    ReviewProblem,
+    Timeline,
+)
 from rareflow.studies.findings import grid_bias
 from rareflow.studies.findings.grid_bias import Bias
-from rareflow.studies.findings.sensitivities import for_review
-from rareflow.studies.run.conditional import Answer
+from rareflow.studies.run.conditional import RatioEstimate
 from rareflow.studies.run.session import Session
+
+# Of a run's cost, what finding the first failures of its paths may add; and the fewest that make a curve.
+_PATHS_SHARE, _FEWEST_PATHS = 0.05, 10
+# Failing points for a second look: at least so many with formulas, and just so many where calls are dear.
+_POINTS, _POINTS_WITH_SOLVER = 200, 60
+# If a grid of half the steps lacks less than this share of the instants, it is too like the full one to
+# show a bias.
+_DROPPABLE_SHARE = 0.2
+# A bias is itself an estimate: aim a little below the allowed one, and measure again after a few halvings.
+_SAFETY, _MOST_HALVINGS = 1.2, 3
 
 
 class GridEffects:
-    def __init__(self, session: Session, answer: Answer, problem: CompiledProblem, cost: float) -> None:
-        """`problem` is that of the answer's numerator, and `cost` what the answer took."""
-        self.session, self.answer, self.problem, self.cost = session, answer, problem, cost
-        self.compiled, self.cov = problem.compiled, session.settings.cov
-        self.time = self.compiled.declared.time
-        gridded = self.compiled.lowering.gridded
-        self.integrated = [axis for axis in self.compiled.declared.coordinates if axis in gridded]
+    def __init__(self, session: Session, ratio: RatioEstimate, problem: ReviewProblem, cost: float) -> None:
+        """`problem` is that of the ratio's numerator, and `cost` what its estimates took."""
+        self.session, self.ratio, self.problem, self.cost = session, ratio, problem, cost
+        self.outline, self.cov = problem.outline, session.settings.cov
+        # The time axis, if there is one; and the axes of integrals and extremes.
+        self.time = [axis for axis in self.outline.grids if axis.is_time]
+        self.integrated = [axis for axis in self.outline.grids if axis.integrated]
 
     @cached_property
     def paths(self) -> Failures | None:
         """For a time-variant event, failing paths with their first failures."""
-        failures, problem = self.answer.estimate.failures, self.problem
+        failures, problem = self.ratio.estimate.failures, self.problem
         if failures is None or problem.timeline is None or failures.history is not None:
             return failures if problem.timeline else None
         instants = len(problem.timeline.times)
-        wanted = max(0.05 * self.cost / problem.cost / instants, self.sample_size)
+        wanted = max(_PATHS_SHARE * self.cost / problem.cost / instants, self.sample_size)
         most = int(min(wanted, problem.meter.remaining / instants))
         with self.session.stoppable():
-            if most >= 10:
+            if most >= _FEWEST_PATHS:
                 return _with_history(problem.timeline, failures.thinned(most))
         return None
 
     @property
     def sample_size(self) -> int:
         """How many failing points a second look may take."""
-        return max(200, round(1 / self.cov**2)) if self.problem.cheap else 60
+        return max(_POINTS, round(1 / self.cov**2)) if self.problem.cheap else _POINTS_WITH_SOLVER
 
     def curve(self) -> dict[str, list[float]] | None:
-        timeline, probability = self.problem.timeline, self.answer.estimate.probability
+        timeline, probability = self.problem.timeline, self.ratio.estimate.probability
         if not (timeline and probability and self.paths):
             return None
-        during = self.compiled.variant.during
-        pulsed = any(field.duration for field in self.compiled.processes)
-        return _curve(timeline, self.paths, probability, during[0] if during else None, pulsed)
+        opens = self.outline.window[0] if self.outline.window else None
+        return _curve(timeline, self.paths, probability, opens, self.outline.has_pulses)
 
     @cached_property
     def of_instants(self) -> Bias | None:
-        probability = self.answer.estimate.probability
+        probability = self.ratio.estimate.probability
         if not (self.paths and probability) or self.cannot_coarsen:
             return None
         return grid_bias.extrapolated(
-            [(1.0, grid_bias.of_instants(self.paths, probability))], self._rough([self.time])
+            [(1.0, grid_bias.of_instants(self.paths, probability))], self._rough(self.time)
         )
 
     @property
     def cannot_coarsen(self) -> bool:
         """Whether a process is read mostly at the ends of pulses or windows, which every grid keeps."""
         timeline = self.problem.timeline
-        continuous = any(field.kernel for field in self.compiled.processes)
-        return bool(timeline and continuous and np.mean(timeline.ranks == 0) < 0.2)
+        continuous = self.outline.has_continuous_process
+        return bool(timeline and continuous and np.mean(timeline.ranks == 0) < _DROPPABLE_SHARE)
 
     @cached_property
     def of_quadrature(self) -> Bias | None:
         """All the coordinates of integrals and extremes share this figure."""
-        estimate = self.answer.estimate
-        free = any(axis.steps is None for axis in self.integrated)
+        estimate = self.ratio.estimate
+        free = any(axis.free for axis in self.integrated)
         if not self.integrated or not (free or (self.problem.cheap and estimate.bias is None)):
             return None
         factors = []
         with self.session.stoppable():
-            for factor in self.answer.factors:
+            for factor in self.ratio.factors:
                 own = factor.estimate
                 if own.failures is None or own.design or not own.probability:
                     return None
-                sample, problem = own.failures.thinned(self.sample_size), for_review(factor.problem)
+                sample, problem = own.failures.thinned(self.sample_size), factor.problem.second_look()
                 factors.append((factor.power, grid_bias.of_quadrature(problem, sample, own.probability)))
             return grid_bias.extrapolated(factors, self._rough(self.integrated), integral=True)
         return None
 
-    def _rough(self, axes: Sequence[Coordinate | None]) -> bool:
-        return any(
-            is_rough(expanded.request, place)
-            for field, expanded in self.compiled.fields.items()
-            for place, axis in enumerate(field.coordinates)
-            if expanded.request and axis in axes
-        )
+    def _rough(self, axes: Sequence[GridAxis]) -> bool:
+        return self.problem.is_rough([axis.name for axis in axes])
 
-    def _biases(self) -> list[tuple[list[Coordinate], Bias]]:
-        found = [(self.integrated, self.of_quadrature), ([self.time] if self.time else [], self.of_instants)]
+    def _biases(self) -> list[tuple[list[GridAxis], Bias]]:
+        found = [(self.integrated, self.of_quadrature), (self.time, self.of_instants)]
         return [(axes, bias) for axes, bias in found if bias]
 
     @property
     def bias(self) -> float | None:
         """That of the finest level if the estimator knows it, which includes the grids that follow it."""
-        own, biases = self.answer.estimate.bias, self._biases()
+        own, biases = self.ratio.estimate.bias, self._biases()
         if own is not None or not biases:
             return own
         return math.prod(1 + bias.value for _, bias in biases) - 1
 
-    def finer_steps(self) -> dict[Coordinate, int] | None:
+    def finer_steps(self) -> dict[str, int] | None:
         """For the coordinates that leave `steps` out, if their bias is over half the target error."""
-        old, allowed = self.compiled.variant.steps, self.cov / 2
+        old, allowed = self.outline.free_steps, self.cov / 2
         steps = dict(old)
         for axes, bias in self._biases() if old else ():
-            for axis in (axis for axis in axes if axis in old and bias.exceeds(allowed)):
-                halvings = min(3, math.ceil(math.log(1.2 * abs(bias.value) / allowed, bias.ratio)))
-                finer = min(old[axis] * 2**halvings, finest_steps(self.compiled.declared, axis))
-                steps[axis] = max(steps[axis], finer)
+            for axis in (axis for axis in axes if axis.free and bias.exceeds(allowed)):
+                needed = math.ceil(math.log(_SAFETY * abs(bias.value) / allowed, bias.ratio))
+                finer = min(axis.steps * 2 ** min(needed, _MOST_HALVINGS), axis.most_steps)
+                steps[axis.name] = max(steps[axis.name], finer)
         return steps if steps != old else None
 
     def warnings(self) -> list[str]:
         found = [
-            f"The grid of {self._named(axes)} is too coarse: it biases P by about {bias.value:+.1%}, "
+            f"The grid of {_named(axes)} is too coarse: it biases P by about {bias.value:+.1%}, "
             "which the interval does not include. Raise steps."
             for axes, bias in self._biases()
             if bias.exceeds(self.cov / 2)
         ]
         if self.time and self.cannot_coarsen:
             found.append(
-                f"The grid of {self._named([self.time])} has too few instants inside the pulses or the "
+                f"The grid of {_named(self.time)} has too few instants inside the pulses or the "
                 "window to show its bias, which may be large. Raise steps."
             )
+        missing_peaks = self.problem.grids_missing_peaks()
         found += [
-            f"The grid of {self._named([axis])} misses peaks of the formulas between its points, so P may "
+            f"The grid of {_named([axis])} misses peaks of the formulas between its points, so P may "
             "be far off. Raise steps, or leave it out."
-            for axis in missed_curves(self.compiled.lowering, self.compiled.finest)
+            for axis in self.outline.grids
+            if axis.name in missing_peaks
         ]
-        own = self.answer.estimate.bias
+        own = self.ratio.estimate.bias
         if own is not None and abs(own) > self.cov:
             found.append(
                 f"The finest level is estimated to differ from the limit by {own:+.0%} in P, "
@@ -147,8 +155,9 @@ class GridEffects:
             )
         return found
 
-    def _named(self, axes: list[Coordinate]) -> str:
-        return " and ".join(f"{axis.name} ({self.compiled.lowering.steps(axis)} steps)" for axis in axes)
+
+def _named(axes: Sequence[GridAxis]) -> str:
+    return " and ".join(f"{axis.name} ({axis.steps} steps)" for axis in axes)
 
 
 def _with_history(timeline: Timeline, sample: Failures) -> Failures:

@@ -8,42 +8,32 @@ from dataclasses import replace
 
 import numpy as np
 
-from rareflow.compiler.derivatives.quantities import Quantity
-from rareflow.compiler.derivatives.scores import Scores
-from rareflow.compiler.evaluation.inputs import Inputs
-from rareflow.compiler.evaluation.problems import CompiledProblem, problem_of
-from rareflow.compiler.program.faults import Faults
 from rareflow.errors import ModelError, RareflowError
-from rareflow.model.declarations import Param
-from rareflow.problem import Array, Design, Estimate, Failures
+from rareflow.problem import (
+    Array,
+    Design,
+    Estimate,
+    Failures,
+    Quantity,
+    ReviewProblem,
+)
 from rareflow.results import Sensitivities, Sensitivity
 from rareflow.studies.findings.boundary import Boundary, Mean, mean_given_failure
-from rareflow.studies.run.conditional import Answer, Factor
+from rareflow.studies.run.conditional import RatioEstimate, RatioFactor
 from rareflow.studies.run.session import Session
 
 # Of a run's cost, what differences may add: with formulas, and with a solver.
 _FORMULA_SHARE, _SOLVER_SHARE = 0.5, 0.25
 _FEWEST_POINTS = 40
 _MOST_DIFFERENCES = 200
-_SCORED_NUMBERS = 4_000_000
 
 Derivatives = dict[str, tuple[Mean, str]]
 
 
-def for_review(problem: CompiledProblem) -> CompiledProblem:
-    """The problem for a second look at known samples: solvers answer from memory, and faults end nothing."""
-    runtime = replace(problem.runtime, faults=Faults(strict=False), recall=True)
-    return problem_of(problem.compiled, runtime, problem.part)
-
-
-def _perturbed(problem: CompiledProblem, quantity: Quantity, step: float) -> CompiledProblem:
-    return problem_of(problem.compiled.perturbed(quantity.perturbation(step)), problem.runtime, problem.part)
-
-
 def _slopes(
-    problem: CompiledProblem,
+    problem: ReviewProblem,
     quantity: Quantity,
-    change: Callable[[CompiledProblem], Array],
+    change: Callable[[ReviewProblem], Array],
     depth: Array | float,
 ) -> Array:
     """The derivative of the margin by a forward difference. `depth` is a change that would move P e-fold.
@@ -54,17 +44,17 @@ def _slopes(
 
     def attempt(step: float) -> tuple[float, Array, float]:
         try:
-            moved = _perturbed(problem, quantity, step)
+            moved = problem.perturbed(quantity, step)
         except RareflowError:
             # At the edge of its range.
-            moved, step = _perturbed(problem, quantity, -step), -step
+            moved, step = problem.perturbed(quantity, -step), -step
         changes = change(moved)
         effects = np.nan_to_num(np.abs(changes) / depth, nan=1e300)
         return abs(step), changes / step, float(np.quantile(effects, 0.99, method="higher"))
 
     share, lowest, highest = 1e-4 if quantity.reaches_field else 1e-6, 1e-10, 1e-2
     if quantity.reaches_solver:
-        share, lowest, highest = 1e-2 if quantity.key else 1e-3, 3e-3, 1.0
+        share, lowest, highest = 1e-2 if quantity.kind == "argument" else 1e-3, 3e-3, 1.0
     step, slopes, effect = attempt(share * quantity.scale)
     for _ in range(4):
         if effect > highest:
@@ -72,11 +62,7 @@ def _slopes(
                 max(step * max(0.1 * highest / effect, 1e-8), 1e-14 * abs(quantity.value))
             )
             continue
-        if (
-            effect > lowest
-            or not isinstance(quantity.owner, Param)
-            or (quantity.reaches_solver and quantity.value)
-        ):
+        if effect > lowest or quantity.kind != "param" or (quantity.reaches_solver and quantity.value):
             break
         try:
             wider = attempt(step * math.sqrt(highest / lowest) * 3)
@@ -93,22 +79,26 @@ def _slopes(
 
 @np.errstate(all="ignore")
 def sensitivities(
-    session: Session, answer: Answer, quantities: Sequence[Quantity], run_cost: float, warnings: list[str]
+    session: Session,
+    ratio: RatioEstimate,
+    quantities: Sequence[Quantity],
+    run_cost: float,
+    warnings: list[str],
 ) -> Sensitivities:
-    probability, cov = answer.estimate.probability, answer.estimate.cov
+    probability, cov = ratio.estimate.probability, ratio.estimate.cov
     assert probability is not None
     wanted = [quantity for quantity in quantities if quantity.matters]
     missing: dict[str, str] = {}
     parts = [
-        _of_factor(session, factor, wanted, run_cost / len(answer.factors), missing)
-        for factor in answer.factors
+        _of_factor(session, factor, wanted, run_cost / len(ratio.factors), missing)
+        for factor in ratio.factors
     ]
     entries = {}
     for quantity in quantities:
         if not quantity.matters:
             entries[quantity.name] = Sensitivity(quantity.value, 0.0, 0.0, 0.0, "unused")
         elif all(quantity.name in part for part in parts):
-            means = [(factor.power, part[quantity.name][0]) for factor, part in zip(answer.factors, parts)]
+            means = [(factor.power, part[quantity.name][0]) for factor, part in zip(ratio.factors, parts)]
             slope = sum(power * mean.value for power, mean in means)
             own = sum(power**2 * mean.variance for power, mean in means)
             shared = sum(power**2 * mean.covariance for power, mean in means)
@@ -138,9 +128,9 @@ def sensitivities(
 
 
 def _of_factor(
-    session: Session, factor: Factor, wanted: Sequence[Quantity], cost: float, missing: dict[str, str]
+    session: Session, factor: RatioFactor, wanted: Sequence[Quantity], cost: float, missing: dict[str, str]
 ) -> Derivatives:
-    estimate, problem = factor.estimate, for_review(factor.problem)
+    estimate, problem = factor.estimate, factor.problem.second_look()
     assert estimate.failures is not None
     if estimate.probability == 1 and estimate.design is None:
         return {quantity.name: (Mean(0.0), "score") for quantity in wanted}
@@ -175,25 +165,19 @@ def _drowned(quantities: Sequence[Quantity], scored: Derivatives) -> list[Quanti
     return [quantity for quantity, size, error in sizes if error > max(5.0, largest / 2, size / 3)]
 
 
-def _by_score(problem: CompiledProblem, estimate: Estimate, quantities: Sequence[Quantity]) -> Derivatives:
+def _by_score(problem: ReviewProblem, estimate: Estimate, quantities: Sequence[Quantity]) -> Derivatives:
     """∂ ln P / ∂θ = E[score | failure]: Proppe (2020), eq. (16), and with levels eq. (21)."""
     sample = estimate.telescope or estimate.failures
     if not quantities or sample is None:
         return {}
-    inputs = Inputs(problem.compiled, problem.runtime)
-    values = np.empty((len(quantities), len(sample)))
-    size = max(64, _SCORED_NUMBERS // max(problem.dimension, sum(inputs.widths)))
-    for start in range(0, len(sample), size):
-        points = sample.points[start : start + size]
-        scores = Scores(problem.compiled, points, inputs.values(points))
-        values[:, start : start + size] = [scores.of(quantity) for quantity in quantities]
+    values = problem.scores(quantities, sample.points)
     return {
         quantity.name: (mean_given_failure(sample, row), "score") for quantity, row in zip(quantities, values)
     }
 
 
 def _at_design_points(
-    problem: CompiledProblem,
+    problem: ReviewProblem,
     design: Design,
     quantities: Sequence[Quantity],
     found: Derivatives,
@@ -201,7 +185,7 @@ def _at_design_points(
 ) -> None:
     margins, depths = problem.margin(design.contacts), 1 / np.maximum(np.abs(design.influences), 1e-300)
     for quantity in quantities:
-        if quantity.reaches_jump and not problem.compiled.smooth:
+        if quantity.reaches_jump and not problem.outline.smooth:
             missing[quantity.name] = "it moves a jump of the limit state, which a design point cannot show"
             continue
         try:
@@ -216,7 +200,7 @@ def _no_small_change(error: RareflowError) -> str:
 
 
 def _by_differences(
-    problem: CompiledProblem,
+    problem: ReviewProblem,
     estimate: Estimate,
     quantities: Sequence[Quantity],
     run_calls: float,
@@ -264,7 +248,7 @@ def _on_boundary(
 ) -> None:
     problem = boundary.problem
     stepped = bool(boundary.on_atom.any())
-    smooth = controlled and problem.compiled.smooth and not stepped
+    smooth = controlled and problem.outline.smooth and not stepped
     control = boundary.control(1e-6 if problem.exact else 1e-2) if smooth else None
     flat = smooth and control is None
     for quantity in quantities:
@@ -308,14 +292,14 @@ def _across_jumps(boundary: Boundary, quantity: Quantity) -> Array | None:
 
     def leaving(step: float, rows: Array | slice = slice(None)) -> tuple[Array, Array]:
         down, up = (
-            _perturbed(boundary.problem, quantity, sign * step).margin(sample.points[rows]) > 0
+            boundary.problem.perturbed(quantity, sign * step).margin(sample.points[rows]) > 0
             for sign in (-1, 1)
         )
         return down.astype(float), up.astype(float)
 
     few = np.arange(len(sample))[:: max(1, len(sample) // 48)]
     # A param at 0 has no size of its own to go by.
-    unsized = isinstance(quantity.owner, Param) and not quantity.value
+    unsized = quantity.kind == "param" and not quantity.value
     step, widest = 3e-3 * quantity.scale, 1e12 if unsized else 0.2 * quantity.scale
     for _ in range(16 if unsized else 5):
         share = float(np.mean(sum(leaving(step, few))))

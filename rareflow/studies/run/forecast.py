@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from rareflow.compiler.evaluation.problems import CompiledProblem
 from rareflow.estimators.method import Method
+from rareflow.problem import ReviewProblem
 from rareflow.studies.run.settings import Settings
 
 _SLOW_CALL, _LONG_WAIT, _SILENCE = 0.002, 30.0, 60.0
@@ -23,7 +23,7 @@ class Workload:
     leveled: bool = False
 
 
-def workload_of(method: Method, problem: CompiledProblem, cov: float) -> Workload:
+def workload_of(method: Method, problem: ReviewProblem, cov: float) -> Workload:
     calls_per_answer = 1 if problem.solver_reads_time else problem.calls_per_sample
     return Workload(method, method.expected_calls(problem, cov), calls_per_answer, len(problem.levels) > 1)
 

@@ -1,30 +1,41 @@
-"""From a model and settings to a compiled model and a method that fits it, before any call."""
+"""From a model and settings to a compiled model and a method that fits it, before any call.
+
+This is the one place where the studies enter the compiler.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from rareflow.compiler.compiled import Compiled
-from rareflow.compiler.event.event import chosen_failures
-from rareflow.compiler.lowering.lowering import Lowering
-from rareflow.compiler.lowering.variant import Variant
-from rareflow.compiler.transform.first_grids import first_steps
+from rareflow.compiler import CompiledModel, Resources, compile_inputs, compile_model, depends_on_time
 from rareflow.errors import ModelError
 from rareflow.estimators import METHODS
 from rareflow.estimators.choice import Choice, choose, require_fit, uses_coarse_levels
 from rareflow.model.declarations import Declarations
-from rareflow.model.graph import Coordinate
+from rareflow.problem import InputValues, ProblemFamily
+from rareflow.studies.run.session import Session
 from rareflow.studies.run.settings import Settings, param_values
 
 
 @dataclass(frozen=True)
 class Prepared:
-    compiled: Compiled
+    """A model that is ready to run under these settings."""
+
+    declared: Declarations
+    settings: Settings
+    compiled: CompiledModel
     choice: Choice
 
+    def problems(self, session: Session) -> ProblemFamily:
+        return self.compiled.problems(_resources(session))
 
-def levels_of(declared: Declarations, finest: int | None) -> tuple[int | None, ...]:
+
+def _resources(session: Session) -> Resources:
+    return Resources(session.meter, session.runner, session.settings.on_error, session.threads)
+
+
+def _levels_of(declared: Declarations, finest: int | None) -> tuple[int | None, ...]:
     level = declared.level
     if level is None:
         if finest is not None:
@@ -37,46 +48,34 @@ def levels_of(declared: Declarations, finest: int | None) -> tuple[int | None, .
     return tuple(range(level.first, (level.last if finest is None else finest) + 1))
 
 
-def prepare(
-    declared: Declarations, settings: Settings, steps: Mapping[Coordinate, int] | None = None
-) -> Prepared:
+def prepare(declared: Declarations, settings: Settings, steps: Mapping[str, int] | None = None) -> Prepared:
+    """`steps` is for the grids that the model leaves open. Without it, the compiler chooses first ones."""
     if not settings.extern and declared.externs:
         extern = declared.externs[0]
         raise ModelError(
             "no-extern", f"the model has the extern '{extern.name}', which would run code", span=extern.span
         )
-    in_time = any(failure.condition.coordinates for failure in chosen_failures(declared, settings.event))
+    in_time = depends_on_time(declared, settings.event)
     method, observed = METHODS[settings.method], bool(declared.conditions or declared.measurements)
     require_fit(method, in_time=in_time, leveled=declared.level is not None, observed=observed)
-    levels = levels_of(declared, settings.level)
-    variant = Variant(
-        param_values(declared, settings.set),
+    levels = _levels_of(declared, settings.level)
+    compiled = compile_model(
+        declared,
+        params=param_values(declared, settings.set),
         levels=levels if uses_coarse_levels(method, in_time) else levels[-1:],
         event=settings.event,
-        during=settings.during,
+        window=settings.during,
+        steps=steps,
     )
-    if settings.during:
-        _check_window(declared, variant, in_time)
-    compiled = Compiled(
-        declared, replace(variant, steps=first_steps(declared, variant) if steps is None else steps)
-    )
-    if in_time and not compiled.finest.in_time and (settings.during or method.needs == "time"):
+    outline = compiled.outline
+    if in_time and not outline.in_time and (settings.during or method.needs == "time"):
         raise ModelError("bad-setting", "with these numbers the event does not change with time")
-    return Prepared(
-        compiled,
-        choose(method, settings.options, compiled.finest.in_time, variant.levels, compiled.layout.dimensions),
-    )
+    choice = choose(method, settings.options, outline.in_time, outline.levels, outline.dimensions)
+    return Prepared(declared, settings, compiled, choice)
 
 
-def _check_window(declared: Declarations, variant: Variant, in_time: bool) -> None:
-    if not in_time or declared.time is None or variant.during is None:
-        raise ModelError(
-            "bad-setting", "a window of time was asked for, but the event does not depend on time"
-        )
-    start, end = Lowering(declared, variant, variant.levels[-1]).interval(declared.time)
-    opens, closes = variant.during
-    if not start <= opens < closes <= end:
-        raise ModelError(
-            "bad-setting",
-            f"the window {opens:g}:{closes:g} must run upwards, within the time [{start:g}, {end:g}]",
-        )
+def prepare_inputs(declared: Declarations, session: Session) -> InputValues:
+    """All the random inputs, with no event."""
+    params = param_values(declared, session.settings.set)
+    level = _levels_of(declared, session.settings.level)[-1]
+    return compile_inputs(declared, _resources(session), params=params, level=level)

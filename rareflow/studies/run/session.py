@@ -14,11 +14,8 @@ from pathlib import Path
 
 import numpy as np
 
-from rareflow.compiler.evaluation.problems import CompiledProblem
-from rareflow.compiler.program.faults import Faults
-from rareflow.compiler.program.runtime import Runtime
 from rareflow.estimators.method import Method
-from rareflow.problem import Estimate, Goal, Meter, Stop
+from rareflow.problem import Estimate, Goal, Meter, ReviewProblem, Stop
 from rareflow.results.files import require_writable_report
 from rareflow.solvers import Runner
 from rareflow.studies.run.forecast import Forecast, workload_of
@@ -41,6 +38,7 @@ class Session:
             require_writable_report(Path(settings.report))
         self.settings = settings
         self.meter = Meter(settings.max_calls, settings.max_seconds)
+        self.threads = settings.workers or _cores()
         self.runner = Runner(
             workers=settings.workers,
             executor=settings.executor,
@@ -77,10 +75,6 @@ class Session:
         """The generator of the next stage."""
         return np.random.Generator(np.random.SFC64(self._seeds.spawn(1)[0]))
 
-    def runtime(self) -> Runtime:
-        faults = Faults(strict=self.settings.on_error == "stop", as_failure=self.settings.on_error != "safe")
-        return Runtime(self.meter, self.runner, faults, self.settings.workers or _cores())
-
     @contextmanager
     def stoppable(self) -> Iterator[None]:
         """The end of a budget, or Ctrl-C, ends the block and nothing else."""
@@ -104,7 +98,7 @@ class Session:
         finally:
             meter.max_calls, meter.deadline = most, deadline if meter.deadline > -math.inf else -math.inf
 
-    def drive(self, method: Method, problem: CompiledProblem, goal: Goal) -> Estimate:
+    def drive(self, method: Method, problem: ReviewProblem, goal: Goal) -> Estimate:
         """Run an estimator to its end, or as far as it gets."""
         best, self.trace = Estimate(method.name), []
         if not problem.cheap:

@@ -1,0 +1,1 @@
+"""What the compiler tells a study of a model, in names, numbers and text."""

@@ -1,0 +1,51 @@
+"""A compiled model as an `Outline`."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rareflow.compiler.compiled import Compiled
+from rareflow.compiler.transform.first_grids import finest_steps
+from rareflow.model.graph import Coordinate
+from rareflow.problem import GridAxis, InputPlace, Outline
+
+
+def outline_of(compiled: Compiled) -> Outline:
+    declared, layout, event = compiled.declared, compiled.layout, compiled.finest
+    return Outline(
+        levels=compiled.variant.levels,
+        dimensions=tuple(layout.dimensions),
+        inputs=_places(compiled),
+        grids=tuple(_grid(compiled, axis) for axis in declared.coordinates),
+        statements=tuple(failure.name for failure in compiled.failures),
+        statement_of_mode=tuple(event.statements),
+        random=any(len(layout.used(owner)) for owner in layout.rows),
+        in_time=event.in_time,
+        smooth=event.smooth,
+        window=compiled.variant.during,
+        has_pulses=any(field.duration for field in compiled.processes),
+        has_continuous_process=any(field.kernel for field in compiled.processes),
+        has_evidence=event.evidence is not None,
+        measured_values=sum(measurement.values.size or 1 for measurement in declared.measurements),
+    )
+
+
+def _places(compiled: Compiled) -> dict[str, InputPlace]:
+    declared, rows = compiled.declared, compiled.layout.rows
+    variables = {
+        owner.name: InputPlace("vector" if owner.size else "scalar", rows[owner]) for owner in declared.inputs
+    }
+    # A field that the event does not read has no expansion, and so no modes.
+    fields = {field.name: InputPlace("field", rows.get(field, np.empty(0, int))) for field in declared.fields}
+    return variables | fields
+
+
+def _grid(compiled: Compiled, axis: Coordinate) -> GridAxis:
+    return GridAxis(
+        name=axis.name,
+        is_time=axis.is_time,
+        steps=compiled.lowering.steps(axis),
+        free=axis.steps is None,
+        most_steps=finest_steps(compiled.declared, axis),
+        integrated=axis in compiled.lowering.gridded,
+    )

@@ -1,0 +1,201 @@
+"""What a study may ask of a model, beyond what an estimator may.
+
+An estimator finds failing points. A study asks for several probabilities of one model, and then looks at
+those points again: in the user's own terms, on coarser grids, and with one number changed.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from rareflow.errors import RunError
+from rareflow.problem.estimate import Failures
+from rareflow.problem.outline import Outline
+from rareflow.problem.problem import Array, Problem
+
+# The evidence alone; and together with it, the failure, a failure before the window, or none before it.
+Part = Literal["evidence", "failure", "before", "survival"]
+
+
+@dataclass(frozen=True)
+class FailedCalls:
+    """The calls that have given no number so far, and how they are taken."""
+
+    count: int
+    # The distance of the nearest from the origin of standard normal space.
+    nearest: float
+    # Whether those that could matter end the run; and whether the others count as failures.
+    strict: bool
+    as_failure: bool
+
+
+@dataclass(frozen=True)
+class LikelihoodBound:
+    """The bound on the log-likelihood by which measurements become an event."""
+
+    value: float
+    # The log-likelihood is cut off only this far above the bound.
+    headroom: float
+    # Whether some call so far was cut off.
+    exceeded: bool
+
+
+@dataclass(kw_only=True)
+class Quantity(ABC):
+    """A number that the user wrote, and that gets a sensitivity. Only a problem can say which it changes."""
+
+    name: str
+    value: float
+    # A natural size, for the steps of differences.
+    scale: float
+    # "argument" is one of a distribution or a copula, or one entry of a matrix; "correlation" is a whole one.
+    kind: Literal["param", "argument", "correlation"]
+    # It moves the limit state or a support, so that the score does not give its whole effect.
+    moves_boundary: bool = False
+    # Whether a change of it alters the arguments of a solver, the place of a jump, or a field's expansion.
+    reaches_solver: bool = False
+    reaches_jump: bool = False
+    reaches_field: bool = False
+
+    @property
+    @abstractmethod
+    def matters(self) -> bool:
+        """Whether the event depends on it at all."""
+
+
+class InputValues(ABC):
+    """From points in standard normal space back to the inputs in the user's own terms."""
+
+    # Of the points that it takes; and how many values it gives for each.
+    dimension: int
+    width: int
+    # Whether the distribution of some input depends on a solver's answer.
+    need_solver: bool
+
+    @abstractmethod
+    def at(self, u: Array) -> dict[str, Array]:
+        """By the name of the input, an array of shape (components, points)."""
+
+    @abstractmethod
+    def labels(self, name: str) -> list[str]:
+        """A heading for each component of an input."""
+
+
+class ProblemFamily(ABC):
+    """The problems behind one conditional probability.
+
+    They share the scales of comparisons, the bound on the likelihood, and the record of failed calls.
+    """
+
+    @abstractmethod
+    def problem(self, part: Part = "failure") -> ReviewProblem:
+        """On the finest level."""
+
+    @abstractmethod
+    def bound_likelihood(self, bound: float) -> None:
+        """Set the bound on the log-likelihood, also for the problems that were handed out before."""
+
+    @abstractmethod
+    def failed_calls(self) -> FailedCalls: ...
+
+    @abstractmethod
+    def failed_call_error(self) -> RunError:
+        """The failed call nearest the origin, explained. There must be one."""
+
+    @abstractmethod
+    def reversing_failed_calls(self) -> ProblemFamily:
+        """The same problems, with failed calls taken the other way, recorded apart, and never fatal."""
+
+
+class ReviewProblem(Problem):
+    """A problem as a study sees it. Each problem derived from it gives the same meaning to the same `u`."""
+
+    # If not, one answer of the solver serves every instant of a sample.
+    solver_reads_time: bool
+
+    @property
+    @abstractmethod
+    def outline(self) -> Outline: ...
+
+    @property
+    def follows_survival(self) -> bool:
+        """Whether the event is a first failure in a window, which a path must survive to reach."""
+        return self.timeline is not None and self.timeline.follows_survival
+
+    # Margins at known points.
+
+    @abstractmethod
+    def second_look(self) -> ReviewProblem:
+        """The problem for known samples: solvers answer from memory, and failed calls end nothing."""
+
+    @abstractmethod
+    def worst(self, u: Array) -> tuple[Array, Array]:
+        """The margins over time, and the instants that set them."""
+
+    @abstractmethod
+    def margin_at(self, u: Array, instants: Array | None) -> Array:
+        """The margin near points whose worst instants are known, at one call each."""
+
+    @abstractmethod
+    def statements_failing(self, u: Array) -> Array:
+        """Shape (statements, points): whether each failure statement holds."""
+
+    # Measurements.
+
+    @abstractmethod
+    def likelihood(self, u: Array, peak: bool = False) -> Array:
+        """The log-likelihood of the measurements, or the highest that any measured values could have."""
+
+    @abstractmethod
+    def likelihood_bound(self) -> LikelihoodBound: ...
+
+    # The inputs.
+
+    @abstractmethod
+    def normal_scores(self, u: Array) -> Array:
+        """Shape (coordinates, points): the inputs as standard normals that keep their dependence."""
+
+    @abstractmethod
+    def gradient_by_scores(self, gradient: Array, point: Array) -> Array:
+        """From a gradient by `u` at one point to that by the normal scores."""
+
+    @abstractmethod
+    def input_values(self) -> InputValues:
+        """Of the variables. One that the event does not read stays at its median."""
+
+    @abstractmethod
+    def typical_field_values(self, sample: Failures, most: int) -> dict[str, float]:
+        """By process or field, its median over at most so many points, where it is most unusual in space.
+
+        A value that depends on time is taken at the worst instant, and left out if the sample has no history.
+        """
+
+    # Sensitivities.
+
+    @abstractmethod
+    def quantities(self) -> Sequence[Quantity]: ...
+
+    @abstractmethod
+    def scores(self, quantities: Sequence[Quantity], u: Array) -> Array:
+        """Shape (quantities, points): the derivative of the inputs' log-density, at fixed input values."""
+
+    @abstractmethod
+    def perturbed(self, quantity: Quantity, step: float) -> ReviewProblem:
+        """The finest level, with a small step added to one number. A `ModelError` if that is not allowed."""
+
+    # Grids.
+
+    @abstractmethod
+    def coarsened(self, stride: int) -> ReviewProblem:
+        """With integrals and extremes over every so many points. Compare its margins with stride 1's."""
+
+    @abstractmethod
+    def is_rough(self, axes: Collection[str]) -> bool:
+        """Whether some process or field has paths with no slope along one of these axes."""
+
+    @abstractmethod
+    def grids_missing_peaks(self) -> list[str]:
+        """The axes whose grid misses much of the range of a formula that holds nothing random."""
