@@ -22,9 +22,34 @@ from rareflow.studies.run.session import Session
 from rareflow.studies.run.settings import Keywords, Settings, param_named, settings_for
 from rareflow.studies.run.status import Z95
 
+# Newton's steps need a handful of runs. The rest allows for a blind search and for bisection.
 _MOST_RUNS = 24
 # The standard error of the value that the last run aims at, relative to the value.
 _PRECISION = 0.003
+# Runs aim at this c.o.v. until β is this close to the target: it shows the way, at a fraction of the cost.
+_ROUGH_COV, _CLOSE = 0.12, 0.6
+# Further than this from the target β, a learnt density says little of where failure will lie next.
+_FAR = 1.5
+# A difference of β counts as real beyond so many standard errors.
+_CLEAR = 3
+# FORM has no standard error. It stops at this distance from the target β, if the slope adds half as much.
+_BETA_TOLERANCE = 2e-4
+# The relative error that a slope has at least, so that FORM's gets a finite weight.
+_LEAST_SLOPE_ERROR = 1e-3
+# A secant is off by the curvature between its ends: in β, by about this times the square of its rise.
+_CURVATURE = 0.15
+# How often a value that the model refuses is moved halfway back to the last one.
+_MOST_RETREATS = 12
+# A bracket so narrow, relative to its ends, lies across a jump of β.
+_CLOSED_BRACKET = 1e-9
+# A slope holds only nearby. A step changes a value's logarithm by at most the first of these, or else the
+# value by the second times its size.
+_LONGEST_LOG_STEP, _LONGEST_STEP = 1.5, 4
+# A value that has shrunk to this share of the first is heading for 0, which steps in its logarithm never
+# pass.
+_NEARLY_ZERO = 1e-3
+# With no slope, the k-th pair of looks goes 2^(k^1.5) times up and down: four pairs reach a factor of 256.
+_BLIND_LOOKS, _BLIND_GROWTH = 8, 1.5
 
 
 @dataclass(frozen=True)
@@ -106,20 +131,24 @@ def _target(beta: float | None, probability: float | None) -> float:
     return -float(special.ndtri(probability))
 
 
+def _within(low: float, high: float, proposed: float) -> float:
+    """The proposed value if the bracket holds it, or else its middle. NaN if the bracket has closed."""
+    if high - low < _CLOSED_BRACKET * max(abs(low), abs(high)):
+        return math.nan
+    if low < proposed < high:
+        return proposed
+    return math.sqrt(low * high) if low > 0 else (low + high) / 2
+
+
 class _Search:
     def __init__(self, session: Session, model: Model, settings: Settings, name: str, target: float) -> None:
-        self.session, self.model, self.settings, self.name, self.target = (
-            session,
-            model,
-            settings,
-            name,
-            target,
-        )
+        self.session, self.model, self.settings = session, model, settings
+        self.name, self.target = name, target
         self.start = Start.now(session)
         self.points: list[_Point] = []
         self.last: Run | None = None
         self.approximate = METHODS[settings.method].approximate
-        self._blind = 0
+        self._blind_looks = 0
 
     def first_guess(self, value: float) -> float:
         """FORM's solution, where it has one: it costs little however far off the model's own value is."""
@@ -134,7 +163,7 @@ class _Search:
 
     def run(self, value: float) -> tuple[float, float] | None:
         """The value and its standard error, if the target can be met."""
-        cov, rough = self.settings.cov, max(self.settings.cov, 0.12)
+        cov, rough = self.settings.cov, max(self.settings.cov, _ROUGH_COV)
         precision, solved = cov if self.approximate else rough, None
         for _ in range(_MOST_RUNS):
             point = self._visit(value, precision)
@@ -145,8 +174,8 @@ class _Search:
             # The last Newton step is taken without a run, so it must be short enough to add no error.
             if (
                 precision <= cov
-                and abs(step * slope) <= max(3 * point.error, 2e-4)
-                and abs(step) * slope_error <= max(point.error, 1e-4)
+                and abs(step * slope) <= max(_CLEAR * point.error, _BETA_TOLERANCE)
+                and abs(step) * slope_error <= max(point.error, _BETA_TOLERANCE / 2)
             ):
                 error = math.hypot(point.error, step * slope_error) / abs(slope)
                 solved = point.value + step, error
@@ -154,14 +183,14 @@ class _Search:
             value = self._next(point, step)
             if not math.isfinite(value):
                 break
-            if abs(point.beta - self.target) < 0.6:
+            if abs(point.beta - self.target) < _CLOSE:
                 elasticity = abs(slope * value) * max(abs(self.target), 1.0)
                 precision = min(cov, max(cov / 2, _PRECISION * elasticity))
         return solved
 
     def _visit(self, value: float, cov: float) -> _Point | None:
         """A run at this value or, where the model refuses it, nearer the last one."""
-        for _ in range(12):
+        for _ in range(_MOST_RETREATS):
             settings = replace(self.settings, cov=cov, set={**self.settings.set, self.name: value})
             try:
                 prepared = prepare(declarations(self.model), settings)
@@ -172,8 +201,7 @@ class _Search:
                 value = (value + self.points[-1].value) / 2
         else:
             return None
-        # Far from where it was learnt, a density says little of where failure now lies.
-        far = not self.points or not abs(self.points[-1].beta - self.target) < 1.5
+        far = not self.points or not abs(self.points[-1].beta - self.target) < _FAR
         warm_starts = self.last.ratio.warm_starts if self.last else None
         run = self.last = refined(
             self.session, self.model, prepared, Start.now(self.session, warm_starts, explore=far)
@@ -198,58 +226,52 @@ class _Search:
         """The run's own sensitivity and the secant to the run before, weighted by their precision."""
         if not math.isfinite(point.beta):
             return 0.0, math.inf
-        candidates = [(point.slope, max(point.slope_error, 1e-3 * abs(point.slope)))] if point.guides else []
+        own_error = max(point.slope_error, _LEAST_SLOPE_ERROR * abs(point.slope))
+        candidates = [(point.slope, own_error)] if point.guides else []
         for other in self.points[:-1]:
             rise, noise = point.beta - other.beta, math.hypot(point.error, other.error)
-            if math.isfinite(rise) and abs(rise) > 3 * noise and other.value != point.value:
-                # A long secant is off by the curvature between its ends.
-                candidates.append(
-                    (
-                        rise / (point.value - other.value),
-                        math.hypot(noise, 0.15 * rise**2) / abs(point.value - other.value),
-                    )
-                )
+            if math.isfinite(rise) and abs(rise) > _CLEAR * noise and other.value != point.value:
+                span = point.value - other.value
+                candidates.append((rise / span, math.hypot(noise, _CURVATURE * rise**2) / abs(span)))
         if not candidates:
             return 0.0, math.inf
         slopes, errors = np.array(candidates).T
         return float(np.average(slopes, weights=errors**-2)), float((errors**-2).sum() ** -0.5)
 
     def _next(self, point: _Point, step: float) -> float:
-        """NaN if there is nowhere left to look."""
-        value = point.value
-        clear = [p for p in self.points if abs(p.beta - self.target) > 3 * p.error]
-        pairs = [(a.value, b.value) for a in clear for b in clear if a.beta < self.target < b.beta]
-        if pairs:
-            low, high = sorted(min(pairs, key=lambda pair: abs(pair[0] - pair[1])))
-            if high - low < 1e-9 * max(abs(low), abs(high)):
-                return math.nan
-            return (
-                value + step
-                if low < value + step < high
-                else math.sqrt(low * high)
-                if low > 0
-                else (low + high) / 2
-            )
-        origin = self.points[0].value
+        """The value to try next, or NaN if there is nowhere left to look. With no slope, `step` is NaN."""
+        if bracket := self._bracket():
+            return _within(*bracket, point.value + step)
         if math.isfinite(step):
-            if (
-                origin > 0
-                and value > 0
-                and not any(p.value <= 0 for p in self.points)
-                and value > 1e-3 * origin
-            ):
-                # Most params are sizes: they must stay positive, and β is nearly linear in their logarithm.
-                return value * math.exp(float(np.clip(step / value, -1.5, 1.5)))
-            reach = 4 * max(abs(value), abs(origin), 1.0 if not origin else 0.0)
-            return value + float(np.clip(step, -reach, reach))
-        # No slope to follow: look ever farther to both sides.
-        blind = self._blind = self._blind + 1
-        if blind > 8:
+            return self._limited(point.value, step)
+        return self._blind_look()
+
+    def _bracket(self) -> tuple[float, float] | None:
+        """The closest two values that lie clearly on either side of the target, the lower one first."""
+        clear = [point for point in self.points if abs(point.beta - self.target) > _CLEAR * point.error]
+        pairs = [(a.value, b.value) for a in clear for b in clear if a.beta < self.target < b.beta]
+        if not pairs:
+            return None
+        closest = min(pairs, key=lambda pair: abs(pair[0] - pair[1]))
+        return min(closest), max(closest)
+
+    def _limited(self, value: float, step: float) -> float:
+        """Where Newton's step leads if it is kept short, as no bracket holds it in."""
+        origin = self.points[0].value
+        if all(point.value > 0 for point in self.points) and value > _NEARLY_ZERO * origin:
+            # Most params are sizes: they must stay positive, and β is nearly linear in their logarithm.
+            return value * math.exp(float(np.clip(step / value, -_LONGEST_LOG_STEP, _LONGEST_LOG_STEP)))
+        reach = _LONGEST_STEP * max(abs(value), abs(origin) or 1.0)
+        return value + float(np.clip(step, -reach, reach))
+
+    def _blind_look(self) -> float:
+        """With no slope to follow: ever farther from the first value, to each side in turn."""
+        self._blind_looks += 1
+        if self._blind_looks > _BLIND_LOOKS:
             return math.nan
-        factor = 2.0 ** ((blind + 1) // 2) ** 1.5
-        return (
-            origin * factor ** (1 if blind % 2 else -1) if origin else (factor - 1) * (1 if blind % 2 else -1)
-        )
+        pair, side = (self._blind_looks + 1) // 2, 1 if self._blind_looks % 2 else -1
+        origin, factor = self.points[0].value, 2.0 ** (pair**_BLIND_GROWTH)
+        return origin * factor**side if origin else (factor - 1) * side
 
     def solution(self, solved: tuple[float, float] | None, asked: dict[str, Any]) -> Solution:
         assert self.last is not None

@@ -24,8 +24,15 @@ from rareflow.studies.run.session import Session
 
 # Of a run's cost, what differences may add: with formulas, and with a solver.
 _FORMULA_SHARE, _SOLVER_SHARE = 0.5, 0.25
+# With fewer failing points, too few lie near the limit state to show its density.
 _FEWEST_POINTS = 40
+# Each difference compiles the model anew.
 _MOST_DIFFERENCES = 200
+# First steps, as shares of a number's scale. A field's expansion is exact to fewer digits than a formula, and
+# a solver to fewer still. A distribution's argument has the spread for its scale, which is the smaller one.
+_FORMULA_STEP, _FIELD_STEP, _SOLVER_STEP, _SOLVER_ARGUMENT_STEP = 1e-6, 1e-4, 1e-3, 1e-2
+# The least and the most that a step should change ln P: above the rounding, and below the bending.
+_FORMULA_EFFECTS, _SOLVER_EFFECTS = (1e-10, 1e-2), (3e-3, 1.0)
 
 Derivatives = dict[str, tuple[Mean, str]]
 
@@ -52,9 +59,12 @@ def _slopes(
         effects = np.nan_to_num(np.abs(changes) / depth, nan=1e300)
         return abs(step), changes / step, float(np.quantile(effects, 0.99, method="higher"))
 
-    share, lowest, highest = 1e-4 if quantity.reaches_field else 1e-6, 1e-10, 1e-2
     if quantity.reaches_solver:
-        share, lowest, highest = 1e-2 if quantity.kind == "argument" else 1e-3, 3e-3, 1.0
+        share = _SOLVER_ARGUMENT_STEP if quantity.kind == "argument" else _SOLVER_STEP
+        lowest, highest = _SOLVER_EFFECTS
+    else:
+        share = _FIELD_STEP if quantity.reaches_field else _FORMULA_STEP
+        lowest, highest = _FORMULA_EFFECTS
     step, slopes, effect = attempt(share * quantity.scale)
     for _ in range(4):
         if effect > highest:
