@@ -14,12 +14,7 @@ from rareflow._version import __version__
 from rareflow.errors import ModelError
 from rareflow.estimators.choice import DEFAULT
 from rareflow.model.builder import Model, declarations
-from rareflow.problem import (
-    Estimate,
-    Part,
-    ReviewProblem,
-    WarmStart,
-)
+from rareflow.problem import Estimate, Part, ReviewProblem, WarmStart
 from rareflow.results import Details, Result, Sensitivities
 from rareflow.results.result import FORMAT, Status, plain
 from rareflow.studies.findings import input_importance

@@ -4,6 +4,7 @@ import pytest
 
 import rareflow as rf
 from rareflow.cli import main
+from rareflow.studies.run.settings import Keywords
 
 
 def warnings_of(text):
@@ -115,7 +116,7 @@ def test_a_slip_in_a_call_gets_its_remedy(call, words):
     assert words in str(caught.value)
 
 
-@pytest.mark.parametrize("name", sorted(rf.studies.settings.Keywords.__annotations__.keys() - {"executor"}))
+@pytest.mark.parametrize("name", sorted(Keywords.__annotations__.keys() - {"executor"}))
 def test_every_keyword_refuses_a_wrong_type(name):
     with pytest.raises(rf.ModelError, match=f"{name} must be"):
         rf.estimate(rf.parse("x ~ Normal(0, 1)\nfailure when x > 3"), **{name: object()})

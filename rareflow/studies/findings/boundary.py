@@ -12,13 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rareflow.problem import (
-    Array,
-    Failures,
-    ReviewProblem,
-    is_defined,
-    is_measured,
-)
+from rareflow.problem import Array, Failures, ReviewProblem, is_defined, is_measured
 
 
 @dataclass(frozen=True)

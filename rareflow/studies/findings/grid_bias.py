@@ -8,11 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rareflow.problem import (
-    Array,
-    Failures,
-    ReviewProblem,
-)
+from rareflow.problem import Array, Failures, ReviewProblem
 from rareflow.studies.findings.boundary import Boundary, Mean, mean_given_failure
 
 # A halving of the steps' length divides the error of a maximum by √2 on rough paths, and by 4 on smooth

@@ -9,14 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rareflow.problem import (
-    Array,
-    Failures,
-    GridAxis,
-    PathHistory,
-    ReviewProblem,
-    Timeline,
-)
+from rareflow.problem import Array, Failures, GridAxis, PathHistory, ReviewProblem, Timeline
 from rareflow.studies.findings import grid_bias
 from rareflow.studies.findings.grid_bias import Bias
 from rareflow.studies.run.conditional import RatioEstimate

@@ -9,14 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from rareflow.errors import ModelError, RareflowError
-from rareflow.problem import (
-    Array,
-    Design,
-    Estimate,
-    Failures,
-    Quantity,
-    ReviewProblem,
-)
+from rareflow.problem import Array, Design, Estimate, Failures, Quantity, ReviewProblem
 from rareflow.results import Sensitivities, Sensitivity
 from rareflow.studies.findings.boundary import Boundary, Mean, mean_given_failure
 from rareflow.studies.run.conditional import RatioEstimate, RatioFactor
@@ -29,7 +22,7 @@ _FEWEST_POINTS = 40
 # Each difference compiles the model anew.
 _MOST_DIFFERENCES = 200
 # First steps, as shares of a number's scale. A field's expansion is exact to fewer digits than a formula, and
-# a solver to fewer still. A distribution's argument has the spread for its scale, which is the smaller one.
+# a solver to fewer still. An argument's scale is often a spread, and so smaller than a param's own value.
 _FORMULA_STEP, _FIELD_STEP, _SOLVER_STEP, _SOLVER_ARGUMENT_STEP = 1e-6, 1e-4, 1e-3, 1e-2
 # The least and the most that a step should change ln P: above the rounding, and below the bending.
 _FORMULA_EFFECTS, _SOLVER_EFFECTS = (1e-10, 1e-2), (3e-3, 1.0)

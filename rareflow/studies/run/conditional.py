@@ -11,13 +11,7 @@ from rareflow.errors import ModelError
 from rareflow.estimators import METHODS
 from rareflow.estimators.choice import DEFAULT
 from rareflow.estimators.method import Method
-from rareflow.problem import (
-    Estimate,
-    Goal,
-    Part,
-    ReviewProblem,
-    WarmStart,
-)
+from rareflow.problem import Estimate, Goal, Part, ReviewProblem, WarmStart
 from rareflow.studies.run import failed_calls
 from rareflow.studies.run.likelihood_bound import first_bound, is_sharp, raised_bound
 from rareflow.studies.run.preparation import Prepared

@@ -11,11 +11,7 @@ import numpy as np
 from numpy.random import Generator
 
 from rareflow.estimators.common.mcmc import Cloud, Walker, spread_over
-from rareflow.problem import (
-    Array,
-    Failures,
-    ReviewProblem,
-)
+from rareflow.problem import Array, Failures, ReviewProblem
 
 # Each round of the climb keeps a quarter of the prior, so that these rounds reach past any real peak.
 _PARTICLES, _KEPT, _MOST_CLIMBS = 64, 16, 200
