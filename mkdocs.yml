@@ -7,6 +7,34 @@ theme:
   # Pygments highlights at build time instead, as it knows .rare through rareflow's own lexer.
   highlightjs: false
 
+plugins:
+  - search
+  - mkdocstrings:
+      custom_templates: docs/templates
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: google
+            # The types of `**keywords` are in a TypedDict, where the parser does not look.
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            docstring_section_style: list
+            filters: ["!^_", "^__call__$"]
+            members_order: source
+            merge_init_into_class: true
+            overloads_only: true
+            heading_level: 3
+            separate_signature: true
+            line_length: 80
+            show_root_heading: true
+            show_root_full_path: false
+            show_bases: false
+            show_labels: false
+            show_source: false
+
+hooks:
+  - docs/api_reference.py
+
 extra_css:
   - images/manual.css
 
@@ -46,6 +74,7 @@ nav:
       - Results: results.md
       - Plots and reports: reports.md
   - Reference:
+      - API: api.md
       - Errors: errors.md
       - Glossary: glossary.md
       - Upgrading: upgrading.md
