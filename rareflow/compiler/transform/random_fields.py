@@ -47,7 +47,7 @@ class FieldKernel:
         varies = self.shapes is not None and self.shapes.ndim > 1
         self.stationary = not varies and not set(field.coordinates) & field.kernel.free
 
-    def __call__(self, a: Sequence[Array], b: Sequence[Array]) -> Array:
+    def __call__(self, a: Sequence[Array | float], b: Sequence[Array | float]) -> Array:
         points = np.broadcast_arrays(*a, *b)
         first, second = [p.ravel() for p in points[: len(a)]], [p.ravel() for p in points[len(a) :]]
         given = [value for p, q in zip(first, second) for value in (np.abs(p - q), (p + q) / 2)]
