@@ -65,7 +65,8 @@ def field_term(lowering: Lowering, field: Field) -> Term:
 
 def coupling_of(lowering: Lowering, pair: CopulaPair) -> Coupling:
     values = {
-        key: lowering.number(node) + lowering.variant.step(pair, key) for key, node in pair.arguments.items()
+        key: lowering.number(node, pair.span) + lowering.variant.step(pair, key)
+        for key, node in pair.arguments.items()
     }
     try:
         return realise_copula(pair.copula, values)
@@ -261,9 +262,9 @@ class Compiled:
                 case Scaled():
                     return random_steps.ScaleStep(op, term) if event.needs_scales else None
                 case SolverCall():
-                    return SolverStep(op, term, step_for)
+                    return SolverStep(op, term, step_for, event.blame_call)
                 case CheckedOutputs():
-                    return OutputCheckStep(op.solver, op.needed)
+                    return OutputCheckStep(op, term, event.blame_call)
                 case LogDensity():
                     return random_steps.LogDensityStep(op.owner, term)
                 case PeakDensity():

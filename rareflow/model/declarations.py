@@ -92,6 +92,26 @@ class Failure(Named):
     condition: Node
 
 
+@dataclass(eq=False, repr=False, slots=True)
+class Use:
+    """An expression where it stands in a text. Equal expressions share a node, but each has its own use.
+
+    The use of a defined name is that of its definition.
+    """
+
+    # None for a statement, a distribution or a string.
+    node: Node | None
+    # None for a name or a number, which is too little to blame.
+    span: Span | None = None
+    # Whether it runs on past the line of its span.
+    continues: bool = False
+    parts: tuple[Use, ...] = ()
+    # Whether it calls a user's function. Its parts are then the arguments, and last the body.
+    expands: bool = False
+    # For a parameter in a function's body, its number.
+    parameter: int | None = None
+
+
 @dataclass(eq=False)
 class Declarations(Owner):
     title: str = ""
@@ -100,7 +120,8 @@ class Declarations(Owner):
     source: str | None = None
     path: str | None = None
     names: dict[str, Span | None] = field(default_factory=dict)
-    spans: dict[Node, Span] = field(default_factory=dict)
+    # The expressions of each statement but the definitions, by the statement's span.
+    uses: dict[Span, Use] = field(default_factory=dict)
     handles: dict[Named, Node] = field(default_factory=dict)
     definitions: dict[str, Node] = field(default_factory=dict)
     params: list[Param] = field(default_factory=list)
@@ -112,6 +133,7 @@ class Declarations(Owner):
     externs: list[Extern] = field(default_factory=list)
     failures: list[Failure] = field(default_factory=list)
     conditions: list[Node] = field(default_factory=list)
+    condition_spans: dict[Node, Span] = field(default_factory=dict)
     measurements: list[Measurement] = field(default_factory=list)
     # Constants that a file passes to sin, cos or tan, by their text. The graph keeps only the results.
     constant_angles: dict[str, float] = field(default_factory=dict)

@@ -13,6 +13,7 @@ from rareflow.errors import ModelError
 from rareflow.language import load, parse
 from rareflow.model.builder import Model, declarations
 from rareflow.model.expressions import functions
+from rareflow.model.places import Link, place_of
 
 PRELUDE = """
 time t in [0, 20]
@@ -126,8 +127,10 @@ def test_estimate_gets_plain_values():
 def test_later_stages_can_point_at_a_subexpression():
     text = "R ~ Normal(3, 1)\nroot(a) = 1 + sqrt(a)\nfailure when root(R) < 0"
     declared = declarations(parse(text, "bar.rare"))
-    square_root = declared.failures[0].condition.args[0].args[1]
-    span = declared.spans[square_root]
+    (failure,) = declared.failures
+    call = failure.condition.args[0]
+    route = [Link(node, None) for node in (failure.condition, call, call.args[1])]
+    span = place_of(declared, failure.span, route).span
     assert (span.path, span.line, span.column, span.length) == ("bar.rare", 2, 15, 7)
     assert (declared.source, declared.path, declared.span) == (text, "bar.rare", None)
     assert (declared.inputs[0].span.line, declared.failures[0].span.line) == (1, 3)

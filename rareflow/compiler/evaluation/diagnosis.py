@@ -7,16 +7,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from rareflow.compiler.compiled import Compiled
-from rareflow.compiler.event.event import Event
-from rareflow.compiler.program.primitives import Distributed, Elementwise, MarginalValue, NormalScore, Where
-from rareflow.compiler.program.program import Program
+from rareflow.compiler.evaluation.undefined import Entry, Trace, culprit, first_undefined, origin
+from rareflow.compiler.event.event import Event, Root
+from rareflow.compiler.lowering.lowering import Visit
+from rareflow.compiler.program.primitives import Distributed, Elementwise, MarginalValue, NormalScore
 from rareflow.compiler.program.runtime import SampleBatch
-from rareflow.compiler.program.terms import Trait
+from rareflow.compiler.program.terms import Term
 from rareflow.errors import RunError
 from rareflow.model.declarations import Field, Input
 from rareflow.model.expressions.notation import to_text
+from rareflow.model.expressions.operations import OPERATIONS
 from rareflow.model.listing import names_of
-from rareflow.problem import Array
+from rareflow.model.places import place_of
 
 _SHOWN = 24
 _REMEDY = (
@@ -25,50 +27,61 @@ _REMEDY = (
 )
 
 
-def diagnose(compiled: Compiled, event: Event, program: Program, batch: SampleBatch) -> RunError:
-    values = program.trace(batch)
-    sample = f"in the sample {_sample(compiled, event, program, values, batch)}"
-    slot = _culprit(program, values)
-    line, term = program.lines[slot], program.terms[slot]
-    if Trait.CALLS_SOLVER in term.traits and batch.solver_errors:
-        error = batch.solver_errors[0]
-        assert isinstance(error, RunError)
-        return RunError(error.code, error.message, "\n".join(filter(None, [error.hint, sample])), error.span)
-    declared = compiled.declared
-    args = program.arguments(line, values)
-    cause = line.step.explain(*args) if line.step else None
-    if cause is None and term.source is not None:
-        cause = f"{to_text(term.source, names_of(declared))} is not a number"
-        if isinstance(term.op, Elementwise):
-            place = np.isnan(values[slot])
-            shown = ", ".join(f"{np.broadcast_to(arg, place.shape)[place][0]:.6g}" for arg in args)
-            cause += f": {term.op.name}({shown})"
-    span = term.op.owner.span if isinstance(term.op, Distributed) else None
-    span = span or (declared.spans.get(term.source) if term.source else None) or compiled.failures[0].span
-    return RunError("not-a-number", cause or "the limit state is not a number", f"{sample}\n{_REMEDY}", span)
+def diagnose(compiled: Compiled, event: Event, roots: Sequence[Root], batch: SampleBatch) -> RunError:
+    # The event's own program has its conditions rewritten, and lacks some of the expressions as written.
+    outputs = [term for root in roots for term in (root.term, *root.outputs)]
+    trace = Trace(compiled.program(event, outputs, direct=event is compiled.finest), batch)
+    undefined = (
+        root for root in roots if any(trace.undefined(term, {}) is not None for term in root.outputs)
+    )
+    error = _fault(event, trace, next(undefined, roots[0]))
+    remedy = _REMEDY if error.code == "not-a-number" else None
+    sample = f"in the sample {_sample(compiled, event, trace)}"
+    error.hint = "\n".join(filter(None, [error.hint, sample, remedy]))
+    return error
 
 
-def _culprit(program: Program, values: Sequence[Array]) -> int:
-    """Follow the NaN from the result back to the first line that made one."""
+def _fault(event: Event, trace: Trace, root: Root) -> RunError:
+    lowering, declared = event.lowering, event.lowering.declared
+    entry = trace.undefined(root.term, {})
+    found = None if entry is None else first_undefined(lowering, trace, event.visits(root), entry)
+    if found is None:
+        cause = None if entry is None else trace.explanation(root.term)
+        return RunError("not-a-number", cause or "the limit state is not a number", span=root.statement)
+    visit, entry = culprit(lowering, trace, *found)
+    parts = lowering.parts(visit)
+    term, entry = origin(trace, visit.term, entry, parts)
+    place = place_of(declared, root.statement, visit.route)
+    if failed := trace.batch.solver_errors.get(term):
+        error = RunError(failed.code, failed.message, failed.hint, failed.span)
+    elif isinstance(term.op, Distributed):
+        cause = trace.explanation(term) or f"{term.op.owner.name} is not a number"
+        return RunError("not-a-number", cause, span=term.op.owner.span)
+    else:
+        written = place.quote if place else to_text(visit.node, names_of(declared))
+        cause = f"{written} is not a number{_operands(trace, visit, parts, term, entry)}"
+        error = RunError("not-a-number", trace.explanation(term) or cause)
+    if place:
+        place.blame(error)
+    error.at(root.statement)
+    return error
 
-    def undefined(slot: int) -> bool:
-        return bool(np.isnan(values[slot]).any())
 
-    slot = next(filter(undefined, program.outputs), program.outputs[0])
-    while True:
-        sources = [source for source, _ in program.lines[slot].args]
-        if isinstance(program.terms[slot].op, Where):
-            test, then, _ = program.arguments(program.lines[slot], values)
-            sources = [sources[0], sources[1 if (np.isnan(then) & (test <= 0)).any() else 2]]
-        source = next(filter(undefined, sources), None)
-        if source is None:
-            return slot
-        slot = source
+def _operands(trace: Trace, visit: Visit, parts: Sequence[Visit], term: Term, entry: Entry) -> str:
+    """The operation with its numbers, as in ": sqrt(-0.3)"."""
+    if visit.node.op in OPERATIONS:
+        # By the node, as a term of constants is folded.
+        name, operands = visit.node.op, [part.term for part in parts]
+    elif isinstance(term.op, Elementwise):
+        name, operands = term.op.name, list(term.args)
+    else:
+        return ""
+    numbers = ", ".join(f"{trace.number(operand, entry):.6g}" for operand in operands)
+    return f": {name}({numbers})"
 
 
-def _sample(
-    compiled: Compiled, event: Event, program: Program, values: Sequence[Array], batch: SampleBatch
-) -> str:
+def _sample(compiled: Compiled, event: Event, trace: Trace) -> str:
+    batch = trace.batch
     shown: dict[str, float] = {}
     time = compiled.declared.time
     if time and batch.instants is not None:
@@ -78,7 +91,7 @@ def _sample(
     order = {name: place for place, name in enumerate(compiled.declared.names)}
     drawn = [
         (term.op.owner, term, value)
-        for term, value in zip(program.terms, values)
+        for term, value in zip(trace.program.terms, trace.values)
         if isinstance(term.op, MarginalValue)
     ]
     for owner, term, value in sorted(drawn, key=lambda entry: order[entry[0].name]):

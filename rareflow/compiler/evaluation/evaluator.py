@@ -66,13 +66,14 @@ class EventEvaluator:
         position = compiled.events.index(event)
         self.dimension = compiled.layout.dimensions[-1 if event is compiled.finest else position]
         level = compiled.declared.level
-        self.cost = lowering.number(level.cost) if level and level.cost else 1.0
+        self.cost = lowering.number(level.cost, level.span) if level and level.cost else 1.0
         if level and not 0 < self.cost < np.inf:
             raise ModelError(
                 "out-of-range", f"the cost of level {self.level} must be positive", span=level.span
             )
         self.terms: list[Term] = [event.evidence] if part == "evidence" and event.evidence else event.modes
         self.evidence = None if part == "evidence" else event.evidence
+        self.roots = [*(event.failure_roots if self.terms is event.modes else []), *event.evidence_roots]
         self.modes = count_modes(self.terms)
         in_time = [term for term in self.terms if term.in_time]
         self.instants = in_time[0].axes[-1].size if in_time else 1
@@ -286,7 +287,7 @@ class EventEvaluator:
         try:
             with np.errstate(all="ignore"):
                 batch = replace(self.batch(one), fatal=None, calibrating=False)
-                return diagnose(self.compiled, self.event, self.program, batch)
+                return diagnose(self.compiled, self.event, self.roots, batch)
         finally:
             self.runtime.recall = recall
 

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
 from rareflow.compiler.event.margins import Margins, count_modes, join, modes_of
-from rareflow.compiler.lowering.lowering import Lowering
-from rareflow.compiler.lowering.scopes import COMPONENT, Scope
+from rareflow.compiler.lowering.lowering import Lowering, Visit
+from rareflow.compiler.lowering.scopes import COMPONENT, Scope, each
 from rareflow.compiler.program.primitives import (
     Acceptance,
     Distributed,
@@ -19,9 +22,10 @@ from rareflow.compiler.program.primitives import (
     Scaled,
 )
 from rareflow.compiler.program.terms import Axis, Primitive, Term, Trait
-from rareflow.errors import ModelError, did_you_mean
+from rareflow.errors import ModelError, RareflowError, Span, did_you_mean
 from rareflow.model.declarations import Declarations, Failure, Measurement
-from rareflow.model.graph import Named, postorder
+from rareflow.model.graph import Named, Node, postorder
+from rareflow.model.places import place_of
 from rareflow.problem import Array
 
 # Owns the spare normal that turns measurements into an event.
@@ -46,6 +50,19 @@ def chosen_failures(declared: Declarations, event: str | None) -> list[Failure]:
     return [failure for failure in declared.failures if failure.name == event]
 
 
+@dataclass(frozen=True)
+class Root:
+    """A failure or an observation as it was lowered, from which the search for a fault starts."""
+
+    statement: Span | None
+    nodes: list[Node]
+    scope: Scope
+    # The condition as it is written, or the log-density of each measured value.
+    term: Term
+    # What the event makes of that.
+    outputs: list[Term]
+
+
 class Event:
     def __init__(self, lowering: Lowering, failures: list[Failure], also: list[Term] | None = None) -> None:
         """`also` lists further terms whose inputs must get rows."""
@@ -55,21 +72,26 @@ class Event:
         self.modes: list[Term] = []
         # For each mode, the failure statement that it comes from.
         self.statements: list[int] = []
+        self.failure_roots: list[Root] = []
         for position, failure in enumerate(failures):
             scope = lowering.in_time() if failure.condition.coordinates else {}
-            try:
-                modes = modes_of(margins.of(lowering.lower(failure.condition, scope)))
-            except ModelError as error:
-                raise error.at(failure.span) from None
+            root = self._condition(margins, failure.condition, scope, failure.span)
+            modes = modes_of(root.outputs[0])
+            self.failure_roots.append(replace(root, outputs=modes))
             self.modes += modes
             self.statements += [position] * count_modes(modes)
-        evidence = [margins.of(lowering.lower(condition)) for condition in declared.conditions]
+        self.evidence_roots = [
+            self._condition(margins, condition, {}, declared.condition_spans.get(condition))
+            for condition in declared.conditions
+        ]
+        evidence = [root.outputs[0] for root in self.evidence_roots]
         self.likelihood = self.peak = None
         if declared.measurements:
-            self.likelihood = join(
-                terms, "add", [self._measured(m, LogDensity) for m in declared.measurements]
-            )
-            self.peak = join(terms, "add", [self._measured(m, PeakDensity) for m in declared.measurements])
+            densities = [self._measured(seen, LogDensity) for seen in declared.measurements]
+            self.evidence_roots += densities
+            self.likelihood = join(terms, "add", [root.outputs[0] for root in densities])
+            peaks = [self._measured(seen, PeakDensity) for seen in declared.measurements]
+            self.peak = join(terms, "add", [root.outputs[0] for root in peaks])
             spare = terms.make(NormalScore(SPARE, terms.constant(0.0)), random=True)
             evidence.append(terms.make(Acceptance(), [spare, self.likelihood]))
         self.evidence = join(terms, "max", evidence) if evidence else None
@@ -77,13 +99,42 @@ class Event:
         roots = [*self.modes, *evidence, *(also or [])]
         self.all_terms = list(postorder(roots, lambda term: term.args))
 
-    def _measured(self, measurement: Measurement, density: type[Distributed]) -> Term:
+    def _condition(self, margins: Margins, condition: Node, scope: Scope, statement: Span | None) -> Root:
+        try:
+            term = self.lowering.lower(condition, scope, statement)
+            return Root(statement, [condition], scope, term, [margins.of(term)])
+        except ModelError as error:
+            raise error.at(statement) from None
+
+    def _measured(self, measurement: Measurement, density: type[Distributed]) -> Root:
         lowering, terms = self.lowering, self.lowering.terms
         axis = Axis(0, measurement.values.size or 1)
         scope: Scope = {COMPONENT: terms.along(axis)}
-        arguments = lowering.run(lowering.arguments(measurement, scope))
-        values = lowering.lower(measurement.values, scope)
-        return terms.reduce("sum", terms.make(density(measurement), [values, *arguments.values()]), axis)
+        arguments = lowering.run(lowering.arguments(measurement, scope), measurement.span)
+        values = lowering.lower(measurement.values, scope, measurement.span)
+        term = terms.make(density(measurement), [values, *arguments.values()])
+        nodes = [*measurement.arguments.values(), measurement.values]
+        return Root(measurement.span, nodes, scope, term, [terms.reduce("sum", term, axis)])
+
+    def visits(self, root: Root) -> list[Visit]:
+        return self.lowering.visits(each(root.nodes, root.scope))
+
+    def blame_call(self, term: Term, error: RareflowError) -> RareflowError:
+        """The error of a solver's term, with the place of the first call that the event makes of it."""
+        seen: set[Hashable] = set()
+        for root in (*self.failure_roots, *self.evidence_roots):
+            pending = self.visits(root)[::-1]
+            while pending:
+                visit = pending.pop()
+                if visit.key in seen:
+                    continue
+                seen.add(visit.key)
+                if visit.node.op == "extern" and term in postorder([visit.term], _towards_solver):
+                    place = place_of(self.lowering.declared, root.statement, visit.route)
+                    # A copy, as the runner remembers its errors and may raise one again.
+                    return place.blame(copy.copy(error)) if place else error
+                pending += reversed(self.lowering.parts(visit))
+        return error
 
     def find(self, kind: type[P]) -> list[tuple[Term, P]]:
         """The terms of one kind, each with its primitive."""
@@ -128,3 +179,8 @@ class Event:
     def smooth(self) -> bool:
         """Whether the margin is continuous, as far as the compiler can see."""
         return not (self.has_steps or self.having(Trait.JUMPS))
+
+
+def _towards_solver(term: Term) -> tuple[Term, ...]:
+    """From an output of a solver, through its check, to the call."""
+    return () if Trait.CALLS_SOLVER in term.traits else term.args[:1]

@@ -15,7 +15,7 @@ from rareflow.compiler.lowering.variant import Variant
 from rareflow.compiler.program.builder import Terms
 from rareflow.compiler.program.terms import TIME_RANK, Axis, Term, Trait, union
 from rareflow.distributions import Law, nudged, realise
-from rareflow.errors import ModelError
+from rareflow.errors import ModelError, Span
 from rareflow.model import limits
 from rareflow.model.declarations import Declarations, Field, Uncertain
 from rareflow.model.graph import Coordinate, Node
@@ -38,14 +38,17 @@ class Context(ABC):
         self._grids: dict[Coordinate, Grid] = {}
 
     @abstractmethod
-    def lower(self, node: Node, scope: Scope | None = None) -> Term:
-        """The term of a node. A rule yields the node instead, unless it needs only a number."""
+    def lower(self, node: Node, scope: Scope | None = None, statement: Span | None = None) -> Term:
+        """The term of a node, which the `statement` holds.
 
-    def number(self, node: Node) -> float:
-        return node.value if node.op == "constant" else float(self.lower(node))
+        A rule yields the node instead, unless it needs only a number.
+        """
+
+    def number(self, node: Node, statement: Span | None = None) -> float:
+        return node.value if node.op == "constant" else float(self.lower(node, statement=statement))
 
     def interval(self, coordinate: Coordinate) -> tuple[float, float]:
-        start, end = self.number(coordinate.start), self.number(coordinate.end)
+        start, end = (self.number(node, coordinate.span) for node in (coordinate.start, coordinate.end))
         if not -np.inf < start < end < np.inf:
             message = (
                 f"'{coordinate.name}' needs a finite interval that runs upwards, not [{start:g}, {end:g}]"
@@ -58,13 +61,14 @@ class Context(ABC):
             alone = coordinate.is_time or sum(not c.is_time for c in self.declared.coordinates) == 1
             return self.variant.steps.get(coordinate, DEFAULT_STEPS if alone else DEFAULT_STEPS_PER_AXIS)
         try:
-            return limits.whole_number(self.number(coordinate.steps), "steps=", 1, limits.STEPS)
+            steps = self.number(coordinate.steps, coordinate.span)
+            return limits.whole_number(steps, "steps=", 1, limits.STEPS)
         except ModelError as error:
             raise error.at(coordinate.span) from None
 
     def duration(self, field: Field) -> float:
         assert field.duration is not None
-        duration = self.number(field.duration)
+        duration = self.number(field.duration, field.span)
         if not duration > 0:
             raise ModelError("out-of-range", "the duration of a pulse must be positive", span=field.span)
         try:
@@ -124,7 +128,7 @@ class Context(ABC):
         if field.modes is None:
             return None
         try:
-            return limits.whole_number(self.number(field.modes), "modes=", 1, limits.MODES)
+            return limits.whole_number(self.number(field.modes, field.span), "modes=", 1, limits.MODES)
         except ModelError as error:
             raise error.at(field.span) from None
 

@@ -81,11 +81,11 @@ def _and(context: Context, node: Node, scope: Scope) -> Rule:
 def _where(context: Context, node: Node, scope: Scope) -> Rule:
     test = yield node.args[0], scope
     if not test.is_constant or np.isnan(test.value).any():
-        return context.terms.make(Where(), [test, *(yield from each(node.args[1:], scope))])
+        return context.terms.make(Where(), [test, *(yield from each([1, 2], scope))])
     if (test.value <= 0).all() or (test.value > 0).all():
-        return (yield node.args[1 if test.value.flat[0] <= 0 else 2], scope)
-    then = yield node.args[1], guarded(context.terms, scope, test)
-    otherwise = yield node.args[2], guarded(context.terms, scope, context.terms.make(Not(), [test]))
+        return (yield (1 if test.value.flat[0] <= 0 else 2), scope)
+    then = yield 1, guarded(context.terms, scope, test)
+    otherwise = yield 2, guarded(context.terms, scope, context.terms.make(Not(), [test]))
     return context.terms.make(Where(), [test, then, otherwise])
 
 
@@ -93,7 +93,7 @@ def _vector(context: Context, node: Node, scope: Scope) -> Rule:
     wanted = scope[COMPONENT]
     positions = np.rint(wanted.value).astype(int)
     distinct, inverse = np.unique(positions, return_inverse=True)
-    items = yield from each([node.args[k] for k in distinct], scope)
+    items = yield from each(distinct.tolist(), scope)
     if len(items) == 1:
         return items[0]
     if (

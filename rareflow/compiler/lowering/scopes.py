@@ -14,13 +14,14 @@ from rareflow.model.graph import Index, Node
 Scope = Mapping[Hashable, Term]
 
 if TYPE_CHECKING:  # At run time, typeguard would hold a generator's return value to this alias.
-    # A rule yields each node that it needs, with a scope, and is sent its term.
-    Rule = Generator[tuple[Node, Scope], Term, Any]
+    # A rule yields each node that it needs, with a scope, and is sent its term. One that chooses among its
+    # arguments yields a position instead: they may be one node, and an error must point at the chosen one.
+    Rule = Generator[tuple[Node | int, Scope], Term, Any]
 
 COMPONENT, GUARD, LEFT = "component", "guard", "left"
 
 
-def each(nodes: Iterable[Node], scope: Scope) -> Rule:
+def each(nodes: Iterable[Node | int], scope: Scope) -> Rule:
     terms = []
     for node in nodes:
         terms.append((yield node, scope))

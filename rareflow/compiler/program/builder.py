@@ -17,7 +17,7 @@ from rareflow.problem import Array
 
 
 class Terms:
-    """Builds terms. `source` is the node being lowered, kept for error messages."""
+    """Builds terms. `source` is the node being lowered."""
 
     def __init__(self) -> None:
         self.source: Node | None = None

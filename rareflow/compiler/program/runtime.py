@@ -7,6 +7,8 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 
 from rareflow.compiler.program.faults import Faults
+from rareflow.compiler.program.terms import Term
+from rareflow.errors import RareflowError
 from rareflow.problem import Array, Meter
 from rareflow.solvers import Runner
 
@@ -47,7 +49,8 @@ class SampleBatch:
     # Filled by the reverse pass.
     z_adjoint: Array | None = None
     latent_adjoint: Array | None = None
-    solver_errors: list[Exception] = field(default_factory=list)
+    # The first error of each call of a solver.
+    solver_errors: dict[Term, RareflowError] = field(default_factory=dict)
 
     @property
     def count(self) -> int:

@@ -11,16 +11,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rareflow.compiler.program.primitives import SolverCall, SolverPoints, Space
+from rareflow.compiler.program.primitives import CheckedOutputs, SolverCall, SolverPoints, Space
 from rareflow.compiler.program.program import Program
 from rareflow.compiler.program.runtime import Runtime, SampleBatch
 from rareflow.compiler.program.steps import Step
 from rareflow.compiler.program.terms import POINTS, Axes, Term, alignment
-from rareflow.errors import ModelError, RunError
+from rareflow.errors import ModelError, RareflowError, RunError
 from rareflow.model.declarations import reachable
 from rareflow.model.graph import postorder
 from rareflow.problem import Array
 from rareflow.solvers import Argument, Call, FieldArgument, PerSample
+
+# Gives an error of a term the place where the model's text calls the solver.
+Blame = Callable[[Term, RareflowError], RareflowError]
 
 
 @dataclass(frozen=True)
@@ -90,7 +93,10 @@ class SolverStep(Step):
     contextual = True
     aligned = False
 
-    def __init__(self, call: SolverCall, term: Term, step_for: Callable[[Term], Step | None]) -> None:
+    def __init__(
+        self, call: SolverCall, term: Term, step_for: Callable[[Term], Step | None], blame: Blame
+    ) -> None:
+        self.term, self.blame = term, blame
         self.extern, self.keywords = call.extern, call.keywords
         self.frame: Axes = term.axes[1:]
         self.operands: list[Term] = []
@@ -163,10 +169,11 @@ class SolverStep(Step):
                 admit=lambda total: meter.admit(round(batch.price * total / call.count)),
             )
         except (RunError, ModelError) as error:
-            raise error.at(self.extern.span) from None
+            raise self.blame(self.term, error.at(self.extern.span)) from None
         finally:
             batch.answered += runner.answered - before
-        batch.solver_errors += [error.at(self.extern.span) for error in outcome.errors.values()]
+        if outcome.errors:
+            batch.solver_errors[self.term] = next(iter(outcome.errors.values())).at(self.extern.span)
         values = np.full((call.count, outcome.values.shape[1]), np.nan)
         values[rows] = outcome.values
         return values
@@ -190,20 +197,20 @@ class OutputCheckStep(Step):
 
     stored_as = "Outputs"
 
-    def __init__(self, name: str, needed: int | None) -> None:
-        self.name, self.needed = name, needed
+    def __init__(self, check: CheckedOutputs, term: Term, blame: Blame) -> None:
+        self.name, self.needed = check.solver, check.needed
+        self.term, self.blame = term, blame
 
     def __call__(self, *args: Any) -> Array:
         (values,) = args
         returned = len(values)
         if self.needed is None and returned > 1:
             hint = f"take one of them, as in {self.name}(...)[0]"
-            raise ModelError(
-                "solver-outputs", f"'{self.name}' returns {returned} numbers where one is needed", hint
-            )
+            message = f"'{self.name}' returns {returned} numbers where one is needed"
+            raise self.blame(self.term, ModelError("solver-outputs", message, hint))
         if self.needed and returned < self.needed and not np.isnan(values).all():
             message = (
                 f"the model reads output [{self.needed - 1}] of '{self.name}', which returns only {returned}"
             )
-            raise ModelError("solver-outputs", message, "outputs count from 0")
+            raise self.blame(self.term, ModelError("solver-outputs", message, "outputs count from 0"))
         return values

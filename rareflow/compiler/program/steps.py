@@ -233,6 +233,12 @@ class StackStep(Step):
         return list(np.moveaxis(adjoint, self.axis, 0))
 
 
+def positions_along(size: int, index: Array) -> tuple[Array, Array]:
+    """Indices as integers, and where they are valid. The others become 0."""
+    valid = (np.abs(index - np.rint(index)) < 1e-9) & (index > -0.5) & (index < size - 0.5)
+    return np.where(valid, np.rint(index), 0).astype(np.intp), np.asarray(valid)
+
+
 class TakeStep(Step):
     """Components along an axis. An index that is not one of them gives NaN."""
 
@@ -242,10 +248,7 @@ class TakeStep(Step):
         self.axis = axis
 
     def _positions(self, values: Array, index: Array) -> tuple[Array, Array]:
-        valid = (
-            (np.abs(index - np.rint(index)) < 1e-9) & (index > -0.5) & (index < values.shape[self.axis] - 0.5)
-        )
-        return np.where(valid, np.rint(index), 0).astype(np.intp), valid
+        return positions_along(values.shape[self.axis], index)
 
     def __call__(self, *args: Any) -> Array:
         positions, valid = self._positions(*args)
@@ -263,7 +266,8 @@ class TakeStep(Step):
         return [total, None]
 
     def explain(self, *args: Any) -> str | None:
-        return f"the index {args[1].flat[0]:g} is not one of 0 to {args[0].shape[self.axis] - 1}"
+        _, valid = self._positions(*args)
+        return f"the index {args[1].flat[valid.argmin()]:g} is not one of 0 to {args[0].shape[self.axis] - 1}"
 
 
 class RunningIntegralStep(Step):

@@ -68,6 +68,7 @@ class Term:
     args: tuple[Term, ...]
     axes: Axes
     random: bool
+    # The first node that built it. Others may share it, so an error cannot go by this one.
     source: Node | None
 
     @property

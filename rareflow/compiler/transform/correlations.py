@@ -12,7 +12,7 @@ from rareflow.compiler.lowering.scopes import COMPONENT
 from rareflow.compiler.program.terms import Axis
 from rareflow.distributions import Law, realise
 from rareflow.distributions.dependence import nataf
-from rareflow.errors import ModelError
+from rareflow.errors import ModelError, Span
 from rareflow.model import limits
 from rareflow.model.declarations import (
     Correlation,
@@ -78,9 +78,9 @@ def component_laws(lowering: Lowering, owner: Uncertain) -> list[Law]:
 def stated_matrix(lowering: Lowering, statement: Correlation) -> Array:
     count = len(statement.members)
     if isinstance(statement.value, Node):
-        matrix = np.full((count, count), lowering.number(statement.value))
+        matrix = np.full((count, count), lowering.number(statement.value, statement.span))
     else:
-        matrix = np.array([_row(lowering, row) for row in statement.value])
+        matrix = np.array([_row(lowering, row, statement.span) for row in statement.value])
         if not np.allclose(matrix, matrix.T, rtol=0, atol=1e-12) or not np.allclose(np.diag(matrix), 1):
             message = f"the matrix of {statement.name} must be symmetric, with 1 on its diagonal"
             raise ModelError("dependence", message, span=statement.span)
@@ -97,11 +97,11 @@ def stated_matrix(lowering: Lowering, statement: Correlation) -> Array:
     return matrix
 
 
-def _row(lowering: Lowering, row: Node) -> Array:
+def _row(lowering: Lowering, row: Node, span: Span | None) -> Array:
     if row.op == "vector":
-        return np.array([lowering.number(entry) for entry in row.args])
+        return np.array([lowering.number(entry, span) for entry in row.args])
     return np.broadcast_to(
-        lowering.lower(row, {COMPONENT: lowering.terms.along(Axis(0, row.size or 1))}).value.ravel(),
+        lowering.lower(row, {COMPONENT: lowering.terms.along(Axis(0, row.size or 1))}, span).value.ravel(),
         row.size or 1,
     )
 

@@ -38,7 +38,7 @@ class FieldKernel:
         given = [lowering.terms.make(KernelArgument(field, k)) for k in range(len(variables))]
         scope: dict[Hashable, Term] = dict(zip(variables, given))
         self.name = field.name
-        self.program = Program([lowering.lower(field.kernel, scope)], given=given)
+        self.program = Program([lowering.lower(field.kernel, scope, field.span)], given=given)
         self.nodes = [
             np.linspace(*lowering.interval(c), _SHAPE_NODES[len(field.coordinates) - 1])
             for c in field.coordinates

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from rareflow.errors import ModelError
 from rareflow.language.hints import decimal_commas
 from rareflow.language.meaning.arguments import Arguments
-from rareflow.language.meaning.reader import ExpressionReader
+from rareflow.language.meaning.reader import ExpressionReader, Written
 from rareflow.language.meaning.trampoline import each
 from rareflow.language.meaning.values import (
     BUILTINS,
@@ -22,6 +22,7 @@ from rareflow.language.meaning.values import (
     within,
 )
 from rareflow.language.syntax import Syntax
+from rareflow.model.declarations import Use
 from rareflow.model.expressions import constructors, functions
 from rareflow.model.expressions.builtin import Builtin
 from rareflow.model.expressions.expr import Expr, node_of
@@ -54,6 +55,7 @@ def call(reader: ExpressionReader, syntax: Syntax, scope: Scope) -> Step:
         arguments.check_count(len(callee.parameters), len(callee.parameters), usage)
     elif isinstance(callee, Expr):
         _check_positions(reader, node_of(callee), arguments, head)
+        reader.parts.append(reader.use_of(callee) or Use(node_of(callee)))
     values = [*arguments.positional, *(keyword.parts[1] for keyword in arguments.keywords.values())]
     nodes = yield each(reader.node(value, scope) for value in values)
     if isinstance(callee, Function):
@@ -84,7 +86,9 @@ def expand(reader: ExpressionReader, function: Function, nodes: Sequence[Node]) 
     """The body with these arguments, built once for each set of them."""
     key = tuple(nodes)
     if key in function.results:
-        return function.results[key]
+        result, body = function.results[key]
+        reader.parts.append(body)
+        return result
     given = dict(zip(function.parameters, nodes))
     # The processes inside follow a coordinate's parameter, so the body is built over the coordinate first.
     moved = {
@@ -94,13 +98,13 @@ def expand(reader: ExpressionReader, function: Function, nodes: Sequence[Node]) 
     }
     positions = {node_of(axis).value: given[name] for name, axis in moved.items()}
     _check_move(function, positions, {name: node for name, node in given.items() if name not in moved})
-    local = {name: Expr(node) for name, node in given.items()} | moved
+    local = {name: Written(node, Use(node, parameter=k)) for k, (name, node) in enumerate(given.items())}
     reader.expanding += 1
-    result = yield reader.value(function.body, within(function.captured, local))
+    result = yield reader.value(function.body, within(function.captured, {**local, **moved}))
     reader.expanding -= 1
     if positions:
         result = Expr(constructors.at(node_of(result), positions))
-    function.results[key] = result
+    function.results[key] = result, reader.parts[-1]
     return result
 
 

@@ -12,6 +12,7 @@ from rareflow.language.meaning.reader import ExpressionReader
 from rareflow.language.meaning.trampoline import each
 from rareflow.language.meaning.values import Function, NamedLaw, NamedSolver, Scope
 from rareflow.language.syntax import Syntax
+from rareflow.model.declarations import Use
 from rareflow.model.expressions import constructors
 from rareflow.model.expressions.builtin import Builtin
 from rareflow.model.expressions.expr import Expr, node_of
@@ -41,7 +42,9 @@ def _truth(reader: ExpressionReader, syntax: Syntax, scope: Scope) -> Step:
 def _name(reader: ExpressionReader, syntax: Syntax, scope: Scope) -> Step:
     name, value = syntax.text, scope[syntax.text]
     if isinstance(value, Function) and list(value.axes) == value.parameters:
-        return (yield from calls.expand(reader, value, [node_of(axis) for axis in value.axes.values()]))
+        axes = [node_of(axis) for axis in value.axes.values()]
+        reader.parts += map(Use, axes)
+        return (yield from calls.expand(reader, value, axes))
     if isinstance(value, Builtin | Function | NamedSolver):
         inside = ", ".join(value.parameters) if isinstance(value, Function) else "..."
         hint = f"write {name}({inside})" + f", or declare a '{name}' of your own above" * isinstance(

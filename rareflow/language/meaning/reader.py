@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 from rareflow.distributions import Distribution, leaves
 from rareflow.errors import ModelError
 from rareflow.language.meaning.trampoline import each
-from rareflow.language.meaning.values import NamedLaw, Scope, within
+from rareflow.language.meaning.values import Function, NamedLaw, Scope, within
 from rareflow.language.syntax import Syntax
 from rareflow.language.text import limits
 from rareflow.language.text.source import Source
 from rareflow.model import limits as model_limits
-from rareflow.model.declarations import Declarations
+from rareflow.model.declarations import Declarations, Use
 from rareflow.model.expressions import constructors
 from rareflow.model.expressions.expr import Expr, node_of
 from rareflow.model.graph import Node, constant
@@ -22,6 +22,16 @@ if TYPE_CHECKING:
     from rareflow.language.meaning.trampoline import Step
 
 _LEAVES = ("name", "number", "string", "truth", "group")
+
+
+class Written(Expr):
+    """What a definition's or a parameter's name stands for: a handle, and where its value is written."""
+
+    __slots__ = ("use",)
+
+    def __init__(self, node: Node, use: Use) -> None:
+        super().__init__(node)
+        self.use = use
 
 
 class ExpressionReader:
@@ -42,18 +52,42 @@ class ExpressionReader:
         self.expanding = 0
         self.expanded = 0
         self._depths: dict[Distribution, int] = {}
+        # The uses of the parts read so far, of the innermost expression that is being read.
+        self.parts: list[Use] = []
+        self.named_laws: dict[NamedLaw, Use] = {}
+
+    def start_statement(self) -> None:
+        self.expanding, self.parts = 0, []
 
     def value(self, syntax: Syntax, scope: Scope) -> Step:
         """A handle, a string, a distribution, or a list of the last two."""
+        siblings, self.parts = self.parts, []
         try:
             if self.expanding and syntax.kind not in _LEAVES:
                 self.spend(len(syntax.children) // 2)
             result = yield from self._rules[syntax.kind](self, syntax, scope)
         except ModelError as error:
             raise error.at(self.source.span(syntax)) from None
-        if isinstance(result, Expr) and syntax.kind not in _LEAVES:
-            self.declared.spans.setdefault(node_of(result), self.source.span(syntax))
+        siblings.append(self._use(syntax, scope, node_of(result) if isinstance(result, Expr) else None))
+        self.parts = siblings
         return result
+
+    def _use(self, syntax: Syntax, scope: Scope, node: Node | None) -> Use:
+        if syntax.kind == "group":
+            return self.parts[0]
+        head = syntax.parts[0] if syntax.kind == "call" else syntax
+        named = scope[head.text] if head.kind == "name" else None
+        expands = isinstance(named, Function)
+        if syntax.kind in _LEAVES and not expands:
+            return self.use_of(named) or Use(node)
+        span = self.source.span(syntax)
+        return Use(node, span, syntax.end - syntax.start > span.length, tuple(self.parts), expands)
+
+    def use_of(self, named: object) -> Use | None:
+        """Where the value of a name is written, if it is that of a definition or a parameter."""
+        if isinstance(named, NamedLaw):
+            return self.named_laws[named]
+        return named.use if isinstance(named, Written) else None
 
     def node(self, syntax: Syntax, scope: Scope, check: Callable[[Node], Node] | None = None) -> Step:
         """A number, vector or condition; `check` may narrow that down."""

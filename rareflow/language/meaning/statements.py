@@ -15,13 +15,14 @@ from rareflow.language.meaning import user_functions
 from rareflow.language.meaning.arguments import Arguments
 from rareflow.language.meaning.expressions import RULES
 from rareflow.language.meaning.names import Names
-from rareflow.language.meaning.reader import ExpressionReader
+from rareflow.language.meaning.reader import ExpressionReader, Written
 from rareflow.language.meaning.trampoline import run
 from rareflow.language.meaning.values import SOLVERS, NamedLaw, NamedSolver, Varying, plain
 from rareflow.language.syntax import Syntax
 from rareflow.language.text.scanner import DEPENDENCE
 from rareflow.language.text.source import Source
 from rareflow.model.builder import Model, declarations
+from rareflow.model.declarations import Use
 from rareflow.model.expressions import constructors
 from rareflow.model.expressions.expr import Expr, node_of
 from rareflow.model.fields import OPTIONS, Pulses, check_options
@@ -38,13 +39,15 @@ class StatementReader:
         self._declared = declarations(self.model)
 
     def add(self, statement: Syntax) -> None:
-        self._declared.span = self._source.span(statement)
-        self.expressions.expanding = 0
+        span = self._declared.span = self._source.span(statement)
+        self.expressions.start_statement()
         try:
             with self._at(statement):
                 getattr(self, f"_{statement.kind}")(statement, *statement.parts)
         finally:
             self._declared.span = None
+        if statement.kind != "definition":
+            self._declared.uses[span] = Use(None, parts=tuple(self.expressions.parts))
 
     def _title(self, statement: Syntax, title: Syntax) -> None:
         if self._declared.title:
@@ -53,12 +56,14 @@ class StatementReader:
 
     def _definition(self, statement: Syntax, head: Syntax, body: Syntax) -> None:
         name, value = self._new(head), self._value(body)
+        (use,) = self.expressions.parts
         if isinstance(value, Distribution | Copula | Varying | Pulses):
-            self._bind(name, NamedLaw(value, statement))
+            law = NamedLaw(value, statement)
+            self.expressions.named_laws[law] = use
+            self._bind(name, law)
         else:
-            self._bind(
-                name, self.model.define(name, value if isinstance(value, Expr) else self._handle(body))
-            )
+            handle = self.model.define(name, value if isinstance(value, Expr) else self._handle(body))
+            self._bind(name, Written(node_of(handle), use))
 
     def _param(self, statement: Syntax, head: Syntax, body: Syntax) -> None:
         name = self._new(head)
@@ -168,6 +173,10 @@ class StatementReader:
         handle = self._handle(seen, None if law else constructors.condition)
         with self._at(seen if law is None or node_of(handle).random else law):
             self.model.observe(handle, self._law(statement, law) if law else None)
+        if law is None:
+            self._declared.condition_spans.setdefault(
+                self._declared.conditions[-1], self._source.span(statement)
+            )
 
     def _estimate(self, statement: Syntax, *keywords: Syntax) -> None:
         arguments = Arguments("estimate", keywords, self._source, statement)
