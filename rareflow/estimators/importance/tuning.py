@@ -29,10 +29,13 @@ def effort(cov: float) -> int:
 
 # --- Crude Monte Carlo, where failures are common
 
-# The pilot must hold so many failures to price it.
+# The pilot prices crude Monte Carlo only if it holds this many failures. Else one lucky failure of a rare
+# event would commit a run with a loose target to it.
 PRICING_HITS = 10
-# About what exploring, fitting and checking cost in calls, and the work of a good density.
+# The price of the other way: about the calls that exploring, fitting and checking take, and the work of a
+# good density. Events so common that crude Monte Carlo is done sooner.
 OVERHEAD, USUAL_WORK = 2000, 1.5
+
 
 # --- Exploring
 
@@ -184,75 +187,113 @@ SMALLEST_CLUSTER = 4
 
 # --- The components' shares
 
-# This share of the draws goes by the root of the probability, which bounds a small mode's weights. Many
-# modes.
+# Most draws are shared out by the components' probabilities, and the rest by their square roots. That bounds
+# the weights in a mode whose probability is underrated. Many modes of unequal size.
 BY_PROBABILITY, BY_ROOT = 0.85, 0.15
-# After so many draws, a component's measured probability replaces its guessed one. Till then it gets extra
-# draws, in full if its weight is above one in that many. Corners and k-of-n systems.
-TRIED_DRAWS, FULL_TRIAL_ONE_IN = 24, 300
-# Guesses are corrected by the ratio that tried components show, within these bounds. Curved modes.
+# A component starts with a guess of its probability. The measured one takes over step by step, and wholly
+# after this many draws. Else a few unlucky draws would starve it. Many modes.
+TRIED_DRAWS = 24
+# Until then, training gives it extra draws: all that it lacks if it has at least one draw in this many, and
+# fewer in proportion otherwise. An underrated mode needs them; many remote modes would waste them.
+FULL_TRIAL_ONE_IN = 300
+# Guesses are multiplied by the ratio of measured to guessed probability that the tried components show, as
+# the modes of a k-of-n system are all curved alike. But one mode can mislead. A thin band is far overrated by
+# its plane, so a new design point enters with at least the first ratio, and a check still notices it. A climb
+# can far underrate a plateau, so no guess is raised by more than the second.
 LEAST_GUESS_RATIO, MOST_GUESS_RATIO = 0.03, 30.0
-# With less than this share of its guess measured, a component keeps that share of it, fading with its draws.
-# Thin bands, which draws miss at first.
+# If draws measure less than the first share of a guess, they may just have missed the set. The component then
+# keeps the second share of its guess, which fades as its draws grow. A thin band beside another mode.
 MISSED_SHARE, KEPT_GUESS = 1e-3, 1 / 8
 # No component falls below this share of the largest, so that its logarithm stays finite.
 LEAST_MASS_SHARE = 1e-9
-# Components that together hold a twentieth of the negligible are dropped, as each costs time at every draw;
-# but only after so many draws, or about their due of a round of that size.
-PRUNED_ONE_IN, PRUNE_AFTER_DRAWS, PRUNE_AFTER_ROUND = 20, 6.0, 30
-# Time and memory bound the components, and their numbers in all, but there is always room for some.
+# Every component costs time at every draw. So the least probable are dropped, while together they hold under
+# one part in this many of the negligible. Systems with many remote modes.
+PRUNED_ONE_IN = 20
+# A component is dropped only after the first number of draws, or its due of a round of the second size.
+PRUNE_AFTER_DRAWS, PRUNE_AFTER_ROUND = 6.0, 30
+# Time and memory bound the count of components, and that count times the dimension. There is always room for
+# the last number of them.
 MOST_COMPONENTS, MOST_COMPONENT_NUMBERS, FEWEST_PLACES = 2500, 6_000_000, 50
+
 
 # --- The fit
 
-# Up to so many components, a fit takes a second step of EM.
+# A mixture of up to this many components takes a second step of EM in each fit, as the first leaves a
+# component with some of its neighbour's points. Bands that cross. With more components it takes too long.
 SECOND_STEP_COMPONENTS = 32
-# The weights of a component's n draws are clipped at the largest but √n / 2, so that one heavy draw cannot
-# collapse it (Koblents and Míguez 2015). Concave limit states.
+# Of a component's n draws, the √n / 2 heaviest are clipped to the weight of the next (Koblents and Míguez
+# 2015), so that one heavy draw cannot undo the fit. Sets with a flank that the density hardly reaches.
 CLIPPED_ONE_IN = 2
-# The worth of a Markov chain's point against an independent one, in few and in many dimensions. It halves
-# once a component has so many weighted draws. Thin bands, where few draws fail.
-CHAIN_WORTH, CHAIN_WORTH_IN_MANY, CHAIN_FADES_AT = 0.3, 0.15, 30
+# The points of Markov chains are fitted too, since only they show a thin band that draws miss. They share
+# ancestors, and at full worth would flatten a component by chance. So each counts as this much of an
+# independent point, in few and in many dimensions.
+CHAIN_WORTH, CHAIN_WORTH_IN_MANY = 0.3, 0.15
+# Their worth is halved once a component has this many effective draws, and falls further as those grow.
+# Chains that are stuck in one part of the set.
+CHAIN_FADES_AT = 30
+# Only the latest points of chains are kept, which bounds the time of a fit.
 MOST_CHAIN_POINTS = 8_000
-# A fit never promises less work than this.
+# A fit never promises less work than this. A lucky failure in the pilot overrates P, and the work would then
+# come out negative.
 LEAST_WORK = 0.05
+
 
 # --- Training
 
-# A round has at least so many draws; more for each component, and half of all before it, each up to a limit.
-ROUND, DRAWS_PER_COMPONENT, MOST_FOR_COMPONENTS, MOST_IN_A_ROUND = 256, 8, 2000, 8000
-# Training ends at this share of the draws that it could save.
+# A round has at least this many draws.
+ROUND = 256
+# It has so many draws for each component, up to a limit, so that each one's probability is measured. Hundreds
+# of modes.
+DRAWS_PER_COMPONENT, MOST_FOR_COMPONENTS = 8, 2000
+# It has half as many draws as all rounds before it, up to this many, since each fit reads them all again.
+# Sets that need long training.
+MOST_IN_A_ROUND = 8000
+# Training goes on until it has taken this share of the final draws that the density would need. A flat limit
+# state then gets one round, and a convex one several.
 TRAINING_SHARE = 0.25
-# It goes on while a round raises P by this factor: the fit is still on its way. Plateaus far out.
+# It also goes on while a round raises P by this factor, as the fit is then still on its way to the likeliest
+# failures. Plateaus and pass-or-fail output, where the first failures are found far out.
 RISING = 3
-# It never takes over this share of what splitting would at the usual target, nor these calls and more an
-# input.
-SHARE_OF_SPLITTING, USUAL_COV, MOST_TRAINING, MOST_TRAINING_AN_INPUT = 0.3, 0.05, 30_000, 60
-# A fit flatters itself on its own points, so the round's own work counts. With over so many failures, one
-# heavy draw may only double it. Curved limit states.
+# Its draws never exceed this share of the calls that splitting takes to reach the usual c.o.v. Sets that no
+# density fits, such as fine stripes.
+SHARE_OF_SPLITTING, USUAL_COV = 0.3, 0.05
+# Nor do they exceed this many, and so many more for each input.
+MOST_TRAINING, MOST_TRAINING_AN_INPUT = 30_000, 60
+# A fit flatters itself on its own points, so the work that the round's fresh draws showed counts too. Thin
+# bands and convex sets. But with over so many failures, it may raise the fit's work only by this factor, so
+# that one heavy draw does not prolong the training of a good density. Concave limit states.
 WELL_HIT, MOST_WORK_RISE = 40, 2
-# With fewer failures in a round, chains of so many steps explore the failure set. Thin bands.
+# After a round with fewer failures than this, Markov chains explore the failure set, and give the fit a point
+# after every so many steps. Thin bands and sharp corners.
 POORLY_HIT, CHAIN_STEPS = 20, 4
-# Given so many failures, a draw is heavy above P times this or times a multiple of the work. Of the heaviest,
-# a few that lie apart get components, of at least this share of P. Concave limit states and saddles.
+# After a round with at least so many failures, a draw is *heavy* if it weighs more than P times the second
+# number, and more than P times the work times the third. The density is too thin there.
 HEAVY_AFTER_HITS, HEAVY_WEIGHT, HEAVY_PER_WORK = 5, 10.0, 3
+# Of the heaviest draws, a few that lie this far apart get a component, with at least this share of P. The
+# flanks of concave limit states and saddles.
 HEAVIEST, PATCHES, PATCHES_APART, PATCH_SHARE = 12, 4, 1.0, 0.02
-# In many dimensions, components are also fitted along the directions in which gradients at failing points
-# turn. Curvature in a subspace. At most so many, from so many gradients: exact, or by differences.
-MOST_GUIDES, FEWEST_GUIDE_GRADIENTS, EXACT_GUIDE_GRADIENTS = 12, 6, 32
-# A direction counts above this mean squared turn, and so many times that of the lower quartile.
+# In many dimensions, components are also fitted along *guides*: the directions in which the gradients at
+# failing points turn. Limit states that are curved in a few of many directions.
+MOST_GUIDES = 12
+# Guides come from at least the first number of gradients. Exact ones are cheap, so up to the second are
+# taken; by differences, no more than MOST_GUIDES.
+FEWEST_GUIDE_GRADIENTS, EXACT_GUIDE_GRADIENTS = 6, 32
+# Each guide adds noise to the fit. So its mean squared turn must exceed the first number, which rules out
+# flat limit states, and that multiple of the lower quartile of all directions, which rules out rough ones.
 LEAST_TURN, TURN_OVER_QUARTILE = 2e-3, 5
-# The points of chains show chance directions, so they serve only after so many rounds.
+# Guides are found only once, and a chain that has not spread shows too few. So chains serve in place of draws
+# only after this many of the smallest rounds. Sets so convex that hardly a draw fails.
 GUIDES_FROM_CHAINS_AFTER = 3
 
 
 def round_size(components: int, trained: int) -> float:
-    return max(
-        ROUND, min(DRAWS_PER_COMPONENT * components, MOST_FOR_COMPONENTS), min(trained / 2, MOST_IN_A_ROUND)
-    )
+    """The draws of the next round, after `trained` draws in all."""
+    for_components = min(DRAWS_PER_COMPONENT * components, MOST_FOR_COMPONENTS)
+    return max(ROUND, for_components, min(trained / 2, MOST_IN_A_ROUND))
 
 
 def training_limit(probability: float, dimension: int) -> float:
+    """The draws after which training ends, however poor the density is."""
     by_splitting = SHARE_OF_SPLITTING * splitting.work(probability) / USUAL_COV**2
     return min(by_splitting, MOST_TRAINING + MOST_TRAINING_AN_INPUT * dimension)
 
@@ -335,17 +376,21 @@ def clean_checks_needed(hidden: int, failed_checks: int, probability: float) -> 
 
 # --- Starting from a nearby problem's density
 
-# Above this probability, starting afresh is as cheap.
+# A density is not carried on from an event more probable than this, as crude Monte Carlo may well be cheaper
+# for the next. Sweeps that run into common failures.
 MOST_CARRIED_PROBABILITY = 0.05
-# Each of a series of runs adds its check to those before, so one of this size serves.
+# A carried density is checked, since the new problem may have a mode that the old one lacked. A check of this
+# small size serves, because each run of a sweep adds its own to those before.
 CARRIED_PROBE = 192
-# The old design points are near the new ones, so that so many iterations reach them.
+# Components move with their design points. The old ones are near the new, so this many iterations reach them.
 CARRIED_ITERATIONS = 12
-# A shape is of no use once the cosine between its old and new direction is below this. Thin components.
+# If the cosine between a design point's old and new direction is below this, its component is shaped afresh.
+# A thin one would lie askew to the limit state. Very rare events, and levels that differ in direction.
 TURNED = 0.998
-# With no design point to go by, the limit state has moved by an unknown amount. No variance is then below
-# this.
+# With no design point to go by, the limit state has moved by an unknown amount. So no variance along a
+# component's axes is left below this. Sweeps of pass-or-fail output, and levels too dear to descend on.
 LEAST_CARRIED_VARIANCE = 0.7
+
 
 # --- The final draws
 
