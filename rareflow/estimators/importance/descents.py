@@ -89,8 +89,7 @@ class Descents:
 
     @property
     def _has_patience(self) -> bool:
-        unexcused = self._fruitless_starts - tuning.FRUITLESS_STARTS_PER_HIDDEN * self.hidden
-        return unexcused * self.calls_each < tuning.FRUITLESS_CALLS
+        return self._fruitless_starts * self.calls_each < tuning.FRUITLESS_CALLS
 
     def run_from_anywhere(self, count: int) -> None:
         self.run(tuning.RING_START_SPREAD * self._rng.standard_normal((count, self._problem.dimension)))

@@ -180,11 +180,10 @@ class ProposalState:
         self._keep(np.flatnonzero(~covers(self.anchors)))
 
     def prune(self) -> None:
-        """Drop the least probable of the tried components, while together they are negligible."""
+        """Drop the least probable components, while together they are negligible."""
         order = np.argsort(self._masses)
-        due = np.minimum(tuning.PRUNE_AFTER_DRAWS, tuning.PRUNE_AFTER_ROUND * self.mixture.weights[order] - 1)
         matters = np.cumsum(self._masses[order]) > self.negligible / tuning.PRUNED_ONE_IN
-        self._keep(np.sort(order[matters | (self._draws[order] < due)]))
+        self._keep(np.sort(order[matters]))
 
     def _keep(self, kept: Array) -> None:
         if 0 < len(kept) < len(self):

@@ -118,8 +118,6 @@ CHEAP_WAVE, DEAR_WAVE = (8, 128), (2, 8)
 # Descents are given up once a gradient at each of the starts that found nothing new adds up to so many calls.
 # Pass-or-fail output would else pay for them at every check.
 FRUITLESS_CALLS = 400
-# So many such starts are not counted for each hidden design point.
-FRUITLESS_STARTS_PER_HIDDEN = 4
 # The starts of a wave lie in different directions, so that the many points of one mode do not crowd out the
 # few of another. Directions with a larger cosine than this would lead to the same design point.
 SAME_DIRECTION = 0.95
@@ -209,8 +207,6 @@ LEAST_MASS_SHARE = 1e-9
 # Every component costs time at every draw. So the least probable are dropped, while together they hold under
 # one part in this many of the negligible. Systems with many remote modes.
 PRUNED_ONE_IN = 20
-# A component is dropped only after the first number of draws, or its due of a round of the second size.
-PRUNE_AFTER_DRAWS, PRUNE_AFTER_ROUND = 6.0, 30
 # Time and memory bound the count of components, and that count times the dimension. There is always room for
 # the last number of them.
 MOST_COMPONENTS, MOST_COMPONENT_NUMBERS, FEWEST_PLACES = 2500, 6_000_000, 50
