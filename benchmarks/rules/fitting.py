@@ -4,7 +4,7 @@ import math
 
 from .rule import Rule
 
-_STATE, _FITTER = "importance.state.ProposalState", "importance.fitter.ProposalFitter"
+_STATE, _FITTER = "importance.density.state.ProposalState", "importance.fitter.ProposalFitter"
 _CARRY_OVER = "importance.descents.Descents.carry_over"
 # In place of infinity and zero, where the code needs an integer or a divisor.
 _HUGE, _TINY = 10**9, 1e-9
@@ -26,7 +26,9 @@ _SHARES = [
     Rule("trial-draws", ("modes", "polygon"), {"FULL_TRIAL_ONE_IN": 0}),
     Rule("trial-only-if-weighty", ("modes", "polygon"), {"FULL_TRIAL_ONE_IN": _HUGE}),
     Rule("guess-until-tried", ("modes", "polygon"), {"TRIED_DRAWS": _TINY}),
-    Rule("guesses-corrected", ("k-of-n",), {"importance.state._measured_over_guessed": lambda *_: 1.0}),
+    Rule(
+        "guesses-corrected", ("k-of-n",), {"importance.density.state._measured_over_guessed": lambda *_: 1.0}
+    ),
     Rule("guesses-lowered-within-bounds", ("k-of-n",), {"LEAST_GUESS_RATIO": 0.0}),
     Rule("guesses-raised-within-bounds", ("k-of-n",), {"MOST_GUESS_RATIO": math.inf}),
     Rule("missed-guess-kept", ("band", "modes"), {"KEPT_GUESS": 0.0}),

@@ -6,7 +6,7 @@ from math import inf
 import numpy as np
 
 from rareflow.estimators.design_points.descent import search
-from rareflow.estimators.importance.state import ProposalState
+from rareflow.estimators.importance.density.state import ProposalState
 
 from .rule import Rule
 
@@ -44,7 +44,7 @@ _ACCOUNTING = [
     Rule(
         "tangent-planes",
         ("modes", "k-of-n"),
-        {"importance.state.ProposalState.unexplained": ProposalState.unseen},
+        {"importance.density.state.ProposalState.unexplained": ProposalState.unseen},
     ),
     Rule("plane-slack", ("concave", "saddle"), {"PLANE_SLACK": 0.0}),
     Rule("planes-from-samples", ("plateau", "discrete-output"), {"SAMPLED_PLANE_RADIUS": inf}),

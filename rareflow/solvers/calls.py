@@ -26,7 +26,7 @@ class FieldArgument(ABC):
     """An expression over space, which the solver evaluates where it likes."""
 
     @abstractmethod
-    def __call__(self, *coordinates: Array) -> Array:
+    def __call__(self, *coordinates: Array | float) -> Array:
         """The values at these points, shape (n, points)."""
 
     @abstractmethod

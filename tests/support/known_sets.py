@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special, stats
 from support.function_problem import FunctionProblem
 
+from rareflow.estimators.importance.density.mixture import Mixture
 from rareflow.estimators.importance.fitter import ProposalFitter
-from rareflow.estimators.importance.mixture import Mixture
 
 _NODES = 2**12
 

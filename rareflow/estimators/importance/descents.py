@@ -13,9 +13,9 @@ from rareflow.estimators.common.numerics import TINY
 from rareflow.estimators.design_points import descent
 from rareflow.estimators.design_points.descent import directions
 from rareflow.estimators.importance import tuning
-from rareflow.estimators.importance.mixture import Mixture
-from rareflow.estimators.importance.priors import beyond_planes, extent, spanned_by
-from rareflow.estimators.importance.state import LearntDensity, ProposalState
+from rareflow.estimators.importance.density.mixture import Mixture
+from rareflow.estimators.importance.density.priors import beyond_planes, extent, spanned_by
+from rareflow.estimators.importance.density.state import LearntDensity, ProposalState
 from rareflow.problem import Array, Problem
 
 

@@ -12,7 +12,7 @@ from scipy import special
 
 from rareflow.estimators.common.mcmc import Cloud, Walker, spread_over, stirred
 from rareflow.estimators.common.numerics import TINY
-from rareflow.estimators.importance.fitting import FULL
+from rareflow.estimators.importance.density.fitting import FULL
 from rareflow.estimators.splitting import splitting
 from rareflow.problem import Array, Margin
 

@@ -19,12 +19,12 @@ from rareflow.estimators.common.tally import affordable
 from rareflow.estimators.design_points import descent
 from rareflow.estimators.design_points.descent import directions
 from rareflow.estimators.importance import exploration, tuning
+from rareflow.estimators.importance.density.fitting import FULL, effective
+from rareflow.estimators.importance.density.mixture import Mixture
+from rareflow.estimators.importance.density.priors import beside, centred_on, clusters, spanned_by
+from rareflow.estimators.importance.density.state import LearntDensity, ProposalState
 from rareflow.estimators.importance.descents import Descents
 from rareflow.estimators.importance.exploration import PARTICLES, FailingSample
-from rareflow.estimators.importance.fitting import FULL, effective
-from rareflow.estimators.importance.mixture import Mixture
-from rareflow.estimators.importance.priors import beside, centred_on, clusters, spanned_by
-from rareflow.estimators.importance.state import LearntDensity, ProposalState
 from rareflow.estimators.splitting import splitting
 from rareflow.problem import WHOLE, Array, Problem
 

@@ -11,9 +11,9 @@ import numpy as np
 from rareflow.estimators.common.mcmc import Cloud
 from rareflow.estimators.importance import tuning
 from rareflow.estimators.importance.checks import Finding, RegionChecks
+from rareflow.estimators.importance.density.state import CarriedDensity, LearntDensity
 from rareflow.estimators.importance.fitter import ProposalFitter
 from rareflow.estimators.importance.sampling import NAME
-from rareflow.estimators.importance.state import CarriedDensity, LearntDensity
 from rareflow.estimators.splitting import splitting
 from rareflow.problem import Estimate, Failures, Goal, Problem
 

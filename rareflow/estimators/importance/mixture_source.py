@@ -9,9 +9,9 @@ from numpy.random import Generator
 
 from rareflow.estimators.common.tally import affordable
 from rareflow.estimators.importance import tuning
-from rareflow.estimators.importance.mixture import Mixture
+from rareflow.estimators.importance.density.mixture import Mixture
+from rareflow.estimators.importance.density.state import LearntDensity, ProposalState
 from rareflow.estimators.importance.sampling import Draws, Failing, Predictor, Source
-from rareflow.estimators.importance.state import LearntDensity, ProposalState
 from rareflow.problem import Array, Problem
 
 # Memory bounds the numbers in one batch, and the draws and numbers that are held for another fit.

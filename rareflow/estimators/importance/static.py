@@ -11,10 +11,10 @@ from numpy.random import Generator
 from rareflow.estimators import monte_carlo
 from rareflow.estimators.common.tally import Tally, affordable
 from rareflow.estimators.importance import tuning
+from rareflow.estimators.importance.density.state import CarriedDensity, ProposalState
 from rareflow.estimators.importance.learning import Learning, resumed
 from rareflow.estimators.importance.mixture_source import MixtureSource
 from rareflow.estimators.importance.sampling import NAME, AuditedSampler, Target
-from rareflow.estimators.importance.state import CarriedDensity, ProposalState
 from rareflow.estimators.method import Method
 from rareflow.estimators.splitting import splitting
 from rareflow.problem import Estimate, Goal, Problem

@@ -14,8 +14,8 @@ from scipy import special
 
 from rareflow.estimators.common.numerics import TINY
 from rareflow.estimators.design_points import descent
-from rareflow.estimators.importance.mixture import log_sum
-from rareflow.estimators.importance.priors import clusters
+from rareflow.estimators.importance.density.mixture import log_sum
+from rareflow.estimators.importance.density.priors import clusters
 from rareflow.problem import WHOLE, Array, InstantSpace, Problem
 
 # Past so many families, the general sampler is the better one.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.random import Generator
 
-from rareflow.estimators.importance.mixture import log_sum
+from rareflow.estimators.importance.density.mixture import log_sum
 from rareflow.estimators.importance.sampling import Draws
 from rareflow.estimators.time_variant.families import Families
 from rareflow.problem import Array

@@ -13,9 +13,9 @@ from rareflow.estimators import monte_carlo
 from rareflow.estimators.common.numerics import NUMBERS_AT_ONCE
 from rareflow.estimators.common.tally import Tally, affordable
 from rareflow.estimators.importance import tuning
+from rareflow.estimators.importance.density.state import CarriedDensity
 from rareflow.estimators.importance.learning import Learning, quietly, resumed
 from rareflow.estimators.importance.sampling import NAME, AuditedSampler, Failing, Source, Target
-from rareflow.estimators.importance.state import CarriedDensity
 from rareflow.estimators.splitting import splitting
 from rareflow.estimators.time_variant.families import MOST_FAMILIES, Families
 from rareflow.estimators.time_variant.paths import PathDensity, Paths

@@ -6,8 +6,8 @@ from scipy import special, stats
 from support.function_problem import FunctionProblem
 from support.rules import needs
 
+from rareflow.estimators.importance.density.state import ProposalState
 from rareflow.estimators.importance.descents import Descents
-from rareflow.estimators.importance.state import ProposalState
 
 SEEDS = range(3)
 

@@ -6,9 +6,9 @@ from scipy import stats
 from support.function_problem import FunctionProblem
 from support.rules import needs
 
+from rareflow.estimators.importance.density.mixture import Mixture
 from rareflow.estimators.importance.exploration import FailingSample
 from rareflow.estimators.importance.learning import Learning, quietly
-from rareflow.estimators.importance.mixture import Mixture
 from rareflow.estimators.splitting import splitting
 
 SEEDS = range(3)

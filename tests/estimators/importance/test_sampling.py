@@ -10,8 +10,8 @@ from support.rules import needs
 
 from rareflow.estimators.common.tally import Tally
 from rareflow.estimators.importance import static
+from rareflow.estimators.importance.density.mixture import Mixture
 from rareflow.estimators.importance.learning import Learning
-from rareflow.estimators.importance.mixture import Mixture
 from rareflow.estimators.importance.sampling import (
     AuditedSampler,
     Draws,

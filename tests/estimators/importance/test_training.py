@@ -14,8 +14,8 @@ from support.known_sets import Layer, descended, started_at, weakest_of
 from support.rules import needs
 
 from rareflow.estimators.importance import tuning
+from rareflow.estimators.importance.density.mixture import Mixture
 from rareflow.estimators.importance.fitter import ProposalFitter, Round
-from rareflow.estimators.importance.mixture import Mixture
 from rareflow.problem import Stop
 
 SEEDS = range(5)

@@ -5,9 +5,9 @@ from scipy import special
 from support.function_problem import FunctionProblem, with_levels
 from support.rules import needs
 
+from rareflow.estimators.importance.density.mixture import Mixture
 from rareflow.estimators.importance.exploration import WideSample
 from rareflow.estimators.importance.learning import Learning, quietly
-from rareflow.estimators.importance.mixture import Mixture
 from rareflow.estimators.importance.mixture_source import MixtureSource
 from rareflow.estimators.importance.sampling import AuditedSampler
 from rareflow.estimators.multilevel.screened import importance, ladder

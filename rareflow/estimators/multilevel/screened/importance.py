@@ -12,11 +12,11 @@ from numpy.random import Generator
 from rareflow.estimators.common.numerics import TINY
 from rareflow.estimators.common.tally import Tally
 from rareflow.estimators.importance import tuning
+from rareflow.estimators.importance.density.state import CarriedDensity
 from rareflow.estimators.importance.fitter import Round
 from rareflow.estimators.importance.learning import Learning, carried_density
 from rareflow.estimators.importance.mixture_source import MixtureSource
 from rareflow.estimators.importance.sampling import NAME, AuditedSampler, Target
-from rareflow.estimators.importance.state import CarriedDensity
 from rareflow.estimators.multilevel.convergence import Convergence, corrections, extrapolated, relative_terms
 from rareflow.estimators.multilevel.cost import CostBudget
 from rareflow.estimators.multilevel.level_check import Measured, check_levels

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from rareflow.estimators.importance.weighted_draws import WeightedDraws, widened
+from rareflow.estimators.importance.density.weighted_draws import WeightedDraws, widened
 
 
 def test_the_pool_weighs_draws_of_several_densities_as_one():

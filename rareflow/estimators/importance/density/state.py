@@ -10,9 +10,9 @@ import numpy as np
 
 from rareflow.estimators.common.numerics import TINY
 from rareflow.estimators.importance import tuning
-from rareflow.estimators.importance.fitting import FULL, effective, fit
-from rareflow.estimators.importance.mixture import Mixture, log_sum
-from rareflow.estimators.importance.weighted_draws import WeightedDraws, widened
+from rareflow.estimators.importance.density.fitting import FULL, effective, fit
+from rareflow.estimators.importance.density.mixture import Mixture, log_sum
+from rareflow.estimators.importance.density.weighted_draws import WeightedDraws, widened
 from rareflow.problem import Array, Failures, WarmStart
 
 # The normals and offsets of the tangent planes that hold one design point.

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from scipy import linalg
 
-from rareflow.estimators.importance.fitting import effective, fit, significant
-from rareflow.estimators.importance.mixture import Mixture
+from rareflow.estimators.importance.density.fitting import effective, fit, significant
+from rareflow.estimators.importance.density.mixture import Mixture
 
 
 @pytest.fixture

@@ -16,7 +16,7 @@ from dataclasses import replace
 import numpy as np
 
 from rareflow.estimators.common.numerics import TINY
-from rareflow.estimators.importance.mixture import Mixture
+from rareflow.estimators.importance.density.mixture import Mixture
 from rareflow.problem import Array
 
 # Up to this dimension, a component has a full covariance matrix.

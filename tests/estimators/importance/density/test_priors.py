@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 from rareflow.estimators.design_points.descent import SearchEnds
-from rareflow.estimators.importance import priors
-from rareflow.estimators.importance.mixture import Mixture
+from rareflow.estimators.importance.density import priors
+from rareflow.estimators.importance.density.mixture import Mixture
 
 
 @pytest.fixture

@@ -11,8 +11,8 @@ from scipy import special
 from rareflow.estimators.common.numerics import TINY
 from rareflow.estimators.design_points.descent import SearchEnds, distinct, squared_distances
 from rareflow.estimators.design_points.half_spaces import conditioned
-from rareflow.estimators.importance.fitting import FULL, significant
-from rareflow.estimators.importance.mixture import Mixture
+from rareflow.estimators.importance.density.fitting import FULL, significant
+from rareflow.estimators.importance.density.mixture import Mixture
 from rareflow.problem import Array
 
 # The real limit state is no plane, so a prior is this much wider than the planes make it.

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from rareflow.estimators.importance.mixture import Mixture, log_sum
+from rareflow.estimators.importance.density.mixture import Mixture, log_sum
 
 
 def test_a_mixture_draws_from_the_density_that_it_reports():

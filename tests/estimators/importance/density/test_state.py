@@ -12,8 +12,8 @@ from support.function_problem import FunctionProblem
 from support.known_sets import Layer, descended, started_at, weakest_of
 from support.rules import needs
 
-from rareflow.estimators.importance.mixture import Mixture
-from rareflow.estimators.importance.state import ProposalState
+from rareflow.estimators.importance.density.mixture import Mixture
+from rareflow.estimators.importance.density.state import ProposalState
 
 
 def both_sides(limit):
