@@ -19,17 +19,22 @@ from rareflow.problem import Array, Margin
 PARTICLES = 64
 # A climb keeps this share of its particles at each stage.
 _KEPT = 0.2
-# In many dimensions, the probability of a set is too rough to dismiss one that has been narrowed to this
-# spread. Pass-or-fail output in many dimensions.
+# In many dimensions, the particles' estimate of a set is rough. So a set that looks negligible only once the
+# spread is below this keeps its points, and draws then measure it. Pass-or-fail output in many dimensions.
 NEARLY_NARROWED = 1.3
-# A pull aims to keep about a third of the points: ln 3 is about 1.1. For a half-space of reliability index β,
-# that is a step in ln(spread) of about this over 2 + β², with the set taken as at most so probable.
-_PULL_LOSS, _PULL_STEP, _LIKELIEST_SET = 1.1, 1.2, 0.3
-# Bounds on the kept share that the pace believes, and on one change of the pace.
+# A pull aims to keep a third of the points, which lowers the logarithm of the probability by about this.
+_PULL_LOSS = 1.1
+# For a half-space of reliability index β, that takes a step in ln(spread) of _PULL_STEP / (2 + β²). The index
+# comes from the set's probability so far, which is capped so that the index stays positive.
+_PULL_STEP, _LIKELIEST_SET = 1.2, 0.3
+# Shells and systems of many modes thin far faster than a half-space, and such steps would lose every
+# particle. So a factor on the step, the pace, follows the share that each pull keeps. These are bounds on the
+# share that it believes, and on the correction that one pull asks for.
 _BELIEVED_SHARES, _PACE_CHANGES = (0.02, 0.9), (0.4, 1.3)
-# Reweighting chooses among so many spreads, from the goal to this share of the way back.
+# Reweighting tries this many spreads, from the goal back to this share of the way to the present one.
 _SPREADS_TRIED, _SHORTEST_STEP_AT = 24, 0.97
-# A few points say little of their set, so one step narrows by no more than this factor. Pockets.
+# The weights of one or two points always look even, and a long step from them would underrate their set by
+# many powers of ten. So a step leaves at least this share of the spread. Regions that few widened draws hit.
 LONGEST_STEP = 0.6
 
 
@@ -126,6 +131,7 @@ class VarianceAnnealer:
                 narrower, points, weights = self._pulled(points, mass, spread, goal)
                 falling = True
             mass, spread = mass * float(weights.mean()), narrower
+            # A set near the origin gains probability as the spread narrows, so it is too early to dismiss it.
             if not mass or (mass < self.negligible and falling):
                 nearly = dimension > FULL and spread < NEARLY_NARROWED
                 return FailingSample(points[weights > 0] if nearly else points[:0], mass)
