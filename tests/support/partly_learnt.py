@@ -4,8 +4,8 @@ import numpy as np
 from scipy import stats
 from support.function_problem import FunctionProblem
 
+from rareflow.estimators.importance.density.mixture import Mixture
 from rareflow.estimators.importance.learning import Learning
-from rareflow.estimators.importance.mixture import Mixture
 
 
 def pass_or_fail(fails):

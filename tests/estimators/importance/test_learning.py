@@ -9,9 +9,9 @@ from support.function_problem import FunctionProblem
 from support.partly_learnt import knowing, two_sided
 from support.rules import needs
 
+from rareflow.estimators.importance.density.state import CarriedDensity
 from rareflow.estimators.importance.exploration import FailingSample
 from rareflow.estimators.importance.learning import Learning, quietly, resumed
-from rareflow.estimators.importance.state import CarriedDensity
 from rareflow.estimators.splitting import splitting
 from rareflow.problem import Goal
 
