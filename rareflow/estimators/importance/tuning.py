@@ -15,11 +15,13 @@ from rareflow.estimators.splitting import splitting
 
 # --- What may be missed
 
-# The share of the target error that may be missed without further search. That much of P is *negligible*.
+# This share of the target error may be missed without further search. That much of P is *negligible*.
+# Otherwise any remote region would fail the checks, as the far side of a pass-or-fail output does.
 TOLERATED = 0.25
-# A check passes at up to so many times the negligible, so no error bar may be narrower than that.
+# A check passes if it finds no more than this many times the negligible.
 CHECK_SLACK = 2
-# Below this target, checks and climbs take twice the samples, and training stops growing with the draws.
+# Below this target, smaller regions matter, so checks and climbs take twice the samples. Small pockets.
+# Training no longer grows as the target falls below it.
 PRECISE_COV = 0.02
 
 
@@ -296,43 +298,61 @@ def training_limit(probability: float, dimension: int) -> float:
 
 # --- Widened samples
 
-# A check draws so many, in two halves; and more for each hidden design point, up to so many. Many modes.
-PROBE, MOST_PROBE_GROWTH = 576, 60
-# The first spread puts the limit state this far out. It is at least that much, as if P were at most that.
-PROBE_REACH, LEAST_FIRST_SPREAD, MOST_PROBE_PROBABILITY = 1.2, 1.3, 0.05
-# A sample of which over this share fails hides the regions in one another. It is narrowed by that factor,
-# down to that spread. Shells, and many modes.
-SATURATED_SHARE, NARROWING, NARROWEST_RETRY = 0.7, 0.7, 1.7
-# The spread is then steered until this share fails: more where design points have been hidden.
+# A check takes this many widened draws, in two halves. They find what no slope leads to: pockets, and the
+# other side of a pass-or-fail output.
+PROBE = 576
+# Each hidden design point, up to this many, adds a batch of draws. Otherwise a check of a system with a
+# hundred modes meets only about half of them.
+MOST_PROBE_GROWTH = 60
+# The first spread puts a half-space of probability P this many of its own standard deviations out. A fixed
+# spread never reaches very rare modes.
+PROBE_REACH = 1.2
+# For a common failure that would be no widening. So P counts as at most this.
+MOST_PROBE_PROBABILITY = 0.05
+# If more than this share of a sample fails, most draws fail in several modes at once, and a known mode masks
+# an unknown one. Weakest links of many modes.
+SATURATED_SHARE = 0.7
+# Such a sample is drawn again with this share of its spread, while the spread is above the second number.
+NARROWING, NARROWEST_RETRY = 0.7, 1.7
+# From check to check, the spread is steered until this share of the draws fails, or the second share once a
+# design point has been hidden. Corners are hit far less often than a half-space of their probability.
 FAILING_SHARE, FAILING_SHARE_IF_HIDDEN = 0.15, 0.25
-# Bounds on the share that steering believes, and on one change of the spread.
+# Steering believes a failing share only within the first bounds, and changes the spread by a factor within
+# the second.
 BELIEVED_SHARES, SPREAD_CHANGES = (0.02, 0.45), (0.72, 1.4)
-# The spread stays above this, and below so many times the first.
+# The steered spread is at least the first number, and at most the second times the first spread.
 LEAST_SPREAD, MOST_WIDENING = 1.2, 2.2
-# In few dimensions, if over this share fails, the second half is narrower. Pockets near the origin.
+# In few dimensions and with no hidden design point, the second half is much narrower if more than this share
+# of the first fails. Wide draws pass over a pocket that lies nearer the origin than the known region.
 POCKET_SHARE = 0.05
 
 
 def first_spread(probability: float) -> float:
-    return max(
-        LEAST_FIRST_SPREAD, -float(special.ndtri(min(probability, MOST_PROBE_PROBABILITY))) / PROBE_REACH
-    )
+    return -float(special.ndtri(min(probability, MOST_PROBE_PROBABILITY))) / PROBE_REACH
 
 
 # --- Measuring what a check has found
 
-# If descents alone found so many times the negligible, the check has failed, and measuring would be wasted.
+# If descents alone have found this many times the negligible, the check has failed, and the other hits are
+# left unmeasured. On the flanks of a curved mode, measuring them would take most of the check's calls.
 PLAIN_MISS = 4
-# Over so many hidden design points are many: more particles measure the rest, and two checks must pass.
+# More hidden design points than this are *many*. Twice the particles then measure the other hits, since a few
+# particles keep only a few of many regions. Two checks in a row must then pass. Systems of many modes.
 MANY_HIDDEN = 8
-# A few particles mostly underrate a set, and the more the farther they go. They follow it to the negligible
-# over this factor times P to the minus that power, the second after several hidden points. Very rare modes.
+# A few particles mostly underrate a set, and the more so the rarer it is. So they give it up only at the
+# negligible divided by CAUTION / P^power. The second power holds after several hidden design points. Very
+# rare modes that have no slope.
 CAUTION, CAUTION_POWER, CAUTION_POWER_IF_HIDDEN = 3, 0.05, 0.2
+# A region *rivals* the known ones if its unseen hits are more than the first number, and more than one in so
+# many of all hits. It is then unlikely to be negligible, whatever the particles say.
+RIVAL_HITS, RIVAL_ONE_IN = 8, 5
+# So a rival is followed to a probability this many times lower. Two-sided pass-or-fail output, far out.
+RIVAL_DEPTH = 1e8
+# In many dimensions its particles often die out, which shows nothing. It then counts for this many times the
+# negligible, so that the check fails. Two-sided pass-or-fail output in many dimensions.
+LOST_RIVAL = 3
+# More hidden design points than this are several.
 SEVERAL_HIDDEN = 2
-# A region with over so many unseen hits, and one in so many of all hits, rivals the known ones. It is
-# followed so many times deeper. If its particles die out, it counts for so many times the negligible.
-# Two-sided pass-or-fail output in many dimensions.
-RIVAL_HITS, RIVAL_ONE_IN, RIVAL_DEPTH, LOST_RIVAL = 8, 5, 1e8, 3
 
 
 def caution(probability: float, hidden: int) -> float:
@@ -341,20 +361,32 @@ def caution(probability: float, hidden: int) -> float:
 
 # --- When the checks have passed
 
-# A second climb is worth its price before a run of this much work, or if the first found so many times P.
-# Sets that widening moves away from.
-LONG_RUN_WORK, CLIMB_DISAGREES = 6, 10
-# This share of a climb's points may be unseen by chance.
+# Widened draws move away from a small set near the origin, but a climb finds it. A check adds a climb if the
+# work is above this, as the climb is then cheap beside the final draws.
+LONG_RUN_WORK = 6
+# It also adds one if the first climb found more than this many times what the density holds.
+CLIMB_DISAGREES = 10
+# This share of a climb's points may be unseen. One stray particle of a few dozen would otherwise count for
+# more than a check may find.
 STRAY_SHARE_OF_CLIMB = 0.05
-# A check finds only a few of many design points, so what it may find halves after so many. k-of-n systems.
+# A check finds only some of many design points, so a small catch says little of what is left. One that finds
+# a new design point may find at most the negligible: half of it after this many hidden ones, and less after
+# more. Systems of many small modes, such as k-of-n.
 STRICTER_AFTER_HIDDEN = 4
-# After a failed check, two must pass if P is below this.
+# If P is below this and a check has failed, two in a row must pass. One check often overlooks a very rare
+# mode.
 VERY_RARE = 1e-8
-# Learning gives up after so many failed checks without a new design point, or so many limits of training.
-FRUITLESS_CHECKS, MOST_TRAININGS = 8, 10
-# While a check finds over so many design points, training would be wasted; unless the components have grown
-# by that factor and that many since the last.
-STILL_FINDING, RETRAIN_GROWTH, RETRAIN_EXTRA = 2, 4, 30
+# Learning gives up after this many failed checks that found no new design point. Sets that no mixture covers.
+FRUITLESS_CHECKS = 8
+# It also gives up once it has spent this many times the limit of training. Systems whose design points never
+# end.
+MOST_TRAININGS = 10
+# While a check finds more design points than this, training waits, as it would soon be out of date. Systems
+# of many modes.
+STILL_FINDING = 2
+# It waits no longer once the components have grown by this factor, and by this many more. Tangent planes
+# overrate convex modes, and so P, and so what a check may overlook.
+RETRAIN_GROWTH, RETRAIN_EXTRA = 4, 30
 
 
 def allowed_miss(negligible: float, hidden: int, found_new: bool) -> float:
@@ -365,7 +397,7 @@ def allowed_miss(negligible: float, hidden: int, found_new: bool) -> float:
 
 
 def clean_checks_needed(hidden: int, failed_checks: int, probability: float) -> int:
-    """One check finds only a few of many design points, and misses more the rarer the event is."""
+    """One check finds only some of many design points, and overlooks more the rarer the event is."""
     missed_before = failed_checks > 0 and probability < VERY_RARE
     return 2 if hidden > MANY_HIDDEN or missed_before else 1
 
