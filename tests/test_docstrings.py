@@ -19,7 +19,7 @@ RETURNED = (rf.Expr, rf.Result, rf.Sensitivity, Sensitivities, rf.Solution, rf.S
 
 
 def public():
-    found = {name: getattr(rf, name) for name in rf.__all__ if callable(getattr(rf, name))}
+    found = {name: getattr(rf, name) for name in rf.__all__ if callable(getattr(rf, name, None))}
     found["Sensitivities"] = Sensitivities
     for name, kind in list(found.items()):
         for key, member in vars(kind).items() if inspect.isclass(kind) else ():

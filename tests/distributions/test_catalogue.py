@@ -15,6 +15,7 @@ import rareflow as rf
 from rareflow import distributions as d
 from rareflow.distributions.catalogue import CATALOGUE
 from rareflow.distributions.dependence.copulas import COPULAS
+from rareflow.distributions.family import Family
 
 MANUAL = Path(__file__).parents[2] / "docs" / "distributions.md"
 WITH_FORMS = CATALOGUE | COPULAS | {"Pulses": rf.Pulses}
@@ -120,7 +121,16 @@ def test_there_is_no_density_outside_the_support(written):
     )
 
 
-@pytest.mark.parametrize("written", EXAMPLES, ids=repr)
+def in_every_form():
+    """Each form of each family, where some ordinary numbers are valid for it."""
+    for kind in CATALOGUE.values():
+        for form in kind._signature().forms if issubclass(kind, Family) else ():
+            values = dict(zip(form.required, (2.0, 0.5, 0.25, 4.0, 5.0)))
+            if not d.invalid(kind(**values), values):
+                yield kind(**values)
+
+
+@pytest.mark.parametrize("written", [*EXAMPLES, *in_every_form()], ids=repr)
 @pytest.mark.parametrize("value", [0.0, -1.5])
 def test_a_value_is_refused_or_gives_a_distribution(written, value):
     for key in d.leaves(written):

@@ -77,4 +77,6 @@ def test_slow_modules_are_not_imported():
         "d.realise(rf.Normal(0, 1), {'mean': 0, 'std': 1});"
         "sys.exit('scipy.stats' in sys.modules or 'sympy' in sys.modules)"
     )
-    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0, (
+        "import scipy.stats and sympy only inside the functions that need them"
+    )

@@ -4,6 +4,8 @@ import importlib
 import math
 import pkgutil
 import re
+import subprocess
+import sys
 import typing
 from pathlib import Path
 
@@ -81,8 +83,26 @@ def test_it_finds_a_plane_and_keeps_to_a_budget(method):
     result = rf.estimate(model, method=method.name, cov=0.2, seed=1, workers=1)
     assert result.status == ("approximate" if method.approximate else "converged")
     assert abs(math.log(result.probability / special.ndtr(-3 / math.sqrt(2)))) < 5 * (result.cov or 0.01)
-    assert result.sensitivities["x.mean"].derivative > 0
     assert rf.estimate(model, method=method.name, cov=0.01, seed=1, max_calls=300, workers=1).calls <= 300
+
+
+@pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+def test_its_failing_points_give_the_right_sensitivities(method):
+    """By the score, and from the margins. Each fails a right method about once in two million tries."""
+    text = MODELS.get(method.needs, MODEL + "failure when x + y > 3").replace("x + y", "x + y + shift")
+    result = rf.estimate(rf.parse("param shift = 0\n" + text), method=method.name, seed=1, workers=1)
+    density = math.exp(-9 / 4) / math.sqrt(4 * math.pi)
+    for name, exact in {"shift": density, "x.std": 1.5 * density}.items():
+        found = result.sensitivities.get(name)
+        assert found and abs(found.derivative - exact) < 5 * (found.std_error or 0.002 * exact), (
+            "the failing points must sample the whole region of failure, with their own margins"
+        )
+
+
+def test_no_method_or_family_slows_the_start():
+    script = "import sys, rareflow; print(*{'scipy.stats', 'scipy.optimize', 'sympy'} & sys.modules.keys())"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert not loaded.split(), f"import {loaded.strip()} only inside the functions that need it"
 
 
 def test_auto_names_the_method_that_it_falls_back_on():
