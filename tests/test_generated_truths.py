@@ -7,6 +7,8 @@ from scipy import stats
 from benchmarks.problems import public
 from benchmarks.problems.generated import KINDS, generate
 
+pytestmark = pytest.mark.slow
+
 
 def assert_monte_carlo_agrees(case, count):
     failures = round(count * case.monte_carlo(np.random.default_rng(0), count))

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parent.parent
 MANUAL = {
     f"manual_{page.stem.replace('-', '_')}_{number}": text

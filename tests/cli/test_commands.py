@@ -13,7 +13,7 @@ from support.agreement import ERRORS
 
 from rareflow.cli import main
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error")]
 PITFALLS = {
     case["id"]: case
     for case in json.loads((Path(__file__).parents[1] / "data" / "pitfalls.json").read_text(encoding="utf-8"))

@@ -6,6 +6,8 @@ from support.calibration import assert_unbiased, covered, fewest_covering, runs
 
 import rareflow as rf
 
+pytestmark = pytest.mark.slow
+
 RARE = 1e-6
 LINEAR = f"x[10] ~ Normal(0, 1)\nfailure when sum(x) > {float(stats.norm.isf(RARE)) * math.sqrt(10)!r}"
 

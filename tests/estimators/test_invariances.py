@@ -7,7 +7,7 @@ from support.closed_forms import Phi
 
 import rareflow as rf
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error")]
 BAR = """
 R ~ LogNormal(mean=300, cov=0.1)
 S ~ Gumbel(mean=150, std=20)

@@ -6,7 +6,7 @@ from support.agreement import SAMPLERS, assert_derivative, assert_probability
 import rareflow as rf
 from benchmarks.problems.references import EXAMPLES, REFERENCES
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error")]
 
 
 @pytest.mark.parametrize("method", SAMPLERS)

@@ -13,6 +13,8 @@ from rareflow.language.text import limits
 from rareflow.model.builder import declarations
 from rareflow.model.declarations import reachable
 
+pytestmark = pytest.mark.slow
+
 INPUT = "x ~ Normal(0, 1)\n"
 
 

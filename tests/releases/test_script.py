@@ -2,7 +2,10 @@
 
 from pathlib import Path
 
+import pytest
 from support.solvers import run_python
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_whole_interface_of_the_release_still_works(tmp_path):

@@ -9,6 +9,8 @@ from support.solvers import Counter, essence, threshold_model
 import rareflow as rf
 from rareflow.estimators import METHODS
 
+pytestmark = pytest.mark.slow
+
 
 def rich_model(needs):
     """Two outputs in two named modes, a param that reaches the solver, and levels or time."""

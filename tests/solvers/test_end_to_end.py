@@ -10,6 +10,8 @@ import sys
 import pytest
 from support.solvers import ROOT, all_ended, essence, lines, rareflow, wait_until, write
 
+pytestmark = pytest.mark.slow
+
 QUICK = ["--method", "monte-carlo", "--cov", "0.1", "--json"]
 PROGRAM = 'command("\'./mon calcul\'", template="entrée 1.txt"{})'
 

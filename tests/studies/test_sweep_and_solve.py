@@ -9,6 +9,8 @@ from support.calibration import deviation, fewest_covering, runs
 import rareflow as rf
 from rareflow.cli import main
 
+pytestmark = pytest.mark.slow
+
 BAR = """
 R ~ LogNormal(median=300, sigma_log=0.1)
 S ~ LogNormal(median=150, sigma_log=0.2)

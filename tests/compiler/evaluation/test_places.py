@@ -251,6 +251,7 @@ def test_a_model_built_in_python_has_a_message_and_no_place():
     assert caught.value.span is None
 
 
+@pytest.mark.slow
 def test_a_deep_fault_needs_no_stack():
     chain = "".join(f"f{n + 1}(a) = f{n}(a) + f{n}(a)\n" for n in range(1_500))
     text = f"f0(a) = @sqrt(a)\n{chain}failure when $f1500(x){' + x' * 3_000} > 3".replace("= f0", "= $f0")

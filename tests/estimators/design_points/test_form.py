@@ -8,7 +8,7 @@ from support.closed_forms import KNOWN, Phi
 import rareflow as rf
 from benchmarks.problems.public import BY_NAME
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error")]
 PLANE = "x ~ Normal(0, 1)\ny ~ Normal(0, 1)\nfailure when "
 
 

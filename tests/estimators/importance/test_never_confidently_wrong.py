@@ -10,6 +10,8 @@ from benchmarks.problems.generated import KINDS, generate
 from benchmarks.problems.public import CASES
 from rareflow.estimators.importance.checks import RegionChecks
 
+pytestmark = pytest.mark.slow
+
 FORMS = ["formula", "hidden"]
 
 

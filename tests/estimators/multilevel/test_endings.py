@@ -9,6 +9,8 @@ from support.ladders import METHODS, PROBLEMS, TAIL, ladder, run, warns
 
 import rareflow as rf
 
+pytestmark = pytest.mark.slow
+
 ODD_LADDERS = {
     "common": (["failure when u[0] > e"], float(ndtr(-0.0125))),
     "coarse level never fails": (["failure when min(u[0], 2 + 2 * l) > 3 + e"], TAIL),

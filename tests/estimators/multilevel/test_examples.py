@@ -9,6 +9,8 @@ from support.ladders import METHODS, run, warns
 from benchmarks.papers import load
 from benchmarks.problems.references import REFERENCES
 
+pytestmark = pytest.mark.slow
+
 FORMULAS = [
     "leveled_linear",
     "noisy_normal",

@@ -8,6 +8,8 @@ from scipy.special import ndtr
 from support.agreement import ERRORS, assert_probability
 from support.ladders import METHODS, NAMED, PROBLEMS, TAIL, assert_calibrated, ladder, run, warns
 
+pytestmark = pytest.mark.slow
+
 # Each level reads one more input, and turns the limit state.
 GROWING = "failure when sum(u[i] / 3^i for i in 0..l) > 3.3 + e"
 ON_LEVEL = [

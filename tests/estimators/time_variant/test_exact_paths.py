@@ -25,6 +25,8 @@ from support.exact_paths import (
 
 import rareflow as rf
 
+pytestmark = pytest.mark.slow
+
 DATA = Path(__file__).parents[2] / "data"
 PITFALLS = [
     case

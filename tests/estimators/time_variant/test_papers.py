@@ -12,6 +12,8 @@ from support.exact_paths import Z, assert_agrees, run
 import rareflow as rf
 from rareflow.estimators.time_variant.time_mlmc import allocation, nested_grids
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[3]
 REFERENCES = json.loads((ROOT / "tests/data/references.json").read_text())
 BEAM = REFERENCES["beam"]

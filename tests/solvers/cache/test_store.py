@@ -11,6 +11,8 @@ from rareflow.errors import ModelError
 from rareflow.solvers import Runner, command, function, python
 from rareflow.solvers.cache.store import Store
 
+pytestmark = pytest.mark.slow
+
 RUN = """
     import resource, sys
     from support.solvers import call, column, evaluate

@@ -10,6 +10,8 @@ from support.solvers import ROOT, call, column, evaluate
 
 from rareflow.solvers import command
 
+pytestmark = pytest.mark.slow
+
 
 def declared(example, **settings):
     """The solver with the command line and the pattern that the example itself has."""

@@ -7,6 +7,8 @@ from support.solvers import run_python, write
 
 from rareflow.solvers import command, function, python
 
+pytestmark = pytest.mark.slow
+
 FILES = {
     "solver.py": """
         import dataclasses, functools, logging, pathlib, threading

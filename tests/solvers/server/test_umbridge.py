@@ -12,6 +12,8 @@ from support.solvers import call, column, essence, evaluate, rareflow, write
 from rareflow.errors import ModelError, RunError
 from rareflow.solvers import umbridge
 
+pytestmark = pytest.mark.slow
+
 reference = pytest.importorskip("umbridge")
 web = pytest.importorskip("aiohttp.web")
 

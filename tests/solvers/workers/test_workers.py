@@ -29,6 +29,8 @@ import rareflow as rf
 from rareflow.errors import ModelError, RunError
 from rareflow.solvers import Runner, command, function, python
 
+pytestmark = pytest.mark.slow
+
 XS = np.linspace(0, 1, 20).tolist()
 
 

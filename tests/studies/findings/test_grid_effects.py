@@ -23,6 +23,8 @@ from support.exact_paths import (
 import rareflow as rf
 from rareflow.studies.run.session import LISTENER
 
+pytestmark = pytest.mark.slow
+
 METHODS = ["auto", "time-mlmc"]
 BOUNDED = TIME + "Q(t) ~ Pulses(each=Uniform(0, 1), duration=1)\n"
 PEAK = "R ~ Normal(5, 1)\nfailure when R < 0.5 + exp(-((t - 3.37) / 0.05)^2)"

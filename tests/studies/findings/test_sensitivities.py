@@ -7,7 +7,7 @@ from support.closed_forms import KNOWN, Phi
 
 import rareflow as rf
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error")]
 
 
 @pytest.mark.parametrize("name", KNOWN)

@@ -9,6 +9,8 @@ from support.exact_posteriors import CASES, PROOF, measured, proof_load, reading
 
 import rareflow as rf
 
+pytestmark = pytest.mark.slow
+
 SAMPLERS = ["monte-carlo", "moving-particles", "subset", "importance"]
 
 
