@@ -59,6 +59,7 @@ class Sensitivity:
         elasticity: θ/P · ∂P/∂θ. It is 0 at θ = 0, so read `derivative` there.
         method: How it was estimated: "score", "boundary", "difference" or "design-point"; or "unused" if
             the event does not depend on θ.
+        elasticity_error: The elasticity's standard error. FORM and SORM give None.
 
     Examples:
         >>> result = rf.estimate(rf.load("examples/roof_truss.rare"), seed=1)
@@ -71,6 +72,7 @@ class Sensitivity:
     std_error: float | None
     elasticity: float
     method: str
+    elasticity_error: float | None = None
 
 
 class Sensitivities(dict[str, Sensitivity]):
@@ -87,13 +89,13 @@ class Sensitivities(dict[str, Sensitivity]):
         Examples:
             >>> result = rf.estimate(rf.load("examples/bar.rare"), seed=1)
             >>> list(result.sensitivities.to_pandas().columns)
-            ['value', 'derivative', 'std_error', 'elasticity', 'method']
+            ['value', 'derivative', 'std_error', 'elasticity', 'method', 'elasticity_error']
         """
         return data_frame(
             [asdict(entry) for entry in self.values()],
             index=list(self),
             columns=[f.name for f in fields(Sensitivity)],
-        ).astype({"std_error": float})
+        ).astype({"std_error": float, "elasticity_error": float})
 
 
 @dataclass(eq=False)
@@ -136,8 +138,10 @@ class Result:
         beta: The reliability index, -Φ⁻¹(P).
         prior_probability: With evidence: P without it.
         failure_modes: By named failure, its probability. Modes may overlap.
+        failure_mode_intervals: By named failure, the 95% interval of its probability, or None.
         curve: For a time-variant run: lists of "time", cumulative "probability" and "hazard".
         discretization_bias: The estimated relative bias of the finest level or grid.
+        discretization_bias_error: Its standard error.
         failed_calls: If any call gave no number: their "count", and the "bounds" of P with all of them
             safe and all of them failed.
         warnings: Sentences about what may be wrong.
@@ -192,6 +196,9 @@ class Result:
     checks: list[str]
     settings: dict[str, Any]
     _details: Details = field(default_factory=Details, compare=False)
+    # Results that were saved or pickled without these keys take the defaults.
+    failure_mode_intervals: dict[str, list[float] | None] | None = None
+    discretization_bias_error: float | None = None
 
     def __post_init__(self) -> None:
         details = self._details

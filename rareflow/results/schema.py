@@ -75,7 +75,14 @@ _KEYS: dict[str, Shape] = {
     "probability": _maybe(_probability),
     "interval": _maybe(_list(_number, 2)),
     "sensitivities": _by_name(
-        _record(value=_number, derivative=_number, std_error=_real, elasticity=_number, method=_text)
+        _record(
+            value=_number,
+            derivative=_number,
+            std_error=_real,
+            elasticity=_number,
+            elasticity_error=_real,
+            method=_text,
+        )
     ),
     "importance": _by_name(_number),
     "failure_modes": _by_name(_real),
@@ -90,6 +97,11 @@ _KEYS: dict[str, Shape] = {
         options=_is(dict),
     ),
 }
+# Those that the first release of this format did not write.
+_OPTIONAL_KEYS: dict[str, Shape] = {
+    "failure_mode_intervals": _maybe(_by_name(_maybe(_list(_probability, 2)))),
+    "discretization_bias_error": _real,
+}
 
 
 def _checked(stored: dict[str, Any], keys: dict[str, Shape], prefix: str = "") -> dict[str, Any]:
@@ -102,7 +114,7 @@ def _checked(stored: dict[str, Any], keys: dict[str, Shape], prefix: str = "") -
 
 
 def restore(stored: dict[str, Any]) -> Result:
-    values = _checked(stored, _KEYS)
+    values = _checked(dict.fromkeys(_OPTIONAL_KEYS) | stored, _KEYS | _OPTIONAL_KEYS)
     values["interval"] = values["interval"] and tuple(values["interval"])
     values["sensitivities"] = Sensitivities(
         (name, Sensitivity(**{key.name: entry.get(key.name) for key in fields(Sensitivity)}))

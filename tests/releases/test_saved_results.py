@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support.agreement import assert_contains
 
 import rareflow as rf
 
@@ -19,15 +20,6 @@ SAVED = {
     "time_variant": "plot_curve",
     "evidence": "plot_convergence",
 }
-
-
-def assert_contains(today, released, place=""):
-    if isinstance(released, dict):
-        for key, value in released.items():
-            assert key in today, f"{place}.{key} is lost"
-            assert_contains(today[key], value, f"{place}.{key}")
-    else:
-        assert today == released, place
 
 
 def assert_shown(outcome, title, folder):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support.agreement import assert_contains
 
 import rareflow as rf
 
@@ -52,8 +53,7 @@ def test_format_1_opens_whole(tmp_path):
     loaded = rf.load_result(FORMAT_1)
     loaded.save(tmp_path / "again.json")
     again = json.loads((tmp_path / "again.json").read_text())
-    assert {key: again[key] for key in STORED if key != "details"} | {"details": STORED["details"]} == STORED
-    assert {key: again["details"][key] for key in STORED["details"]} == STORED["details"]
+    assert_contains(again, STORED)
     loaded.report(tmp_path / "report.html")
     assert (tmp_path / "report.html").read_text(encoding="utf-8").count("<img") >= 3
 

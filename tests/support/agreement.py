@@ -18,3 +18,13 @@ def assert_probability(result: rf.Result, truth: float) -> None:
 def assert_derivative(result: rf.Result, name: str, truth: float) -> None:
     entry = result.sensitivities[name]
     assert abs(entry.derivative - truth) <= ERRORS * entry.std_error, name
+
+
+def assert_contains(today, released, place=""):
+    """Today's JSON may have more keys than a release wrote, at any depth, and changes none."""
+    if isinstance(released, dict):
+        for key, value in released.items():
+            assert key in today, f"{place}.{key} is lost"
+            assert_contains(today[key], value, f"{place}.{key}")
+    else:
+        assert today == released, place

@@ -3,81 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 
-from rareflow.errors import ModelError, RareflowError
-from rareflow.problem import Array, Design, Estimate, Failures, Quantity, ReviewProblem
+from rareflow.problem import Estimate, Quantity, ReviewProblem
 from rareflow.results import Sensitivities, Sensitivity
-from rareflow.studies.findings.boundary import Boundary, Mean, mean_given_failure
+from rareflow.studies.findings.boundary import Mean, mean_given_failure
+from rareflow.studies.findings.differences import Derivatives, at_design_points, by_differences
 from rareflow.studies.run.conditional import RatioEstimate, RatioFactor
 from rareflow.studies.run.session import Session
 
-# Of a run's cost, what differences may add: with formulas, and with a solver.
-_FORMULA_SHARE, _SOLVER_SHARE = 0.5, 0.25
-# With fewer failing points, too few lie near the limit state to show its density.
-_FEWEST_POINTS = 40
 # Each difference compiles the model anew.
 _MOST_DIFFERENCES = 200
-# First steps, as shares of a number's scale. A field's expansion is exact to fewer digits than a formula, and
-# a solver to fewer still. An argument's scale is often a spread, and so smaller than a param's own value.
-_FORMULA_STEP, _FIELD_STEP, _SOLVER_STEP, _SOLVER_ARGUMENT_STEP = 1e-6, 1e-4, 1e-3, 1e-2
-# The least and the most that a step should change ln P: above the rounding, and below the bending.
-_FORMULA_EFFECTS, _SOLVER_EFFECTS = (1e-10, 1e-2), (3e-3, 1.0)
-
-Derivatives = dict[str, tuple[Mean, str]]
-
-
-def _slopes(
-    problem: ReviewProblem,
-    quantity: Quantity,
-    change: Callable[[ReviewProblem], Array],
-    depth: Array | float,
-) -> Array:
-    """The derivative of the margin by a forward difference. `depth` is a change that would move P e-fold.
-
-    A number's own size says little of a good step, and nothing if it is 0: so the step is rescaled until
-    its effect is neither lost in rounding nor so large that it bends. A solver prints few digits.
-    """
-
-    def attempt(step: float) -> tuple[float, Array, float]:
-        try:
-            moved = problem.perturbed(quantity, step)
-        except RareflowError:
-            # At the edge of its range.
-            moved, step = problem.perturbed(quantity, -step), -step
-        changes = change(moved)
-        effects = np.nan_to_num(np.abs(changes) / depth, nan=1e300)
-        return abs(step), changes / step, float(np.quantile(effects, 0.99, method="higher"))
-
-    if quantity.reaches_solver:
-        share = _SOLVER_ARGUMENT_STEP if quantity.kind == "argument" else _SOLVER_STEP
-        lowest, highest = _SOLVER_EFFECTS
-    else:
-        share = _FIELD_STEP if quantity.reaches_field else _FORMULA_STEP
-        lowest, highest = _FORMULA_EFFECTS
-    step, slopes, effect = attempt(share * quantity.scale)
-    for _ in range(4):
-        if effect > highest:
-            step, slopes, effect = attempt(
-                max(step * max(0.1 * highest / effect, 1e-8), 1e-14 * abs(quantity.value))
-            )
-            continue
-        if effect > lowest or quantity.kind != "param" or (quantity.reaches_solver and quantity.value):
-            break
-        try:
-            wider = attempt(step * math.sqrt(highest / lowest) * 3)
-        except RareflowError:
-            break
-        if wider[2] > highest:
-            # More than in proportion: so large a step wakes a mode that has no say at this value.
-            break
-        step, slopes, effect = wider
-    if effect > highest:
-        raise ModelError("jump", "the limit state jumps at this value")
-    return slopes
 
 
 @np.errstate(all="ignore")
@@ -99,17 +37,17 @@ def sensitivities(
     entries = {}
     for quantity in quantities:
         if not quantity.matters:
-            entries[quantity.name] = Sensitivity(quantity.value, 0.0, 0.0, 0.0, "unused")
+            entries[quantity.name] = Sensitivity(quantity.value, 0.0, 0.0, 0.0, "unused", 0.0)
         elif all(quantity.name in part for part in parts):
             means = [(factor.power, part[quantity.name][0]) for factor, part in zip(ratio.factors, parts)]
             slope = sum(power * mean.value for power, mean in means)
             own = sum(power**2 * mean.variance for power, mean in means)
             shared = sum(power**2 * mean.covariance for power, mean in means)
-            error = (
-                None
-                if cov is None
-                else probability * math.sqrt(max(own + (slope * cov) ** 2 + 2 * slope * shared, own / 4))
-            )
+            error = elasticity_error = None
+            if cov is not None:
+                error = probability * math.sqrt(max(own + (slope * cov) ** 2 + 2 * slope * shared, own / 4))
+                # An elasticity is relative to P, so P's own error is no part of it.
+                elasticity_error = abs(quantity.value) * math.sqrt(own)
             if math.isfinite(slope):
                 entries[quantity.name] = Sensitivity(
                     quantity.value,
@@ -117,6 +55,7 @@ def sensitivities(
                     error,
                     quantity.value * slope + 0.0,
                     parts[0][quantity.name][1],
+                    elasticity_error,
                 )
         if quantity.name not in entries:
             missing.setdefault(
@@ -150,9 +89,9 @@ def _of_factor(
     differenced = differenced[:_MOST_DIFFERENCES]
     with session.stoppable():
         if estimate.design:
-            _at_design_points(problem, estimate.design, differenced, found, missing)
+            at_design_points(problem, estimate.design, differenced, found, missing)
         elif differenced:
-            _by_differences(problem, estimate, differenced, cost / problem.cost, found, missing)
+            by_differences(problem, estimate, differenced, cost / problem.cost, found, missing)
     return found
 
 
@@ -177,140 +116,3 @@ def _by_score(problem: ReviewProblem, estimate: Estimate, quantities: Sequence[Q
     return {
         quantity.name: (mean_given_failure(sample, row), "score") for quantity, row in zip(quantities, values)
     }
-
-
-def _at_design_points(
-    problem: ReviewProblem,
-    design: Design,
-    quantities: Sequence[Quantity],
-    found: Derivatives,
-    missing: dict[str, str],
-) -> None:
-    margins, depths = problem.margin(design.contacts), 1 / np.maximum(np.abs(design.influences), 1e-300)
-    for quantity in quantities:
-        if quantity.reaches_jump and not problem.outline.smooth:
-            missing[quantity.name] = "it moves a jump of the limit state, which a design point cannot show"
-            continue
-        try:
-            slopes = _slopes(problem, quantity, lambda moved: moved.margin(design.contacts) - margins, depths)
-            found[quantity.name] = Mean(float(design.influences @ slopes)), "design-point"
-        except RareflowError as error:
-            missing[quantity.name] = _no_small_change(error)
-
-
-def _no_small_change(error: RareflowError) -> str:
-    return f"the model does not allow a small change ({error.message})"
-
-
-def _by_differences(
-    problem: ReviewProblem,
-    estimate: Estimate,
-    quantities: Sequence[Quantity],
-    run_calls: float,
-    found: Derivatives,
-    missing: dict[str, str],
-) -> None:
-    """`run_calls` is the run's cost, in calls of this level."""
-    failures, probability = estimate.failures, estimate.probability
-    assert failures is not None and probability is not None
-    paying = [quantity for quantity in quantities if quantity.reaches_solver or problem.cheap]
-    whole_path = problem.calls_per_sample if problem.timeline and failures.history is None else 0
-    calls_each = (
-        1
-        + whole_path
-        + sum(6 * problem.calls_per_sample if quantity.reaches_jump else 1 for quantity in paying)
-    )
-    affordable = (_FORMULA_SHARE if problem.cheap else _SOLVER_SHARE) * run_calls / calls_each
-    count = int(min(max(affordable, 200 * problem.cheap), problem.meter.remaining / calls_each))
-    if count < _FEWEST_POINTS:
-        advice = (
-            "a tighter target makes room for it"
-            if affordable < _FEWEST_POINTS and not problem.cheap
-            else "the budget has no room for it"
-        )
-        missing |= {
-            quantity.name: f"it would take {_FEWEST_POINTS * calls_each:,} further calls, and {advice}"
-            for quantity in paying
-        }
-        paying = []
-    # A change outside the solver costs none of its calls, so it can use every sample.
-    free = [quantity for quantity in quantities if not (quantity.reaches_solver or problem.cheap)]
-    for group, size in ((free, 100 if problem.timeline else 20_000), (paying, count)):
-        if group:
-            _on_boundary(
-                Boundary(problem, failures.thinned(size), probability), group, group is paying, found, missing
-            )
-
-
-def _on_boundary(
-    boundary: Boundary,
-    quantities: Sequence[Quantity],
-    controlled: bool,
-    found: Derivatives,
-    missing: dict[str, str],
-) -> None:
-    problem = boundary.problem
-    stepped = bool(boundary.on_atom.any())
-    smooth = controlled and problem.outline.smooth and not stepped
-    control = boundary.control(1e-6 if problem.exact else 1e-2) if smooth else None
-    flat = smooth and control is None
-    for quantity in quantities:
-        try:
-            if quantity.reaches_jump or flat or (stepped and quantity.reaches_solver):
-                values, method = _across_jumps(boundary, quantity), "difference"
-            else:
-                slopes = _slopes(problem, quantity, boundary.change, boundary.depth)
-                tied = boundary.on_atom & (boundary.sample.margins == 0) & (slopes != 0)
-                values, method = None if tied.any() else boundary.response(slopes), "boundary"
-                if values is not None and boundary.is_masked(slopes):
-                    values, method = _across_jumps(boundary, quantity), "difference"
-        except RareflowError as error:
-            missing[quantity.name] = _no_small_change(error)
-            continue
-        if values is None:
-            missing[quantity.name] = "P changes with it in steps"
-            continue
-        mean = boundary.mean(values, control)
-        if method == "difference" and values.any():
-            # A point that leaves counts 3 or -1 units, with even odds. A run with few threes must not
-            # claim a small error for its low value.
-            unit, shares = np.abs(values[values != 0]).min(), boundary.sample.shares[values != 0]
-            mean = replace(mean, variance=max(mean.variance, 4 * float(unit**2 * shares @ shares)))
-        if np.count_nonzero(values) < 5 and not boundary.on_atom.all():
-            # Hardly a sample feels it, which does not make it exactly 0. Allow for three that would, at
-            # the elasticity of about β² that a mode has to its own numbers.
-            unseen = 3 * float(boundary.sample.shares @ boundary.sample.shares)
-            elasticity = 1 - 2 * math.log(boundary.probability)
-            mean = replace(mean, variance=mean.variance + (unseen * elasticity / quantity.scale) ** 2)
-        if quantity.name not in found or mean.variance < found[quantity.name][0].variance:
-            found[quantity.name] = mean, method
-
-
-def _across_jumps(boundary: Boundary, quantity: Quantity) -> Array | None:
-    """Count the points that leave the failure set at two steps either way, and extrapolate to none.
-
-    What enters the set at +h is, to first order, what leaves it at -h.
-    """
-    sample: Failures = boundary.sample
-
-    def leaving(step: float, rows: Array | slice = slice(None)) -> tuple[Array, Array]:
-        down, up = (
-            boundary.problem.perturbed(quantity, sign * step).margin(sample.points[rows]) > 0
-            for sign in (-1, 1)
-        )
-        return down.astype(float), up.astype(float)
-
-    few = np.arange(len(sample))[:: max(1, len(sample) // 48)]
-    # A param at 0 has no size of its own to go by.
-    unsized = quantity.kind == "param" and not quantity.value
-    step, widest = 3e-3 * quantity.scale, 1e12 if unsized else 0.2 * quantity.scale
-    for _ in range(16 if unsized else 5):
-        share = float(np.mean(sum(leaving(step, few))))
-        if 0.08 <= share <= 0.2 or (step == widest and share < 0.08):
-            break
-        step = min(widest, step * (8.0 if not share else 0.13 / share if share < 0.6 else 0.05))
-    near, far = leaving(step), leaving(2 * step)
-    counts = [float(np.sum(sum(side))) for side in (near, far)]
-    if counts[1] > 20 and not 0.25 < counts[0] / counts[1] < 0.85:
-        return None
-    return (4 * (near[0] - near[1]) - (far[0] - far[1])) / (2 * step)
