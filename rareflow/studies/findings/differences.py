@@ -26,7 +26,7 @@ _FORMULA_EFFECTS, _SOLVER_EFFECTS = (1e-10, 1e-2), (3e-3, 1.0)
 Derivatives = dict[str, tuple[Mean, str]]
 
 
-def _slopes(
+def margin_slopes(
     problem: ReviewProblem,
     quantity: Quantity,
     change: Callable[[ReviewProblem], Array],
@@ -89,7 +89,9 @@ def at_design_points(
             missing[quantity.name] = "it moves a jump of the limit state, which a design point cannot show"
             continue
         try:
-            slopes = _slopes(problem, quantity, lambda moved: moved.margin(design.contacts) - margins, depths)
+            slopes = margin_slopes(
+                problem, quantity, lambda moved: moved.margin(design.contacts) - margins, depths
+            )
             found[quantity.name] = Mean(float(design.influences @ slopes)), "design-point"
         except RareflowError as error:
             missing[quantity.name] = _no_small_change(error)
@@ -156,7 +158,7 @@ def _on_boundary(
             if quantity.reaches_jump or flat or (stepped and quantity.reaches_solver):
                 values, method = _across_jumps(boundary, quantity), "difference"
             else:
-                slopes = _slopes(problem, quantity, boundary.change, boundary.depth)
+                slopes = margin_slopes(problem, quantity, boundary.change, boundary.depth)
                 tied = boundary.on_atom & (boundary.sample.margins == 0) & (slopes != 0)
                 values, method = None if tied.any() else boundary.response(slopes), "boundary"
                 if values is not None and boundary.is_masked(slopes):
