@@ -14,6 +14,27 @@ import numpy as np
 
 from rareflow.problem import Array, Failures, ReviewProblem, is_defined, is_measured
 
+# A margin is an atom if more points than this share it, and more than one in so many of all.
+_CHANCE_TIES, _ATOM_ONE_IN = 2, 200
+# If atoms hide this share of the points, the rest say too little of the comparison behind them.
+_MASKED_SHARE = 0.3
+# The kernel is a parabola, which fewer points cannot fix.
+_FEWEST_RESPONDING = 3
+# A point is steep if its slope is this many times that quantile of all slopes.
+_STEEP, _USUAL_SLOPES = 2, 0.95
+# The kernel's width in mean depths, for so many points; and its limit, where a parabola stops fitting.
+_WIDTH, _AT_POINTS, _WIDEST = 1.3, 400, 1.6
+# The bias grows as the width cubed and the variance as its inverse, so the best width falls by this power.
+_WIDTH_POWER = 1 / 7
+# The width is halved, so often at most, while that moves the estimate by this many squared standard errors
+# and leaves enough points to judge by: the density then has a feature near the limit state.
+_HALVINGS, _MOVED, _FEWEST_IN_KERNEL = 3, 12, 30
+# A margin is flat at 0 if the shallowest of so many parts of the points has this share of the usual slope.
+_SHALLOW_ONE_IN, _FLAT = 10, 0.2
+# A control whose mean is this many standard errors from 0 refutes the kernel.
+_REFUTED = 5
+_TINY = 1e-300
+
 
 @dataclass(frozen=True)
 class Mean:
@@ -63,7 +84,7 @@ class Boundary:
         """Points whose margin many different points share: they have no density to give."""
         _, distinct = np.unique(self.sample.points.sum(axis=1), return_index=True)
         values, counts = np.unique(self.sample.margins[distinct], return_counts=True)
-        return np.isin(self.sample.margins, values[counts > max(2, len(distinct) // 200)])
+        return np.isin(self.sample.margins, values[counts > max(_CHANCE_TIES, len(distinct) // _ATOM_ONE_IN)])
 
     @cached_property
     def depth(self) -> float:
@@ -75,31 +96,32 @@ class Boundary:
     def is_masked(self, slopes: Array) -> bool:
         """Whether a discrete condition hides the margin that has these slopes, as in `k == 1 and x > c`."""
         hidden = self.on_atom & (slopes == 0) & is_defined(self.sample.margins)
-        return bool(self.sample.shares @ hidden > 0.3 or (self.sample.margins[hidden] == 0).any())
+        return bool(self.sample.shares @ hidden > _MASKED_SHARE or (self.sample.margins[hidden] == 0).any())
 
     def response(self, slopes: Array) -> Array:
         """Values whose mean given failure is d ln P, for these derivatives of the margin."""
         shares = self.sample.shares
         rows = np.flatnonzero((slopes != 0) & ~self.on_atom)
         values = np.zeros(len(slopes))
-        if len(rows) < 3 or self.probability >= 1:
+        if len(rows) < _FEWEST_RESPONDING or self.probability >= 1:
             return values
         size = np.abs(slopes[rows])
         # A few far steeper points need a width of their own, or the kernel would smooth them away.
-        steep = np.abs(slopes) > 2 * np.quantile(size, 0.95)
-        if np.count_nonzero(steep & ~self.on_atom) >= 3:
+        steep = np.abs(slopes) > _STEEP * np.quantile(size, _USUAL_SLOPES)
+        if np.count_nonzero(steep & ~self.on_atom) >= _FEWEST_RESPONDING:
             return self.response(slopes * steep) + self.response(slopes * ~steep)
         exits = np.maximum(-self.sample.margins[rows], 0) / size
         order = np.argsort(exits)
-        weights = (shares[rows] * np.minimum(size, np.quantile(size, 0.95)))[order]
+        weights = (shares[rows] * np.minimum(size, np.quantile(size, _USUAL_SLOPES)))[order]
         count = weights.sum() ** 2 / (weights @ weights)
         # The width that balances the kernel's bias against its noise, for a depth that is about exponential.
-        share = -math.expm1(-min(1.6, 1.3 * (400 / count) ** (1 / 7))) * min(1.0, 1 / self.probability - 1)
+        depths = min(_WIDEST, _WIDTH * (_AT_POINTS / count) ** _WIDTH_POWER)
+        share = -math.expm1(-depths) * min(1.0, 1 / self.probability - 1)
         width = max(
             float(
                 exits[order][min(np.searchsorted(np.cumsum(weights), share * weights.sum()), len(rows) - 1)]
             ),
-            1e-300,
+            _TINY,
         )
 
         def kernel(width: float) -> Array:
@@ -109,10 +131,10 @@ class Boundary:
             return result
 
         values = kernel(width)
-        for _ in range(3):
+        for _ in range(_HALVINGS):
             narrower = kernel(width / 2)
             gap = mean_given_failure(self.sample, narrower - values)
-            if gap.value**2 <= 12 * gap.variance or np.count_nonzero(narrower) < 30:
+            if gap.value**2 <= _MOVED * gap.variance or np.count_nonzero(narrower) < _FEWEST_IN_KERNEL:
                 break
             values, width = narrower, width / 2
         return values
@@ -128,19 +150,19 @@ class Boundary:
         for half in (sample.groups % 2 == 0, sample.groups % 2 == 1):
             if (~half).any():
                 centre = np.average(sample.points[~half], axis=0, weights=sample.weights[~half])
-                shifts[half] = centre / max(float(np.linalg.norm(centre)), 1e-300)
+                shifts[half] = centre / max(float(np.linalg.norm(centre)), _TINY)
         slopes = self.change(self.problem, sample.points + step * shifts) / step
         control = self.response(slopes) - np.einsum("nd,nd->n", shifts, sample.points)
         check, shallow = (
             mean_given_failure(sample, control),
-            np.argsort(-sample.margins)[: 1 + len(sample) // 10],
+            np.argsort(-sample.margins)[: 1 + len(sample) // _SHALLOW_ONE_IN],
         )
-        flat = np.median(np.abs(slopes[shallow])) < 0.2 * np.median(np.abs(slopes))
-        return None if flat or check.value**2 > 25 * check.variance else control
+        flat = np.median(np.abs(slopes[shallow])) < _FLAT * np.median(np.abs(slopes))
+        return None if flat or check.value**2 > _REFUTED**2 * check.variance else control
 
     def mean(self, values: Array, control: Array | None = None) -> Mean:
         if control is not None:
             squares = self.sample.shares**2
             centred = values - self.sample.shares @ values
-            values = values - control * (squares @ (centred * control)) / max(squares @ control**2, 1e-300)
+            values = values - control * (squares @ (centred * control)) / max(squares @ control**2, _TINY)
         return mean_given_failure(self.sample, values)
