@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from support.function_problem import FunctionProblem
-from support.rough_solvers import by_bisection, by_iteration, jitter, to_digits
+from support.solvers import by_bisection, by_iteration, jitter, to_digits
 
 from rareflow.estimators.common import noise
 from rareflow.estimators.common.noise import CALLS_A_LINE, noise_near
