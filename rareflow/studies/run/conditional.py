@@ -15,15 +15,16 @@ from rareflow.problem import Estimate, Goal, Part, ReviewProblem, WarmStart
 from rareflow.studies.run import failed_calls
 from rareflow.studies.run.likelihood_bound import first_bound, is_sharp, raised_bound
 from rareflow.studies.run.preparation import Prepared
-from rareflow.studies.run.session import Session
+from rareflow.studies.run.session import Drive, Session
 
 # The c.o.v. of a run that only has to show a probability's size.
 _ROUGH = 0.2
 # Shares of the target c.o.v. for the evidence, for survival, and for the complement of an earlier failure.
 # Variances add, so most of the target is left for the numerator, which is the rarest and so the dearest.
 _EVIDENCE_SHARE, _SURVIVAL_SHARE, _COMPLEMENT_SHARE = 0.6, 0.5, 0.3
-# Of the budget that is left, what a factor of the denominator may take, so that the numerator gets its turn.
-_BUDGET_SHARE = 0.4
+# Of the budget that is left, a factor of the denominator pauses after the first share, so that the numerator
+# gets its turn, and then takes what that leaves. It pauses only between batches, so the second cuts it off.
+_PAUSING_SHARE, _MOST_SHARE = 0.35, 0.7
 # A bias that is this many times smaller than the target c.o.v. is lost in the error bar.
 _NEGLIGIBLE = 10
 # Keeps a factor whose estimated bias is -100% or less from making the ratio's infinite.
@@ -77,18 +78,39 @@ class ConditionalProbability:
         self.session, self.choice, self.method = session, prepared.choice, prepared.choice.method
         self.outline, self.problems = prepared.compiled.outline, prepared.problems(session)
         self.warm_starts, self.explore = dict(warm_starts or {}), explore
+        # The runs behind the ratio that is being estimated, by their part and whether they are a second try.
+        self._drives: dict[tuple[Part, bool], Drive] = {}
 
-    def _drive(self, problem: ReviewProblem, part: Part, cov: float) -> Estimate:
+    def _start(self, problem: ReviewProblem, part: Part, cov: float) -> Drive:
         method, options = self.choice.for_part(problem)
         goal = Goal(cov, options, self.warm_starts.get(part), self.explore)
-        return self.session.drive(method, problem, goal)
+        return self.session.start(method, problem, goal)
 
-    def _factor(self, part: Part, cov: float) -> RatioFactor:
-        problem = self.problems.problem(part)
-        estimate = self._drive(problem, part, cov)
-        if estimate.warm_start is not None:
-            self.warm_starts[part] = estimate.warm_start
-        return RatioFactor(problem, estimate)
+    def _factor(self, part: Part, cov: float, again: bool = False) -> RatioFactor:
+        """From a new run, or from the one that was paused."""
+        gives_way = part != "failure" and ("failure", False) not in self._drives
+        if (part, again) not in self._drives:
+            self._drives[part, again] = self._start(self.problems.problem(part), part, cov)
+        drive = self._drives[part, again]
+        if gives_way:
+            self._give_way(drive, is_divisor=part != "before")
+        else:
+            self.session.advance(drive)
+        if drive.best.warm_start is not None:
+            self.warm_starts[part] = drive.best.warm_start
+        return RatioFactor(drive.problem, drive.best)
+
+    def _give_way(self, drive: Drive, is_divisor: bool) -> None:
+        """Advance a factor of the denominator, but leave most of the budget to the numerator."""
+        session = self.session
+        spent = session.allowance(_PAUSING_SHARE)
+        if is_divisor:
+            # A numerator is of no use with nothing to divide it by, so a first estimate may take all.
+            session.advance(drive, pause=lambda best: bool(best.probability))
+            if not drive.paused or spent():
+                return
+        with session.rationed(_MOST_SHARE):
+            session.advance(drive, pause=lambda _: spent())
 
     def run(self, cov: float) -> RatioEstimate:
         """With measurements, again and again until the bound on their likelihood holds."""
@@ -120,13 +142,19 @@ class ConditionalProbability:
         return False
 
     def _run_once(self, cov: float) -> RatioEstimate:
+        self._drives = {}
         others, denominator = self._denominator(cov)
         if not denominator:
             unknown = Estimate(self.method.name)
             return RatioEstimate(unknown, [RatioFactor(self.problems.problem(), unknown)], [])
-        spent = sum((other.power * (other.estimate.cov or 0.0)) ** 2 for other in others)
+        paused = any(drive.paused for drive in self._drives.values())
+        spent = min(_variance(others), (_EVIDENCE_SHARE * cov) ** 2) if paused else _variance(others)
         thin = bool(others) and self._in_thin_layer(others[0])
         main = self._factor("failure", math.sqrt(max(cov**2 - spent, cov**2 / 4)))
+        if paused and main.estimate.finished:
+            resumed, probability = self._denominator(cov)
+            others, denominator = (resumed, probability) if probability else (others, denominator)
+        spent = _variance(others)
         if thin and main.estimate.probability is None and not METHODS[main.estimate.method].crude:
             # Particles in a thin layer stay where they are, so what they do not find may still be there.
             main = replace(main, estimate=replace(main.estimate, interval=None, doubts=(_TOO_SHARP,)))
@@ -135,7 +163,7 @@ class ConditionalProbability:
             main = replace(main, estimate=replace(main.estimate, doubts=(*main.estimate.doubts, _UNWEIGHED)))
         trace = [
             [made, min(1.0, probability / denominator), math.sqrt(error**2 + spent)]
-            for made, probability, error in self.session.trace
+            for made, probability, error in self._drives["failure", False].trace
         ]
         return RatioEstimate(
             _ratio(main.estimate, others, denominator, spent) if others else main.estimate,
@@ -154,14 +182,13 @@ class ConditionalProbability:
                 return factors, None
         if self.outline.window is None or not self.problems.problem().follows_survival:
             return factors, given
-        with self.session.rationed(_BUDGET_SHARE):
-            before = self._factor("before", _ROUGH)
-            earlier = before.estimate.probability or 0.0
-            # Only its complement counts, so a small probability needs little precision.
-            needed = _COMPLEMENT_SHARE * cov * (given - earlier) / earlier if earlier else 1.0
-            if earlier < _LIKELY * given and (before.estimate.cov or 0.0) > needed:
-                before = self._factor("before", needed)
-                earlier = before.estimate.probability or earlier
+        before = self._factor("before", _ROUGH)
+        earlier = before.estimate.probability or 0.0
+        # Only its complement counts, so a small probability needs little precision.
+        needed = _COMPLEMENT_SHARE * cov * (given - earlier) / earlier if earlier else 1.0
+        if before.estimate.finished and earlier < _LIKELY * given and (before.estimate.cov or 0.0) > needed:
+            before = self._factor("before", needed, again=True)
+            earlier = before.estimate.probability or earlier
         if earlier >= _LIKELY * given:
             survival = self._given("survival", _SURVIVAL_SHARE * cov)
             return [survival], survival.estimate.probability
@@ -170,8 +197,7 @@ class ConditionalProbability:
         return [*factors, replace(before, power=earlier / left)], left
 
     def _given(self, part: Part, cov: float) -> RatioFactor:
-        with self.session.rationed(_BUDGET_SHARE):
-            factor = self._factor(part, cov)
+        factor = self._factor(part, cov)
         estimate = factor.estimate
         if estimate.probability is None and estimate.finished:
             raise _nothing_given(part, estimate, self.method)
@@ -189,12 +215,17 @@ class ConditionalProbability:
             bounds = failed_calls.around_design_point(calls, main.probability or 0.0)
         elif failed_calls.needs_second_run(calls, main):
             reversal = self.problems.reversing_failed_calls()
-            second = self._drive(reversal.problem(), "failure", max(cov, _ROUGH))
+            second = self.session.advance(self._start(reversal.problem(), "failure", max(cov, _ROUGH)))
             count += reversal.failed_calls().count
             bounds = failed_calls.from_two_runs(calls, main, second, denominator)
         else:
             bounds = failed_calls.from_one_run(calls, main, denominator)
         return {"count": count, "bounds": [min(1.0, bound / denominator) for bound in bounds]}
+
+
+def _variance(factors: list[RatioFactor]) -> float:
+    """What these factors add to the relative variance of the ratio."""
+    return sum((factor.power * (factor.estimate.cov or 0.0)) ** 2 for factor in factors)
 
 
 def _raised(factor: RatioFactor, cov: float) -> float | None:

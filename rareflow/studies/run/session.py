@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,7 @@ from rareflow.estimators.method import Method
 from rareflow.problem import Estimate, Goal, Meter, ReviewProblem, Stop
 from rareflow.results.files import require_writable_report
 from rareflow.solvers import Runner
-from rareflow.studies.run.forecast import Forecast, workload_of
+from rareflow.studies.run.forecast import Forecast, Workload, workload_of
 from rareflow.studies.run.settings import Settings
 
 # Told the calls so far, the latest estimate and the target c.o.v. The command line draws its bar from it.
@@ -30,6 +31,20 @@ _LOG = logging.getLogger("rareflow")
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass
+class Drive:
+    """An estimator under way. One that is paused goes on from where it stood."""
+
+    problem: ReviewProblem
+    estimates: Iterator[Estimate]
+    best: Estimate
+    # For the forecast, where calls are dear.
+    workload: Workload | None
+    # Calls, P and its c.o.v. as it went on.
+    trace: list[list[float]] = field(default_factory=list)
+    paused: bool = False
 
 
 class Session:
@@ -50,7 +65,6 @@ class Session:
         # Why the session can make no more calls, once it cannot.
         self.stopped: str | None = None
         self.latest: Estimate | None = None
-        self.trace: list[list[float]] = []
         self._listener = LISTENER.get()
         self._forecast = Forecast(settings, self.meter.started)
         self.meter.on_tick = self._tell if self._listener else None
@@ -86,31 +100,53 @@ class Session:
             self.stopped = "was interrupted"
             self.meter.deadline = -math.inf
 
+    def _limits_at(self, share: float) -> tuple[int | None, float]:
+        """The count of calls, and the time, at which this share of what is left of the budget is spent."""
+        meter, now = self.meter, time.perf_counter()
+        most = None if meter.max_calls is None else meter.calls + int(share * meter.remaining)
+        return most, now + share * (meter.deadline - now)
+
+    def allowance(self, share: float) -> Callable[[], bool]:
+        """Tells whether this share of what is now left of the budget has since been spent."""
+        most, deadline = self._limits_at(share)
+        return lambda: (most is not None and self.meter.calls >= most) or time.perf_counter() >= deadline
+
     @contextmanager
     def rationed(self, share: float) -> Iterator[None]:
         """A stage that must leave some of the budget to those after it."""
         meter = self.meter
-        most, deadline, now = meter.max_calls, meter.deadline, time.perf_counter()
-        meter.max_calls = None if most is None else meter.calls + int(share * meter.remaining)
-        meter.deadline = now + share * (deadline - now)
+        most, deadline = meter.max_calls, meter.deadline
+        meter.max_calls, meter.deadline = self._limits_at(share)
         try:
             yield
         finally:
             meter.max_calls, meter.deadline = most, deadline if meter.deadline > -math.inf else -math.inf
 
-    def drive(self, method: Method, problem: ReviewProblem, goal: Goal) -> Estimate:
-        """Run an estimator to its end, or as far as it gets."""
-        best, self.trace = Estimate(method.name), []
-        if not problem.cheap:
-            self._forecast.workload = workload_of(method, problem, goal.cov)
+    def start(self, method: Method, problem: ReviewProblem, goal: Goal) -> Drive:
+        """An estimator that has made no call yet."""
+        workload = None if problem.cheap else workload_of(method, problem, goal.cov)
+
+        def estimates() -> Iterator[Estimate]:
+            yield from method.run(problem, goal, self.stream())
+
+        return Drive(problem, estimates(), Estimate(method.name), workload)
+
+    def advance(self, drive: Drive, pause: Callable[[Estimate], bool] | None = None) -> Estimate:
+        """Run an estimator to its end, as far as it gets, or until `pause` holds of its best estimate."""
+        drive.paused = False
+        if drive.workload is not None:
+            self._forecast.workload = drive.workload
         # Exploration visits points where anything overflows. What matters of that is counted as a fault.
         with self.stoppable(), np.errstate(all="ignore"):
-            for estimate in method.run(problem, goal, self.stream()):
-                if estimate.probability or estimate.finished or not best.probability:
-                    best = self.latest = estimate
+            for estimate in drive.estimates:
+                if estimate.probability or estimate.finished or not drive.best.probability:
+                    drive.best = self.latest = estimate
                 if estimate.probability and estimate.cov is not None:
-                    self.trace.append([self.meter.calls, estimate.probability, estimate.cov])
-        return best
+                    drive.trace.append([self.meter.calls, estimate.probability, estimate.cov])
+                if pause and not estimate.finished and pause(drive.best):
+                    drive.paused = True
+                    break
+        return drive.best
 
     def _tell(self) -> None:
         if self._listener:
