@@ -108,6 +108,8 @@ class Compiled:
         return Compiled(self.declared, replace(variant, levels=self.variant.levels[-1:]), self)
 
     def _expand(self, base: Compiled | None) -> dict[Field, Expanded]:
+        if base and self.variant.sites:
+            return base.fields
         readings: dict[Field, list[OfField]] = {}
         for event in self.events:
             for reading in event.primitives(OfField):

@@ -10,7 +10,8 @@ from numpy.random import Generator
 
 from rareflow.estimators.importance import static
 from rareflow.estimators.method import Method
-from rareflow.estimators.multilevel import mlmp, multilevel_subset
+from rareflow.estimators.multilevel import level_check, mlmp, multilevel_subset
+from rareflow.estimators.multilevel.convergence import convergence_of
 from rareflow.estimators.multilevel.cost import CostBudget, within_budget
 from rareflow.estimators.multilevel.screened import importance as leveled_importance
 from rareflow.estimators.options import (
@@ -20,7 +21,7 @@ from rareflow.estimators.options import (
     Option,
 )
 from rareflow.estimators.splitting import moving_particles
-from rareflow.estimators.time_variant import time_importance, time_mlmc
+from rareflow.estimators.time_variant import space_importance, time_importance, time_mlmc
 from rareflow.problem import Estimate, Goal, Problem
 
 ACCELERATE = Option("accelerate", TRUTH)
@@ -82,6 +83,11 @@ def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
 def _in_turn(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
     """Each sampler either finishes, or ends with an unfinished estimate and leaves the run to the next."""
     last = Estimate(static.METHOD.name)
+    if LEVELS.name not in goal.options and (sites := problem.sites()):
+        for last in space_importance.run(problem, sites, goal, rng):
+            yield _with_levels(problem, last)
+        if last.finished:
+            return
     if problem.timeline and problem.timeline.local:
         for last in time_importance.run(problem, goal, rng):
             yield last
@@ -100,6 +106,15 @@ def _in_turn(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]
     for fallback in moving_particles.run(problem, replace(goal, options={}), rng):
         if fallback.probability or fallback.finished:
             yield replace(fallback, checks=checks, doubts=_disagreement(last, fallback))
+
+
+def _with_levels(problem: Problem, estimate: Estimate) -> Estimate:
+    """An estimate from the finest level alone, with that level's bias and the table of calls."""
+    if len(problem.levels) == 1:
+        return estimate
+    if estimate.finished and estimate.failures:
+        estimate = convergence_of(problem.levels, estimate.failures).added_to(estimate)
+    return replace(estimate, levels=level_check.table(problem, {}))
 
 
 def _disagreement(sampled: Estimate, split: Estimate) -> tuple[str, ...]:

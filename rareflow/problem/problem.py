@@ -78,6 +78,10 @@ class Problem(ABC):
     def crude(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
         """The failing points among `count` plain samples, and their margins."""
 
+    def sites(self) -> Sites | None:
+        """For an event with maxima or minima of fields, their points as instants. It costs no call."""
+        return None
+
 
 class Timeline(ABC):
     """The instants at which a time-variant event can happen, for estimators that pay only for some."""
@@ -104,6 +108,10 @@ class InstantSpace(ABC):
     static: int
     dimension: int
 
+    def statics(self, u: Array) -> Array:
+        """The static coordinates, of shape (points, static)."""
+        return u[:, : self.static]
+
     @abstractmethod
     def latents(self, u: Array) -> Array:
         """The unit normals of the processes, of shape (processes, instants, points)."""
@@ -117,3 +125,19 @@ class InstantSpace(ABC):
 
     @abstractmethod
     def gradient(self, y: Array, instants: Array, mode: Array | None = None) -> tuple[Array, Array]: ...
+
+
+class Sites(InstantSpace):
+    """An event with each extreme of a field read at a single point. The instants are those points.
+
+    Every failing sample fails at some site. The converse holds only if the event is a series system of
+    its sites, which `maximum(F, x) < 1` is not. An evaluation counts as one site's share of a call.
+    """
+
+    # The sites along each axis, of which the last runs fastest. If the event depends on time, that is first.
+    shape: tuple[int, ...]
+    modes: int
+
+    @abstractmethod
+    def calibrate(self, rng: np.random.Generator) -> None:
+        """Set the scales of the comparisons, which are not those of the whole event."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -78,6 +79,10 @@ class EventEvaluator:
         in_time = [term for term in self.terms if term.in_time]
         self.instants = in_time[0].axes[-1].size if in_time else 1
         self.static = self.dimension - sum(len(compiled.layout.used(field)) for field in compiled.processes)
+        # A call evaluates one instant over all of space, so a single site counts as its share of one.
+        self._sites_a_call = math.prod(
+            size for size, axis in zip(lowering.site_shape, compiled.variant.sites) if axis.extremes
+        )
 
     @cached_property
     def program(self) -> Program:
@@ -125,13 +130,16 @@ class EventEvaluator:
     def _instants_of(self, query: Query) -> int:
         return self.instants if query.instants is None else len(query.instants)
 
+    def _calls(self, evaluations: int) -> int:
+        return -(-evaluations // self._sites_a_call)
+
     def _evaluate(
         self, query: Query, compute: _Compute, extra_rows: int, passes: int = 1
     ) -> tuple[Array, Array]:
         """Within the budget, and with each NaN among the margins settled."""
         runtime, count, instants = self.runtime, len(query.u), self._instants_of(query)
         if not (runtime.recall and self.event.has_solver):
-            runtime.meter.admit(count * instants * passes)
+            runtime.meter.admit(self._calls(count * instants * passes))
         if not count:
             return np.empty((instants, 0)), np.empty((extra_rows, 0))
         margins, extra = self._in_chunks(query, compute)
@@ -197,7 +205,7 @@ class EventEvaluator:
             share = 1.0
         finally:
             share = batch.answered / batch.asked if batch.asked else share
-            self.runtime.meter.add(round(calls * share), self.level, self.cost)
+            self.runtime.meter.add(self._calls(round(calls * share)), self.level, self.cost)
 
     def _margins(self, query: Query) -> tuple[Array, Array]:
         outputs = self._run(query)

@@ -15,11 +15,13 @@ from rareflow.compiler.derivatives.quantities import quantities, written_number
 from rareflow.compiler.derivatives.scores import scores_at
 from rareflow.compiler.evaluation.evaluator import EventEvaluator, Query
 from rareflow.compiler.evaluation.inputs import Inputs
+from rareflow.compiler.evaluation.instants import instant_space
+from rareflow.compiler.evaluation.sites import sites_of
 from rareflow.compiler.lowering.grids import window
 from rareflow.compiler.program.faults import Faults
-from rareflow.compiler.program.primitives import OfField, Scaled
-from rareflow.compiler.program.random_steps import HEADROOM, ProcessValues
-from rareflow.compiler.program.runtime import Runtime, SampleBatch
+from rareflow.compiler.program.primitives import Scaled
+from rareflow.compiler.program.random_steps import HEADROOM
+from rareflow.compiler.program.runtime import Runtime
 from rareflow.compiler.program.steps import TINY
 from rareflow.compiler.program.terms import Trait
 from rareflow.compiler.review.field_values import typical_field_values
@@ -29,12 +31,12 @@ from rareflow.compiler.transform.random_fields import is_rough
 from rareflow.problem import (
     Array,
     Failures,
-    InstantSpace,
     LikelihoodBound,
     Outline,
     Part,
     Quantity,
     ReviewProblem,
+    Sites,
     Timeline,
 )
 
@@ -150,6 +152,11 @@ class CompiledProblem(ReviewProblem):
             )[1]
             gradients[rows] = -slopes if early else slopes
         return margins, gradients
+
+    def sites(self) -> Sites | None:
+        if self.part not in ("failure", "before") or self.evaluator.event is not self.compiled.finest:
+            return None
+        return sites_of(self.evaluator, slice(self.opens, self.closes))
 
     @cached_property
     def _uniform_rows(self) -> Array:
@@ -275,7 +282,7 @@ class CompiledTimeline(Timeline):
     def __init__(self, problem: CompiledProblem, times: Array, ranks: Array) -> None:
         self.problem, self.times, self.ranks = problem, times, ranks
         self.follows_survival = problem.opens > 0
-        self.local = CompiledInstantSpace(problem) if _is_local(problem.evaluator) else None
+        self.local = instant_space(problem.evaluator, slice(problem.opens, problem.closes))
 
     def margins(self, u: Array, instants: Array, plain: bool = False) -> Array:
         return self.problem.evaluator.margins(Query(u, self.problem.opens + instants[:, None], plain=plain)).T
@@ -290,60 +297,3 @@ class CompiledTimeline(Timeline):
                 table = self.problem.evaluator.margins(Query(u[rows], instants[:, None], with_evidence=False))
                 margins[rows] = np.maximum(margins[rows], TINY - table.min(axis=0))
         return margins
-
-
-def _is_local(evaluator: EventEvaluator) -> bool:
-    """Whether the margin at an instant reads the processes at that instant alone, and all solvers do too."""
-    compiled, event = evaluator.compiled, evaluator.event
-    if len(compiled.events) > 1 or not all(term.in_time for term in event.having(Trait.CALLS_SOLVER)):
-        return False
-    processes = set(compiled.processes)
-    for term in event.having(Trait.READS_OTHER_INSTANTS):
-        # A field that is never read at the current instant has its normals among the static ones.
-        is_static = isinstance(term.op, OfField) and term.op.field not in processes
-        if not is_static:
-            return False
-    for part in compiled.transform.mixings:
-        owners = [part.block.members[k][0] for k in part.positions]
-        expansions = {id(compiled.fields[field].expansion) for field in compiled.processes if field in owners}
-        if expansions and (len(expansions) > 1 or not processes.issuperset(owners)):
-            return False
-    return True
-
-
-class CompiledInstantSpace(InstantSpace):
-    def __init__(self, problem: CompiledProblem) -> None:
-        self.problem, self.evaluator = problem, problem.evaluator
-        self.static = self.evaluator.static
-        self.dimension = self.static + len(problem.compiled.processes)
-        self._window = slice(problem.opens, problem.closes)
-
-    @cached_property
-    def _processes(self) -> list[ProcessValues]:
-        steps = [line.step for line in self.evaluator.program.lines if isinstance(line.step, ProcessValues)]
-        return sorted(steps, key=lambda step: step.position)
-
-    def latents(self, u: Array) -> Array:
-        batch = SampleBatch(self.evaluator.runtime, u.T)
-        values = np.empty((len(self._processes), self.problem.closes - self.problem.opens, len(u)))
-        for position, step in enumerate(self._processes):
-            values[position] = (step(batch) / np.maximum(step.spread, TINY)[:, None])[self._window]
-        return values
-
-    def lift(self, shifts: Array, instants: Array) -> Array:
-        lifted = np.zeros((len(shifts), self.problem.dimension))
-        lifted[:, : self.static] = shifts[:, : self.static]
-        instants = self.problem.opens + instants
-        for position, step in enumerate(self._processes):
-            impulses = np.zeros((len(step.points), len(shifts)))
-            impulses[instants, np.arange(len(shifts))] = shifts[:, self.static + position] / np.maximum(
-                step.spread[instants], TINY
-            )
-            lifted[:, step.rows.rows] = step.map.adjoint(impulses).T
-        return lifted
-
-    def margin(self, y: Array, instants: Array, mode: Array | None = None) -> Array:
-        return self.evaluator.margins(Query(y, self.problem.opens + instants[None], mode, local=True))[0]
-
-    def gradient(self, y: Array, instants: Array, mode: Array | None = None) -> tuple[Array, Array]:
-        return self.evaluator.gradient(Query(y, self.problem.opens + instants[None], mode, local=True))

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rareflow.compiler.lowering.grids import Grid, make_grid, pulse_count
-from rareflow.compiler.lowering.scopes import LEFT, Scope, each
+from rareflow.compiler.lowering.scopes import GUARD, LEFT, Scope, each
 from rareflow.compiler.lowering.variant import Variant
-from rareflow.compiler.program.builder import Terms
+from rareflow.compiler.program.builder import Terms, check_width
 from rareflow.compiler.program.terms import TIME_RANK, Axis, Term, Trait, union
 from rareflow.distributions import Law, nudged, realise
 from rareflow.errors import ModelError, Span
@@ -96,8 +98,45 @@ class Context(ABC):
         time = self.declared.time
         if time is None:
             return {}
+        if self.variant.sites:
+            return self._site_scopes[0]
         grid = self.grid(time)
         return self.on_grid(time, grid, Axis(TIME_RANK, len(grid.points)))
+
+    @property
+    def site_shape(self) -> tuple[int, ...]:
+        return tuple(len(self.grid(axis.coordinate).points) for axis in self.variant.sites)
+
+    @cached_property
+    def _site_scopes(self) -> list[Scope]:
+        """For each axis of the sites, its position at every site. Together they take the place of time."""
+        sites = Axis(TIME_RANK, math.prod(self.site_shape))
+        check_width([sites])
+        indices = np.unravel_index(np.arange(sites.size), self.site_shape)
+        return [
+            self.on_grid(axis.coordinate, self.grid(axis.coordinate).part(index), sites)
+            for axis, index in zip(self.variant.sites, indices)
+        ]
+
+    def at_site(self, extreme: Node, scope: Scope) -> Scope | None:
+        """The scope of this extreme's body, if it is read at one site.
+
+        It is not where it has many values, as in a sum, since each of those peaks at a site of its own.
+        """
+        for axis, own in zip(self.variant.sites, self._site_scopes if self.variant.sites else ()):
+            if extreme in axis.extremes:
+                positions = {term for site in self._site_scopes for term in site.values()}
+                if positions.issuperset(term for key, term in scope.items() if key != GUARD):
+                    return {**scope, **own}
+        return None
+
+    def is_now(self, field: Field, positions: Sequence[Term]) -> bool:
+        """Whether this reads a process at the event's own instant, or a field at its site."""
+        if self.variant.sites:
+            frame = union(positions)
+            return len(frame) == 1 and frame[0].rank == TIME_RANK
+        only = field.coordinates[0]
+        return len(positions) == 1 and only.is_time and positions[0] is self.in_time()[only]
 
     def arguments(self, owner: Uncertain, scope: Scope) -> Rule:
         """The terms of a distribution's arguments, by key."""

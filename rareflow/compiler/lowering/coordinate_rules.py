@@ -39,6 +39,8 @@ if TYPE_CHECKING:
 
 def _over(context: Context, node: Node, scope: Scope) -> Rule:
     kind, coordinate = node.value
+    if site := context.at_site(node, scope):
+        return (yield node.args[0], site)
     terms, grid = context.terms, context.grid(coordinate)
     context.gridded.add(coordinate)
     grid = grid.part(grid.ranks >= context.variant.stride // 2)
@@ -96,9 +98,9 @@ def _field(context: Context, node: Node, scope: Scope) -> Rule:
         weights = terms.make(FieldWeights(field, modes), axes=(Axis(ARGUMENT_RANK, 1),), random=True)
         score = terms.make(FieldAtSolverPoints(field, modes), [weights, *positions], axes=union(positions))
         return (yield from mapped(context, field, score, scope))
-    only = field.coordinates[0]
-    now = len(positions) == 1 and only.is_time and positions[0] is context.in_time()[only]
+    now = context.is_now(field, positions)
     if field.duration:
+        only = field.coordinates[0]
         (position,), left = positions, scope[only, LEFT]
         frame = union([position, left])
         index = pulse_index(

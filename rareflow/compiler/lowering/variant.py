@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from rareflow.model.declarations import Param
-from rareflow.model.graph import Coordinate, Named
+from rareflow.model.graph import Coordinate, Named, Node
 
 
 @dataclass(frozen=True)
@@ -16,6 +16,14 @@ class Perturbation:
     owner: Named
     key: str
     step: float
+
+
+@dataclass(frozen=True)
+class SiteAxis:
+    """A coordinate, and the extremes over it that are read at one point. The event's own time has none."""
+
+    coordinate: Coordinate
+    extremes: frozenset[Node] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -30,6 +38,8 @@ class Variant:
     stride: int = 1
     event: str | None = None
     during: tuple[float, float] | None = None
+    # If given, the event's instants are the sites: all combinations of points on these axes.
+    sites: tuple[SiteAxis, ...] = ()
 
     def step(self, owner: Named, key: str = "") -> float:
         perturbation = self.perturbation

@@ -1,7 +1,7 @@
 """The sampling density of a time-variant event: the instants are the modes.
 
 It is a mixture of unit normals, each shifted to a design point of one instant. A *family* holds one shift for
-every instant.
+every instant. The points of an extreme over space serve as instants too, and may lie along several axes.
 """
 
 from __future__ import annotations
@@ -42,10 +42,11 @@ _MOVEMENT_PATHS, _MOVEMENT_NUMBERS = (8, 128), 2**22
 
 
 class Families:
-    def __init__(self, problem: Problem, space: InstantSpace, instants: int) -> None:
-        self.problem, self.space, self.instants = problem, space, instants
+    def __init__(self, problem: Problem, space: InstantSpace, *shape: int) -> None:
+        """`shape` has the instants along each axis."""
+        self.problem, self.space, self.shape, self.instants = problem, space, shape, math.prod(shape)
         # Of shape (families, instants, small dimension), and the probability of failure at each.
-        self.shifts, self.masses = np.empty((0, instants, space.dimension)), np.empty((0, instants))
+        self.shifts, self.masses = np.empty((0, self.instants, space.dimension)), np.empty((0, self.instants))
 
     def __len__(self) -> int:
         return len(self.masses)
@@ -53,7 +54,7 @@ class Families:
     def descend(self, start: Array, mode: int = WHOLE) -> bool:
         """Add the design points that one start leads to, at all instants at once. False if none is new."""
         space, most = self.space, _DESCENDED_INSTANTS if self.problem.cheap else _DESCENDED_BY_SOLVER
-        chosen = np.unique(np.linspace(0, self.instants - 1, most).round().astype(int))
+        chosen, nearest = _lattice(self.shape, most)
 
         def margin(points: Array, rows: Array) -> Array:
             return space.margin(points, chosen[rows], np.full(len(rows), mode))
@@ -63,7 +64,6 @@ class Families:
 
         slopes = gradient if self.problem.has_gradient else descent.by_differences(margin, space.dimension)
         found = descent.search(slopes, np.tile(start, (len(chosen), 1)))
-        nearest = np.interp(np.arange(self.instants), chosen, np.arange(len(chosen))).round().astype(int)
         shifts = np.nan_to_num(found.points)[nearest]
         masses = np.where(found.reached[nearest], special.ndtr(-np.linalg.norm(shifts, axis=1)), 0.0)
         close = ((shifts - self.shifts) ** 2).sum(axis=2) < _SAME_SHIFT**2
@@ -123,12 +123,32 @@ class Families:
         (fewest, most), dimension = _MOVEMENT_PATHS, self.problem.dimension
         count = max(fewest, min(most, _MOVEMENT_NUMBERS // max(self.instants, dimension)))
         latents = self.space.latents(rng.standard_normal((count, dimension)))
-        jumps = (np.diff(latents, axis=1) ** 2).mean(axis=2)
-        # How far the design point moves from instant to instant: in the small space, and with the processes.
-        processes = self.shifts[:, :, self.space.static :]
-        within = (np.diff(self.shifts, axis=1) ** 2).sum(axis=2)
-        along = (np.abs(processes[:, 1:] * processes[:, :-1]) * jumps.T).sum(axis=2)
-        first = np.full((len(self), 1), FIRST_AFTER_SURVIVAL if follows_survival else 1.0)
-        rates = self.masses * np.hstack([first, np.minimum(1.0, np.sqrt(within + along))])
+        latents = latents.reshape(len(latents), *self.shape, count)
+        rates = self.masses.reshape(len(self), *self.shape)
+        for axis in range(1, len(self.shape) + 1):
+            first = FIRST_AFTER_SURVIVAL if follows_survival and axis == 1 else 1.0
+            rates = rates * np.insert(self._movement(latents, axis), 0, first, axis)
+        rates = rates.reshape(self.masses.shape)
         shares = BY_RATE * rates / max(rates.sum(), TINY) + BY_INSTANT * self.masses / self.masses.sum()
         return shares / shares.sum()
+
+    def _movement(self, latents: Array, axis: int) -> Array:
+        """How far the design point moves in each step, up to 1: in the small space, and with processes."""
+        shifts = self.shifts.reshape(len(self), *self.shape, -1)
+        before, after = np.delete(shifts, -1, axis), np.delete(shifts, 0, axis)
+        jumps = np.moveaxis((np.diff(latents, axis=axis) ** 2).mean(axis=-1), 0, -1)
+        within = ((after - before) ** 2).sum(axis=-1)
+        along = (np.abs(after * before)[..., self.space.static :] * jumps).sum(axis=-1)
+        return np.minimum(1.0, np.sqrt(within + along))
+
+
+def _lattice(shape: tuple[int, ...], most: int) -> tuple[Array, Array]:
+    """About so many evenly spread instants at most, and for every instant the nearest among them."""
+    chosen, nearest = np.zeros(1, int), np.zeros(1, int)
+    for axis, size in enumerate(shape):
+        count = round((most / len(chosen)) ** (1 / (len(shape) - axis)))
+        own = np.unique(np.linspace(0, size - 1, count).round().astype(int))
+        own_nearest = np.interp(np.arange(size), own, np.arange(len(own))).round().astype(int)
+        chosen = np.add.outer(chosen * size, own).ravel()
+        nearest = np.add.outer(nearest * len(own), own_nearest).ravel()
+    return chosen, nearest

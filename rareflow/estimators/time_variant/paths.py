@@ -31,8 +31,9 @@ class PathDensity:
     def log_ratio(self, points: Array, latents: Array) -> Array:
         """ln(q / φ)."""
         static, logs = self.space.static, np.full(len(points), -np.inf)
+        inputs = self.space.statics(points)
         for shifts, offset in zip(self._shifts, self._offsets):
-            by_inputs = points[:, :static] @ shifts[:, :static].T
+            by_inputs = inputs @ shifts[:, :static].T
             by_processes = np.einsum("pkn,kp->nk", latents, shifts[:, static:])
             logs = np.logaddexp(logs, log_sum(by_inputs + by_processes + offset))
         return logs
@@ -58,13 +59,20 @@ class Paths(Draws):
         """Whether each path is known to fail."""
         return self.margins.min(axis=1) <= 0
 
+    def aimed_margins(self, rows: Array) -> Array:
+        """Of these paths, each at the instant that it was aimed at."""
+        space, instants = self._density.space, self.aimed[rows]
+        points = np.hstack([space.statics(self.points[rows]), self.latents[:, instants, rows].T])
+        return space.margin(points, instants)
+
     def evaluate(self, wanted: Array) -> int:
         """Fill in the margins that this mask asks for. Returns the calls."""
         space = self._density.space
+        inputs = space.statics(self.points)
         paths, instants = np.nonzero(wanted & ~self.known)
         for start in range(0, len(paths), size := max(1, _NUMBERS_A_CALL // space.dimension)):
             rows, columns = paths[start : start + size], instants[start : start + size]
-            points = np.hstack([self.points[rows, : space.static], self.latents[:, columns, rows].T])
+            points = np.hstack([inputs[rows], self.latents[:, columns, rows].T])
             self.margins[rows, columns] = space.margin(points, columns)
         self.known[paths, instants] = True
         return len(paths)

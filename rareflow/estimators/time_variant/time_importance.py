@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +20,7 @@ from rareflow.estimators.splitting import splitting
 from rareflow.estimators.time_variant.families import MOST_FAMILIES, Families
 from rareflow.estimators.time_variant.paths import PathDensity, Paths
 from rareflow.estimators.time_variant.scanning import Scanner
-from rareflow.problem import WHOLE, Array, Estimate, Goal, InstantSpace, PathHistory, Problem, Timeline
+from rareflow.problem import WHOLE, Array, Estimate, Goal, GridRow, PathHistory, Problem, Timeline
 
 # So many plain paths, at so many instants, set the scales of the comparisons.
 _SCALING_PATHS, _SCALING_INSTANTS = 64, 5
@@ -38,23 +38,23 @@ _CALLS_RESERVE = 1.2
 # probability, taken as at most this; but not before so many.
 _LIKELIEST_INSTANT, _FEWEST_BEFORE_GIVING_UP = 0.1, 2000
 _NOTHING_FOUND = "No search found a failure at any instant."
-_CHECKED = (
-    "Failing points from an independent search at random instants showed no missed region that matters."
-)
+_CHECKED = "Failing points from an independent search at random {} showed no missed region that matters."
 
 
 class _AnyInstant(Problem):
-    """Failure at one random instant, which the last coordinate picks: a static problem in few dimensions."""
+    """Failure at one random instant, which the last coordinates pick: a static problem in few dimensions."""
 
-    def __init__(self, problem: Problem, space: InstantSpace, instants: int) -> None:
-        self.space, self.instants = space, instants
+    def __init__(self, families: Families, modes: int) -> None:
+        problem, self.space, self.shape = families.problem, families.space, families.shape
         self.meter, self.level, self.cost, self.levels = problem.meter, problem.level, problem.cost, [self]
-        self.dimension, self.modes = space.dimension + 1, problem.modes
+        self.dimension, self.modes = self.space.dimension + len(self.shape), modes
         self.has_gradient, self.cheap, self.exact = problem.has_gradient, problem.cheap, problem.exact
         self.batch, self.threads, self.calls_per_sample, self.timeline = problem.batch, 1, 1, None
 
     def split(self, u: Array) -> tuple[Array, Array]:
-        return u[:, :-1], np.minimum(special.ndtr(u[:, -1]) * self.instants, self.instants - 1).astype(int)
+        points, places = np.split(u, [self.space.dimension], axis=1)
+        indices = (special.ndtr(places) * self.shape).astype(int)
+        return points, np.asarray(np.ravel_multi_index(tuple(indices.T), self.shape, mode="clip"))
 
     def margin(self, u: Array, mode: Array | None = None) -> Array:
         return self.space.margin(*self.split(u), mode)
@@ -67,7 +67,7 @@ class _AnyInstant(Problem):
 
     def gradient(self, u: Array, mode: Array | None = None) -> tuple[Array, Array]:
         margins, gradients = self.space.gradient(*self.split(u), mode)
-        return margins, np.pad(gradients, ((0, 0), (0, 1)))
+        return margins, np.pad(gradients, ((0, 0), (0, len(self.shape))))
 
     def crude(self, rng: Generator, count: int) -> tuple[Array, Array]:
         u = rng.standard_normal((count, self.dimension))
@@ -79,20 +79,26 @@ def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
     """Ends with an unfinished estimate if the checks fail, or the weights are too uneven."""
     timeline = problem.timeline
     assert timeline is not None and timeline.local is not None
-    space, instants = timeline.local, len(timeline.times)
     _set_scales(problem, timeline, rng)
+    families = Families(problem, timeline.local, len(timeline.times))
+    yield from over_instants(families, problem.modes, lambda: _PathSource(timeline, families, rng), goal, rng)
 
+
+def over_instants(
+    families: Families, modes: int, make_source: Callable[[], FamilySource], goal: Goal, rng: Generator
+) -> Iterator[Estimate]:
+    """Fill these empty families, check them, and only then make the source that draws from them."""
     # The families are checked against a static density, which is learnt and checked as any other.
-    any_instant, cov = _AnyInstant(problem, space, instants), max(goal.cov, tuning.PRECISE_COV)
+    any_instant, cov = _AnyInstant(families, modes), max(goal.cov, tuning.PRECISE_COV)
     learning, climbed = quietly(resumed(any_instant, goal, cov, rng)), None
     if learning is None:
         learning = Learning(any_instant, cov, rng)
         climbed = quietly(learning.explore(splitting.start(any_instant, monte_carlo.FIRST_WAVE, rng)))
-    families, state = Families(problem, space, instants), learning.state
-    for mode in range(problem.modes) if 1 < problem.modes <= MOST_FAMILIES // 2 else [WHOLE]:
-        families.descend(_START_OFFSET * rng.standard_normal(space.dimension), mode)
+    state = learning.state
+    for mode in range(modes) if 1 < modes <= MOST_FAMILIES // 2 else [WHOLE]:
+        families.descend(_START_OFFSET * rng.standard_normal(families.space.dimension), mode)
     if climbed and not len(state) and not len(families):
-        bound = min(1.0, instants * splitting.run_of(climbed).bound)
+        bound = min(1.0, families.instants * splitting.run_of(climbed).bound)
         yield Estimate(NAME, interval=(0.0, bound), finished=True, checks=(_NOTHING_FOUND,))
         return
     if len(state):
@@ -108,7 +114,7 @@ def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
         ):
             return
     target = Target(cov=goal.cov, checked_cov=goal.cov, failed_checks=learning.failed_checks)
-    for estimate in _sample(timeline, families, target, rng):
+    for estimate in _sample(make_source(), families, target, rng):
         yield replace(estimate, warm_start=CarriedDensity(state.learnt) if len(state) else None)
 
 
@@ -118,17 +124,27 @@ def _set_scales(problem: Problem, timeline: Timeline, rng: Generator) -> None:
     timeline.margins(rng.standard_normal((count, problem.dimension)), instants, plain=True)
 
 
-class _PathSource(Source[Paths]):
-    def __init__(self, timeline: Timeline, families: Families, rng: Generator) -> None:
+class FamilySource(Source[Paths]):
+    """Paths from the mixture around the design points. A subclass says which of them fail."""
+
+    # What the instants are called.
+    noun = "instants"
+
+    def __init__(self, families: Families, follows_survival: bool, rng: Generator) -> None:
         problem, space = families.problem, families.space
-        self._problem, self._timeline, self._rng = problem, timeline, rng
-        self._density = PathDensity(families, families.shares(timeline.follows_survival, rng))
+        self._problem, self._rng = problem, rng
+        self._density = PathDensity(families, families.shares(follows_survival, rng))
         numbers = max(families.instants * max(1, space.dimension - space.static), problem.dimension)
         self._most = max(_FEWEST_IN_A_BATCH, NUMBERS_AT_ONCE // numbers)
-        pilot = affordable(problem, min(_SCAN_PILOT, _PILOT_BATCHES * self._most), families.instants)
-        self.scanner = Scanner(timeline, self._density.draw(pilot, rng), cheap_calls=problem.cheap)
-        self.predictors = [self.scanner] if self.scanner.strides else []
         self._drawn, self._calls_before = 0, problem.meter.calls
+
+    def grids(self) -> tuple[GridRow, ...]:
+        """The calls on each grid of a scan."""
+        return ()
+
+    def is_sound(self) -> bool:
+        """Whether the draws so far leave no doubt that the checks of the density hold for the event."""
+        return True
 
     def draw(self, wanted: float) -> Paths:
         calls = self._problem.meter.calls - self._calls_before
@@ -137,27 +153,44 @@ class _PathSource(Source[Paths]):
         self._drawn += count
         return self._density.draw(count, self._rng)
 
+
+class _PathSource(FamilySource):
+    def __init__(self, timeline: Timeline, families: Families, rng: Generator) -> None:
+        super().__init__(families, timeline.follows_survival, rng)
+        problem, self._timeline = families.problem, timeline
+        pilot = affordable(problem, min(_SCAN_PILOT, _PILOT_BATCHES * self._most), families.instants)
+        self.scanner = Scanner(timeline, self._density.draw(pilot, rng), cheap_calls=problem.cheap)
+        self.predictors = [self.scanner] if self.scanner.strides else []
+        self._calls_before = problem.meter.calls
+
     def evaluate(self, draws: Paths, rows: Array) -> Failing:
-        timeline, margins = self._timeline, self.scanner.true_margins(draws, rows)
-        failing = np.flatnonzero(margins.min(axis=1, initial=np.inf) <= 0)
-        failing = failing[timeline.survival(draws.points[rows[failing]]) <= 0]
-        # After a window opens, a path's worst instant may lie before it, which a scan does not look for.
-        history = None if timeline.follows_survival else PathHistory.of(margins[failing], timeline.ranks)
-        return Failing(rows[failing], margins[failing].min(axis=1), history)
+        return failing_paths(self._timeline, draws, rows, self.scanner.true_margins(draws, rows))
+
+    def grids(self) -> tuple[GridRow, ...]:
+        return self.scanner.grids(self._problem.cost)
 
 
-def _sample(timeline: Timeline, families: Families, target: Target, rng: Generator) -> Iterator[Estimate]:
-    source, likeliest = _PathSource(timeline, families, rng), float(families.masses.max())
+def failing_paths(timeline: Timeline, draws: Paths, rows: Array, margins: Array) -> Failing:
+    """Those of these rows that first fail at the timeline's instants, from their margins there."""
+    failing = np.flatnonzero(margins.min(axis=1, initial=np.inf) <= 0)
+    failing = failing[timeline.survival(draws.points[rows[failing]]) <= 0]
+    # After a window opens, a path's worst instant may lie before it, which a scan does not look for.
+    history = None if timeline.follows_survival else PathHistory.of(margins[failing], timeline.ranks)
+    return Failing(rows[failing], margins[failing].min(axis=1), history)
+
+
+def _sample(source: FamilySource, families: Families, target: Target, rng: Generator) -> Iterator[Estimate]:
+    likeliest = float(families.masses.max())
     followed = (
         f"The sampling density follows {len(families)} famil{'y' if len(families) == 1 else 'ies'} of design "
-        f"points over {families.instants} instants, and P comes from fresh, independent paths."
+        f"points over {families.instants} {source.noun}, and P comes from fresh, independent paths."
     )
+    checks = (followed, _CHECKED.format(source.noun))
     most = max(splitting.work(min(likeliest, _LIKELIEST_INSTANT)) / target.cov**2, _FEWEST_BEFORE_GIVING_UP)
 
     def gives_up(tally: Tally) -> bool:
-        return tally.count >= most
+        return tally.count >= most or not source.is_sound()
 
     for estimate in AuditedSampler(source, likeliest, rng).run(target, gives_up):
-        yield replace(
-            estimate, checks=(followed, _CHECKED), time_grids=source.scanner.grids(families.problem.cost)
-        )
+        if source.is_sound():
+            yield replace(estimate, checks=checks, time_grids=source.grids())
