@@ -10,11 +10,11 @@ import numpy as np
 from scipy import special
 
 import rareflow as rf
+from benchmarks.problems.paths import markov_curve, trapezoid_variance
 
 Phi = special.ndtr
 NODES, WEIGHTS = special.roots_hermitenorm(121)
 WEIGHTS = WEIGHTS / WEIGHTS.sum()
-_LEGENDRE = special.roots_legendre(200)
 # A correct estimate misses by this many standard errors about once in 100,000 tries.
 Z = 4.4
 
@@ -44,32 +44,9 @@ def gumbel_log_cdf(x, mean, std):
     return -np.exp(-(x - mean) / scale - np.euler_gamma)
 
 
-def markov_curve(upper, link, lower=None, start=None):
-    """The probability that a unit Markov chain has left its band, after each instant."""
-    base, weights = _LEGENDRE
-    spread, curve, failed = math.sqrt(1 - link**2), [], 0.0
-    # The next value is normal with these means, in these amounts.
-    means, masses, scale = np.array([0.0 if start is None else start[0]]), np.ones(1), 1.0
-    scale = scale if start is None else start[1]
-    for high in upper:
-        low = -7.5 if lower is None else lower
-        failed += masses @ (Phi((means - high) / scale) + (lower is not None) * Phi((low - means) / scale))
-        curve.append(failed)
-        x = low + (high - low) * (base + 1) / 2
-        density = np.exp(-(((x[:, None] - means) / scale) ** 2) / 2) @ masses / (scale * math.sqrt(math.tau))
-        means, masses, scale = link * x, density * weights * (high - low) / 2, spread
-    return np.array(curve)
-
-
 def polygon(level, sides):
     """The probability that a standard normal pair lies outside a regular polygon."""
     return 2 * sides * special.owens_t(level, math.tan(math.pi / sides))
-
-
-def trapezoid_variance(points, length):
-    weights = np.gradient(points)
-    weights[[0, -1]] /= 2
-    return weights @ np.exp(-np.abs(points[:, None] - points) / length) @ weights
 
 
 T = np.linspace(0, 10, 41)
