@@ -141,7 +141,9 @@ class Estimate:
     # The work on each level of the model; or for a method that coarsens time, on each of its grids.
     levels: tuple[LevelRow, ...] = ()
     time_grids: tuple[GridRow, ...] = ()
+    # The relative bias of the finest level, and its standard error.
     bias: float | None = None
+    bias_error: float | None = None
     saving: float | None = None
     warm_start: WarmStart | None = None
 

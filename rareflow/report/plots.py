@@ -21,6 +21,12 @@ if TYPE_CHECKING:
 _BLUE, _ORANGE, _GREY = "#4c8cc8", "#e08214", "#8c959f"
 _Z95 = 1.96
 _BARS, _PANELS, _BINS = 16, 6, 28
+# A curve whose values span this factor gets a logarithmic axis, which shows no more than that one.
+_LOGARITHMIC_SPAN, _WIDEST_SPAN = 100, 1e9
+# The axis reaches this factor above the band; a logarithmic one, that factor below the curve.
+_HEADROOM, _FOOTROOM = 1.05, 3
+# A curve is followed to this factor below its lowest upper bound.
+_BELOW_BOUND = 10
 
 
 def load_canvas() -> ModuleType:
@@ -142,12 +148,34 @@ def curve(found: Result) -> Figure:
     canvas = load_canvas()
     figure, panels = canvas.panels(_title(found, "failure over time"), 2.7, 2)
     labels = {"probability": "cumulative P", "hazard": "hazard, per unit of time"}
-    for axes, (key, name), colour in zip(panels, labels.items(), (_BLUE, _ORANGE)):
-        axes.plot(found.curve["time"], np.array(found.curve[key], dtype=float), color=colour)
-        axes.set_ylim(bottom=0)
-        axes.ticklabel_format(axis="y", style="sci", scilimits=(-2, 4))
+    for axes, (key, name), prefix, colour in zip(panels, labels.items(), ("", "hazard_"), (_BLUE, _ORANGE)):
+        # A result of an earlier release has no band.
+        band = [found.curve[end] for end in (f"{prefix}low", f"{prefix}high") if end in found.curve]
+        _over_time(axes, found.curve["time"], np.array([found.curve[key], *band], dtype=float), colour)
         axes.set(xlabel="time", ylabel=name)
+    if "high" in found.curve:
+        panels[0].legend(loc="upper left", frameon=False, fontsize=9)
     return figure
+
+
+def _over_time(axes: Axes, times: list[float], rows: Array, colour: str) -> None:
+    """`rows` holds the values, and then any ends of their band. An open end is NaN."""
+    values, finite = rows[0], rows[np.isfinite(rows)]
+    positive, top = values[values > 0], _HEADROOM * finite.max(initial=0.0)
+    # A figure far below the lowest bound says nothing that the bound does not.
+    lowest_bound = rows[-1].min(where=rows[-1] > 0, initial=top)
+    least = max(positive.min(initial=top), lowest_bound / _BELOW_BOUND, top / _WIDEST_SPAN)
+    logarithmic = bool(top > _LOGARITHMIC_SPAN * least)
+    bottom = least / _FOOTROOM if logarithmic else 0.0
+    axes.plot(times, np.where(values > 0, values, np.nan) if logarithmic else values, color=colour)
+    if len(rows) > 1:
+        low, high = np.maximum(rows[1], bottom), np.maximum(np.nan_to_num(rows[2], nan=top), bottom)
+        axes.fill_between(times, low, high, color=colour, alpha=0.25, linewidth=0, label="95% band")
+    axes.set_ylim(bottom, top or None)
+    if logarithmic:
+        load_canvas().logarithmic(axes, "y")
+    else:
+        axes.ticklabel_format(axis="y", style="sci", scilimits=(-2, 4))
 
 
 def levels(found: Result) -> Figure:

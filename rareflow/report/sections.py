@@ -40,8 +40,9 @@ _FINDINGS: dict[str, tuple[str, str, Callable[[Result], Figure] | None]] = {
     ),
     "curve": (
         "Over time",
-        "The hazard is the rate of failure given survival. Where P is far below its final value, few samples "
-        "stand behind the curve.",
+        "The hazard is the mean rate of failure, given survival, over the step before each time; on a grid "
+        "of over 100 steps, over the fiftieth of them before it. A band covers the sampling error at each "
+        'time, and a figure given as "below" is a bound, as no sample has failed there.',
         plots.curve,
     ),
 }

@@ -57,7 +57,13 @@ def _curve(value: Any) -> bool:
     times = value.get("time") if type(value) is dict else None
     if not times or not _list(_number)(times):
         return False
-    return _record(probability=_list(_real, len(times)), hazard=_list(_real, len(times)))(value)
+    figures = _list(_real, len(times))
+    if not _record(probability=figures, hazard=figures)(value):
+        return False
+    # Earlier releases saved no band. Only the hazard's may be open.
+    closed = _list(_number, len(times))
+    band = {"low": closed, "high": closed, "hazard_low": closed, "hazard_high": figures}
+    return band.keys().isdisjoint(value) or _record(**band)(value)
 
 
 _text, _whole = _is(str), _is(int)

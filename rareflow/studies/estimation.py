@@ -237,6 +237,7 @@ class Run:
         warnings += self.grids.warnings()
         prior = self._prior() if with_prior else None
         derivatives = self.sensitivities(warnings) if settings.sensitivities else Sensitivities()
+        curve = self.grids.curve()
         return Result(
             format=FORMAT,
             version=__version__,
@@ -258,8 +259,9 @@ class Run:
             failure_modes=modes,
             levels=self._levels(),
             discretization_bias=self.grids.bias,
+            discretization_bias_error=self.grids.bias_error,
             saving=found.saving,
-            curve=self.grids.curve(),
+            curve=curve,
             prior_probability=prior,
             failed_calls=self.ratio.failed_calls,
             warnings=list(dict.fromkeys(warnings)),

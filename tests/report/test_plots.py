@@ -42,7 +42,7 @@ def test_a_vector_leads_with_the_component_that_failure_shifts():
 
 def test_curve_levels_convergence_and_sweep_draw_the_results_numbers(outcome):
     timed, leveled, plain, swept = map(outcome, ("time", "levels", "converged", "sweep"))
-    assert list(timed.plot_curve().axes[1].lines[0].get_ydata()) == timed.curve["hazard"]
+    assert list(np.nan_to_num(timed.plot_curve().axes[1].lines[0].get_ydata())) == timed.curve["hazard"]
     assert leveled.plot_levels().axes[1].lines[1].get_ydata()[-1] == leveled.levels[-1]["variance"]
     assert plain.plot_convergence().axes[0].lines[0].get_ydata()[-1] == pytest.approx(plain.probability)
     assert list(swept.plot().axes[0].lines[0].get_ydata()) == [found.probability for found in swept]
@@ -82,3 +82,14 @@ def test_without_matplotlib_the_error_names_the_extra(outcome, no_matplotlib):
 def test_matplotlib_is_imported_late():
     code = "import sys, rareflow.report.page; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize(("limit", "scale"), [("3.2 - 0.02 * t", "linear"), ("6 - 0.3 * t", "log")])
+def test_a_curve_has_its_band_and_is_logarithmic_where_it_spans_decades(limit, scale):
+    model = rf.parse(f"time t in [0, 10], steps=10\nx ~ Normal(0, 1)\nfailure when x > {limit}")
+    found = rf.estimate(model, seed=1, sensitivities=False)
+    axes = found.plot_curve().axes[0]
+    assert axes.get_yscale() == scale
+    assert set(found.curve["high"]) <= set(axes.collections[0].get_paths()[0].vertices[:, 1])
+    saved_earlier = replace(found, curve={key: found.curve[key] for key in ("time", "probability", "hazard")})
+    assert not saved_earlier.plot_curve().axes[0].collections

@@ -40,15 +40,21 @@ _FIRST_ORDER, _SECOND_ORDER, _RATIO_UNCERTAINTY = 2.0, 4.0, 0.3
 _RATIOS = np.geomspace(1.4, 5.6, 25)
 # The last correction may depart from the series by this share, and each coarser one by twice the next's.
 _MISFIT = 0.05
+# Before any fit, the ratio lies about that of order 1.5, with this standard deviation of its logarithm.
+_USUAL_RATIO, _SPREAD_OF_RATIOS = 2.8, 0.35
+# The terms of higher order bend all corrections the same way, so a fit says less of the ratio than if they
+# were independent. Its sum of squares is divided by this.
+_DOUBT_OF_FIT = 3.0
 # A correction with a smaller error has no scatter, as where a level only shifts the margin.
 _NO_ERROR = 1e-9
 
 
 @dataclass(frozen=True)
 class Convergence:
-    """The relative bias of the finest level, and a warning if the levels show no sign of a limit."""
+    """The relative bias of the finest level, and its standard error or a warning that there is no limit."""
 
     bias: float | None = None
+    error: float | None = None
     warnings: tuple[str, ...] = ()
 
     def added_to(self, estimate: Estimate) -> Estimate:
@@ -58,7 +64,8 @@ class Convergence:
         """
         rest = 1 - (estimate.probability or 0.0)
         warnings = (*estimate.warnings, *(self.warnings if rest > _NEARLY_CERTAIN else ()))
-        return replace(estimate, warnings=warnings, bias=self.bias and self.bias * rest)
+        bias, error = (figure and figure * rest for figure in (self.bias, self.error))
+        return replace(estimate, warnings=warnings, bias=bias, bias_error=error)
 
 
 def convergence_of(ladder: Sequence[Problem], failures: Failures) -> Convergence:
@@ -121,8 +128,10 @@ def extrapolated(ladder: Sequence[Problem], changes: Array, errors: Array) -> Co
             f"The levels do not converge: the last still changes P by {math.expm1(changes[-1]):+.1%}, "
             "about as much as the one before, or more. A finer level could change the answer."
         )
-        return Convergence(math.expm1(-changes[-1]), (warning,))
-    return Convergence(math.expm1(min(_rest_of_series(numbers, changes, errors), _LARGEST_EXPONENT)))
+        return Convergence(math.expm1(-changes[-1]), warnings=(warning,))
+    rest, error = _rest_of_series(numbers, changes, errors)
+    bias = math.expm1(min(rest, _LARGEST_EXPONENT))
+    return Convergence(bias, (1 + bias) * error)
 
 
 def _fails_to_decay(numbers: Array, changes: Array, errors: Array) -> bool:
@@ -140,15 +149,25 @@ def _likely_ratio(numbers: Array, errors: Array) -> float:
     return _FIRST_ORDER
 
 
-def _rest_of_series(numbers: Array, changes: Array, errors: Array) -> float:
-    """The b of ln P_l = ln P + b r^(L - l), fitted to the corrections: the finest level's bias in ln P."""
+def _rest_of_series(numbers: Array, changes: Array, errors: Array) -> tuple[float, float]:
+    """The b of ln P_l = ln P + b r^(L - l), fitted to the corrections, and its standard error.
+
+    That is the finest level's bias in ln P.
+    """
     shapes = np.diff(_RATIOS[:, None] ** (numbers[-1] - numbers), axis=1)
     misfit = _MISFIT * 2.0 ** np.arange(len(changes))[::-1] * np.abs(changes)
     precision = 1 / (errors**2 + misfit**2 + _NO_ERROR**2)
     information = shapes**2 @ precision
     sizes = shapes @ (precision * changes) / information
     surprise = (np.log(_RATIOS / _likely_ratio(numbers, errors)) / _RATIO_UNCERTAINTY) ** 2
-    best = int(((changes - sizes[:, None] * shapes) ** 2 @ precision + surprise).argmin())
+    squares = (changes - sizes[:, None] * shapes) ** 2 @ precision
+    best = int((squares + surprise).argmin())
     # Shrunk towards 0 where it drowns in its error, so that noise does not pass for a large bias.
     evidence = sizes[best] ** 2 * information[best]
-    return sizes[best] * evidence / (1 + evidence)
+    rest = float(sizes[best] * evidence / (1 + evidence))
+    # The error does not trust the guess of the ratio: each usual one counts by how well it fits.
+    doubted = squares / _DOUBT_OF_FIT + (np.log(_RATIOS / _USUAL_RATIO) / _SPREAD_OF_RATIOS) ** 2
+    weights = np.exp((doubted.min() - doubted) / 2)
+    variance = np.average((sizes - rest) ** 2 + 1 / information, weights=weights)
+    # Corrections that no series fits widen it by their misfit (the Birge ratio).
+    return rest, math.sqrt(variance * max(1.0, squares.min() / max(len(changes) - 1, 1)))

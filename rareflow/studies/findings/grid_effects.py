@@ -1,16 +1,18 @@
-"""What the grids of a run show and hide: the curve P(t) with its hazard, their bias, and finer steps."""
+"""What the grids of a run show and hide: the curve over time, their bias, and finer steps."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from rareflow.problem import Array, Failures, GridAxis, PathHistory, ReviewProblem, Timeline
+from rareflow.problem import Failures, GridAxis, ReviewProblem
 from rareflow.studies.findings import grid_bias
+from rareflow.studies.findings.curve import Exposures, FirstFailures, curve
+from rareflow.studies.findings.first_failures import with_history
 from rareflow.studies.findings.grid_bias import Bias
 from rareflow.studies.run.conditional import RatioEstimate
 from rareflow.studies.run.session import Session
@@ -46,7 +48,7 @@ class GridEffects:
         most = int(min(wanted, problem.meter.remaining / instants))
         with self.session.stoppable():
             if most >= _FEWEST_PATHS:
-                return _with_history(problem.timeline, failures.thinned(most))
+                return with_history(problem.timeline, failures.thinned(most))
         return None
 
     @property
@@ -54,12 +56,17 @@ class GridEffects:
         """How many failing points a second look may take."""
         return max(_POINTS, round(1 / self.cov**2)) if self.problem.cheap else _POINTS_WITH_SOLVER
 
-    def curve(self) -> dict[str, list[float]] | None:
-        timeline, probability = self.problem.timeline, self.ratio.estimate.probability
-        if not (timeline and probability and self.paths):
+    def curve(self) -> dict[str, list[Any]] | None:
+        timeline, found, numerator = (
+            self.problem.timeline,
+            self.ratio.estimate,
+            self.ratio.factors[0].estimate,
+        )
+        if not (timeline and found.probability and numerator.probability and self.paths):
             return None
-        opens = self.outline.window[0] if self.outline.window else None
-        return _curve(timeline, self.paths, probability, opens, self.outline.has_pulses)
+        life = FirstFailures(self.paths, len(timeline.times), found.probability, numerator.cov or 0.0)
+        variance_of_given = max((found.cov or 0.0) ** 2 - life.cov**2, 0.0)
+        return curve(timeline.times, self.outline, found, Exposures([life], variance_of_given))
 
     @cached_property
     def of_instants(self) -> Bias | None:
@@ -92,7 +99,7 @@ class GridEffects:
                     return None
                 sample, problem = own.failures.thinned(self.sample_size), factor.problem.second_look()
                 factors.append((factor.power, grid_bias.of_quadrature(problem, sample, own.probability)))
-            return grid_bias.extrapolated(factors, self._rough(self.integrated), integral=True)
+            return grid_bias.extrapolated(factors, self._rough(self.integrated))
         return None
 
     def _rough(self, axes: Sequence[GridAxis]) -> bool:
@@ -109,6 +116,23 @@ class GridEffects:
         if own is not None or not biases:
             return own
         return math.prod(1 + bias.value for _, bias in biases) - 1
+
+    @property
+    def bias_error(self) -> float | None:
+        """The standard error of `bias`, if every part of that has one."""
+        bias = self.bias
+        if bias is None:
+            return None
+        if self.ratio.estimate.bias is None:
+            # The grids are judged by the same samples, so their errors add as if they were one.
+            return (1 + bias) * sum(part.error / (1 + part.value) for _, part in self._biases())
+        errors = []
+        for factor in self.ratio.factors:
+            own, error = factor.estimate.bias, factor.estimate.bias_error
+            if own is not None and (error is None or own <= -1):
+                return None
+            errors.append(factor.power * (error or 0.0) / (1 + (own or 0.0)))
+        return (1 + bias) * math.hypot(*errors)
 
     def finer_steps(self) -> dict[str, int] | None:
         """For the coordinates that leave `steps` out, if their bias is over half the target error."""
@@ -151,45 +175,3 @@ class GridEffects:
 
 def _named(axes: Sequence[GridAxis]) -> str:
     return " and ".join(f"{axis.name} ({axis.steps} steps)" for axis in axes)
-
-
-def _with_history(timeline: Timeline, sample: Failures) -> Failures:
-    instants = np.arange(len(timeline.times))
-    parts = np.array_split(sample.points, 1 + len(sample) * len(instants) // 2**22)
-    tables = (timeline.margins(part, instants) for part in parts)
-    margins, summaries = zip(
-        *((table.min(axis=1), PathHistory.of(table, timeline.ranks)) for table in tables)
-    )
-    return replace(sample, margins=np.concatenate(margins), history=PathHistory.join(summaries))
-
-
-def _curve(
-    timeline: Timeline, sample: Failures, probability: float, opens: float | None, pulsed: bool
-) -> dict[str, list[float]]:
-    assert sample.history is not None
-    times = timeline.times
-    shares = np.bincount(sample.history.first_failure, sample.shares, len(times))
-    cumulative = probability * np.minimum(np.cumsum(shares), 1.0)
-    # Nothing has failed as a window opens, nor just before the first pulse.
-    start = times[0] if opens is None else opens
-    if pulsed or times[0] - start > 1e-9 * (times[-1] - start):
-        times, cumulative = np.append(min(start, times[0]), times), np.append(0.0, cumulative)
-    gaps = np.diff(times) > 1e-9 * (times[-1] - start)
-    # A pulse fails at its start, in one jump. Its hazard is a rate from the end of the pulse before it.
-    edges = np.union1d(np.flatnonzero(gaps != pulsed), [0, len(times) - 1])
-    hazard = _hazard(times[edges], cumulative[edges], sample)
-    shown = np.append(gaps, True)
-    return {
-        "time": times[shown].tolist(),
-        "probability": cumulative[shown].tolist(),
-        "hazard": np.interp(times[shown], times[edges], hazard).tolist(),
-    }
-
-
-def _hazard(times: Array, cumulative: Array, sample: Failures) -> Array:
-    """A derivative, so it is taken over windows that hold some fifty failures each."""
-    exposure = -np.log1p(-np.minimum(cumulative, 1 - 1e-12))
-    effective = 1 / float(sample.shares @ sample.shares)
-    reach, index = max(1, round(len(times) * min(0.25, 25 / effective))), np.arange(len(times))
-    start, end = np.maximum(index - reach, 0), np.minimum(index + reach, len(times) - 1)
-    return (exposure[end] - exposure[start]) / (times[end] - times[start])

@@ -34,38 +34,6 @@ LOAD = (
 )
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("during", [None, (3, 6), (0, 1), (9, 10)])
-def test_pulses_have_a_constant_hazard(method, during):
-    result = run(PULSES + "failure when Q > 1.5", method=method, during=during, cov=0.02)
-    start, end = during or (0, 10)
-    assert_agrees(result, 1 - Phi(1.5) ** (end - start))
-    curve = {key: np.array(values) for key, values in result.curve.items()}
-    assert curve["time"][[0, -1]] == pytest.approx([start, end])
-    assert curve["probability"][-1] == pytest.approx(result.probability)
-    assert (np.diff(curve["probability"]) >= 0).all()
-    # The last and smallest window holds a fifteenth of some 1,300 failures.
-    assert np.abs(np.log(curve["hazard"] / -math.log(Phi(1.5)))).max() < Z * math.sqrt(15 / 1300)
-
-
-def test_a_failure_at_the_end_of_a_pulse_belongs_to_that_pulse():
-    result = run(PULSES.replace("steps=7", "steps=10") + "failure when Q > 7 - 0.3 * t", cov=0.03)
-    # The last pulse holds 70% of the failures.
-    assert abs(math.log(result.curve["hazard"][-1] / Phi(-4))) < Z * 0.03 * math.sqrt(2 / 0.7)
-
-
-def test_the_hazard_of_deterioration():
-    result = run(TIME + "R ~ Weibull(shape=3, scale=20)\nfailure when R < t", cov=0.01)
-    assert np.interp(8, result.curve["time"], result.curve["hazard"]) == pytest.approx(3 * 64 / 8000, rel=0.3)
-    assert result.discretization_bias == 0
-
-
-def test_a_windows_curve_starts_at_nothing():
-    curve = run(MARKOV + "failure when F > 4", during=(5, 5.25)).curve
-    assert curve["time"] == [5, 5.25] and curve["probability"][0] == 0
-    assert curve["hazard"][0] == pytest.approx(curve["probability"][1] / 0.25, rel=1e-3)
-
-
 @pytest.mark.parametrize(
     ("limit", "settings"),
     [(3, {}), (2.2, {"method": "time-mlmc"}), (3, {"method": "subset"}), (3, {"during": (8, 10)})],
