@@ -20,7 +20,7 @@ from rareflow.compiler.program.runtime import Runtime, SampleBatch
 from rareflow.compiler.program.terms import Axis
 from rareflow.compiler.transform import correlations
 from rareflow.compiler.transform.transform import Mixing, Pairing
-from rareflow.distributions import realise, score
+from rareflow.distributions import nudged, realise, score
 from rareflow.distributions.families.unbounded import Normal
 from rareflow.errors import ModelError
 from rareflow.model.declarations import Input
@@ -95,7 +95,7 @@ class Scores:
             )
             if quantity.owner is not owner:
                 up, down = (self._arguments(lowering, owner)[key] for lowering in sides.lowerings)
-                term = term * (up - down) / sides.width
+                term = term * self._pace(owner, key) * (up - down) / sides.width
             total += term.sum(axis=0)
         owners = {owner for owner, _ in quantity.arguments}
         for part in self.compiled.transform.mixings:
@@ -103,6 +103,19 @@ class Scores:
         for pair in self.compiled.transform.pairings:
             total += self._copula(pair, quantity, owners, sides)
         return total
+
+    def _pace(self, owner: Input, key: str) -> Array | float:
+        """How far a score's direction is followed, when a param moves this argument by 1 and no other.
+
+        In the score of a weight w the other weights give way. Raising w alone, and then scaling all to a sum
+        of 1, goes 1 - w as far. So the weights that one param sets add up, and none counts twice.
+        """
+        arguments = self._arguments(self.lowering, owner)
+        moved = nudged(owner.distribution, arguments, key, _STEP)
+        is_weight = any(
+            np.any(abs(moved[other] - value) > 0) for other, value in arguments.items() if other != key
+        )
+        return 1 - arguments[key] if is_weight else 1.0
 
     def _moved_scores(self, lowering: Lowering, owners: set[Input], rows: Array) -> Array:
         """These rows of z, for the same input values under the changed marginals."""

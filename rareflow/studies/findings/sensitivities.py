@@ -1,21 +1,31 @@
-"""Sensitivities for every estimator: by the score where it holds, else from the limit state's movement."""
+"""Sensitivities for every estimator: along lines or by the score where those hold, else by differences."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from rareflow.estimators.choice import DEFAULT
 from rareflow.problem import Estimate, Quantity, ReviewProblem
 from rareflow.results import Sensitivities, Sensitivity
 from rareflow.studies.findings.boundary import Mean, mean_given_failure
 from rareflow.studies.findings.differences import Derivatives, at_design_points, by_differences
+from rareflow.studies.findings.lines import along_lines
+from rareflow.studies.findings.unseen import resolution, unseen_variance
 from rareflow.studies.run.conditional import RatioEstimate, RatioFactor
 from rareflow.studies.run.session import Session
 
 # Each difference compiles the model anew.
 _MOST_DIFFERENCES = 200
+# Lines and the score disagree beyond so many standard errors. Chance does that to one number in 100,000.
+_DISAGREEMENT = 4.5
+# The score stays only if its variance is this many times smaller: a closer choice would favour lucky errors.
+_SCORE_HANDICAP = 2.0
+_MOST_LISTED = 6
+_NOT_A_NUMBER = "it is not a number"
 
 
 @np.errstate(all="ignore")
@@ -26,60 +36,91 @@ def sensitivities(
     run_cost: float,
     warnings: list[str],
 ) -> Sensitivities:
-    probability, cov = ratio.estimate.probability, ratio.estimate.cov
-    assert probability is not None
     wanted = [quantity for quantity in quantities if quantity.matters]
     missing: dict[str, str] = {}
+    if ratio.estimate.probability == 1 and ratio.estimate.design is None and len(ratio.factors) == 1:
+        missing, wanted = {quantity.name: "every sample fails" for quantity in wanted}, []
+    disputed: list[str] = []
     parts = [
-        _of_factor(session, factor, wanted, run_cost / len(ratio.factors), missing)
+        _of_factor(session, factor, wanted, run_cost / len(ratio.factors), missing, disputed)
         for factor in ratio.factors
     ]
     entries = {}
     for quantity in quantities:
+        name = quantity.name
         if not quantity.matters:
-            entries[quantity.name] = Sensitivity(quantity.value, 0.0, 0.0, 0.0, "unused", 0.0)
-        elif all(quantity.name in part for part in parts):
-            means = [(factor.power, part[quantity.name][0]) for factor, part in zip(ratio.factors, parts)]
-            slope = sum(power * mean.value for power, mean in means)
-            own = sum(power**2 * mean.variance for power, mean in means)
-            shared = sum(power**2 * mean.covariance for power, mean in means)
-            error = elasticity_error = None
-            if cov is not None:
-                error = probability * math.sqrt(max(own + (slope * cov) ** 2 + 2 * slope * shared, own / 4))
-                # An elasticity is relative to P, so P's own error is no part of it.
-                elasticity_error = abs(quantity.value) * math.sqrt(own)
-            if math.isfinite(slope):
-                entries[quantity.name] = Sensitivity(
-                    quantity.value,
-                    probability * slope,
-                    error,
-                    quantity.value * slope + 0.0,
-                    parts[0][quantity.name][1],
-                    elasticity_error,
-                )
-        if quantity.name not in entries:
-            missing.setdefault(
-                quantity.name, f"the run {session.stopped}" if session.stopped else "it is not a number"
-            )
+            entries[name] = Sensitivity(quantity.value, 0.0, 0.0, 0.0, "unused", 0.0)
+        elif not all(name in part for part in parts):
+            missing.setdefault(name, f"the run {session.stopped}" if session.stopped else _NOT_A_NUMBER)
+        else:
+            mean, method = _of_ratio(ratio.factors, [part[name][0] for part in parts]), parts[0][name][1]
+            if not math.isfinite(mean.value + mean.variance):
+                missing[name] = _NOT_A_NUMBER
+            else:
+                entries[name] = _entry(quantity, mean, method, ratio.estimate)
     missing = {name: reason for name, reason in missing.items() if name not in entries}
     for reason in dict.fromkeys(missing.values()):
         names = [name for name, why in missing.items() if why == reason]
-        listed = ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
-        warnings.append(f"There is no sensitivity to {listed}: {reason}.")
+        warnings.append(f"There is no sensitivity to {_listed(names)}: {reason}.")
+    if disputed:
+        warnings.append(
+            f"Two estimates of the sensitivity to {_listed(list(dict.fromkeys(disputed)))} disagree, "
+            "so the error bar is widened to hold both."
+        )
     return Sensitivities(sorted(entries.items(), key=lambda entry: -abs(entry[1].elasticity)))
 
 
+def _listed(names: Sequence[str]) -> str:
+    more = len(names) - _MOST_LISTED
+    return ", ".join(names[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")
+
+
+def _of_ratio(factors: Sequence[RatioFactor], means: Sequence[Mean]) -> Mean:
+    """The derivative of ln P from those of its factors, whose runs are independent."""
+    return Mean(
+        sum(factor.power * mean.value for factor, mean in zip(factors, means)),
+        sum(factor.power**2 * mean.variance for factor, mean in zip(factors, means)),
+        sum(factor.power**2 * mean.covariance for factor, mean in zip(factors, means)),
+    )
+
+
+def _entry(quantity: Quantity, mean: Mean, method: str, estimate: Estimate) -> Sensitivity:
+    """From the derivative of ln P."""
+    assert estimate.probability is not None
+    error = elasticity_error = None
+    if estimate.cov is not None and estimate.design is None:
+        variance = mean.variance + (mean.value * estimate.cov) ** 2 + 2 * mean.value * mean.covariance
+        # The covariance is itself an estimate, and must not cancel the whole error.
+        error = estimate.probability * math.sqrt(max(variance, mean.variance / 4))
+        # An elasticity is relative to P, so P's own error is no part of it.
+        elasticity_error = abs(quantity.value) * math.sqrt(mean.variance)
+    derivative, elasticity = estimate.probability * mean.value, quantity.value * mean.value + 0.0
+    return Sensitivity(quantity.value, derivative, error, elasticity, method, elasticity_error)
+
+
 def _of_factor(
-    session: Session, factor: RatioFactor, wanted: Sequence[Quantity], cost: float, missing: dict[str, str]
+    session: Session,
+    factor: RatioFactor,
+    wanted: Sequence[Quantity],
+    cost: float,
+    missing: dict[str, str],
+    disputed: list[str],
 ) -> Derivatives:
     estimate, problem = factor.estimate, factor.problem.second_look()
     assert estimate.failures is not None
     if estimate.probability == 1 and estimate.design is None:
+        # Evidence that always holds.
         return {quantity.name: (Mean(0.0), "score") for quantity in wanted}
-    differenced = [quantity for quantity in wanted if quantity.moves_boundary or estimate.design]
     found = (
         {} if estimate.design else _by_score(problem, estimate, [q for q in wanted if not q.moves_boundary])
     )
+    if session.settings.method == DEFAULT.name and problem.has_gradient and not estimate.design:
+        # Those that have no score come first.
+        smooth = sorted((q for q in wanted if not q.reaches_jump), key=lambda q: q.name in found)
+        with session.stoppable():
+            lines = along_lines(problem, estimate, smooth[:_MOST_DIFFERENCES], cost / problem.cost)
+            disputed += _adopt(lines, found)
+    differenced = [quantity for quantity in wanted if quantity.name not in found]
     if problem.cheap and not problem.timeline and estimate.telescope is None:
         differenced += _drowned(wanted, found)
     missing |= {
@@ -95,16 +136,37 @@ def _of_factor(
     return found
 
 
-def _drowned(quantities: Sequence[Quantity], scored: Derivatives) -> list[Quantity]:
+def _adopt(lines: Mapping[str, Mean], found: Derivatives) -> list[str]:
+    """Put the lines' estimates in place of the score's, and name those that the score contradicts."""
+    disputed = []
+    for name, mean in lines.items():
+        if name not in found:
+            found[name] = mean, "lines"
+            continue
+        score = found[name][0]
+        gap = mean.value - score.value
+        if gap**2 > _DISAGREEMENT**2 * (mean.variance + score.variance):
+            found[name] = replace(mean, variance=mean.variance + gap**2), "lines"
+            disputed.append(name)
+        elif mean.variance < _SCORE_HANDICAP * score.variance:
+            found[name] = mean, "lines"
+    return disputed
+
+
+def _drowned(quantities: Sequence[Quantity], found: Derivatives) -> list[Quantity]:
     """Those whose score is so noisy that its elasticity could head the table: inputs of tiny scatter."""
     sizes = [
         (quantity, abs(quantity.value * mean.value), abs(quantity.value) * math.sqrt(mean.variance))
         for quantity in quantities
-        if quantity.name in scored and not quantity.reaches_jump
-        for mean in [scored[quantity.name][0]]
+        if quantity.name in found and not quantity.reaches_jump
+        for mean in [found[quantity.name][0]]
     ]
     largest = max((size - 3 * error for _, size, error in sizes), default=0.0)
-    return [quantity for quantity, size, error in sizes if error > max(5.0, largest / 2, size / 3)]
+    return [
+        quantity
+        for quantity, size, error in sizes
+        if found[quantity.name][1] == "score" and error > max(5.0, largest / 2, size / 3)
+    ]
 
 
 def _by_score(problem: ReviewProblem, estimate: Estimate, quantities: Sequence[Quantity]) -> Derivatives:
@@ -112,7 +174,12 @@ def _by_score(problem: ReviewProblem, estimate: Estimate, quantities: Sequence[Q
     sample = estimate.telescope or estimate.failures
     if not quantities or sample is None:
         return {}
-    values = problem.scores(quantities, sample.points)
-    return {
-        quantity.name: (mean_given_failure(sample, row), "score") for quantity, row in zip(quantities, values)
-    }
+    found, shares = {}, sample.shares
+    for quantity, scores in zip(quantities, problem.scores(quantities, sample.points)):
+        # A score that is 0 on every sample, or no number on some, leaves the work to the other methods.
+        if scores.any() and np.isfinite(scores).all():
+            mean = mean_given_failure(sample, scores)
+            errors = np.bincount(sample.groups, shares * (scores - mean.value))
+            unseen = unseen_variance(shares, scores, errors, resolution(estimate, quantity))
+            found[quantity.name] = replace(mean, variance=mean.variance + unseen), "score"
+    return found

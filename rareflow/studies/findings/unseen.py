@@ -1,0 +1,40 @@
+"""What a failing sample may have missed, and so what a sensitivity's error must hold beyond its scatter."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from rareflow.problem import Array, Estimate, Quantity
+
+# A mean that rests on fewer values than this may have missed far larger ones.
+_FEWEST_CARRYING = 8
+
+
+def resolution(estimate: Estimate, quantity: Quantity) -> float:
+    """What one more failing sample could add to the derivative of ln P, if this number ruled its mode.
+
+    A mode has an elasticity of about β² to its own numbers.
+    """
+    assert estimate.failures is not None and estimate.probability is not None
+    shares = estimate.failures.shares
+    return float(shares @ shares) * (1 - 2 * math.log(estimate.probability)) / quantity.scale
+
+
+def unseen_variance(weights: Array, values: Array, errors: Array, one_sample: float) -> float:
+    """For a weighted mean of values, to whose error each independent group adds its entry in `errors`.
+
+    `one_sample` is the `resolution` of that mean.
+    """
+    # A minor mode that happens to have few samples gets too low a share and too small an error, both at
+    # once. So allow for one more group like the most telling one.
+    variance = float(np.max(errors**2))
+    # Values that all agree do not make their mean exact. Allow for half a value that is 0.
+    variance += float(weights @ values / (2 * len(values))) ** 2
+    terms = np.abs(weights * values)
+    size, mean_square = terms.sum(), np.abs(weights) @ values**2
+    few = size**2 < _FEWEST_CARRYING * (terms @ terms)
+    faint_and_uneven = size < one_sample and mean_square > 2 * size**2
+    # Such a number may matter most where no sample lies, as one of the lighter part of a mixture does.
+    return variance + one_sample**2 if few or faint_and_uneven else variance
