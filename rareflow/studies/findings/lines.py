@@ -1,4 +1,4 @@
-"""Sensitivities along lines: failing samples slide to the limit state, and show how fast each number moves it.
+"""Sensitivities along lines: failing samples slide to the limit state, and show how each number moves it.
 
 A failing sample lies on a stretch of its line that fails throughout. A number changes the probability of that
 stretch only by moving its ends. So for an end at distance c along the line, and the margin g,
@@ -28,7 +28,7 @@ from rareflow.studies.findings.unseen import resolution, unseen_variance
 _PLANNED_SHARE, _LARGEST_SHARE = 0.5, 2.0
 # Fewer lines give no reliable error bar. A minor mode's region gets some, however small its share.
 _FEWEST_LINES, _FEWEST_IN_REGION = 80, 10
-# Evaluations of the event for one line: two gradients, the search for its near end, and a look at the far one.
+# Calls for one line: two gradients, the search for its near end, and a look for a far one.
 _CALLS_PER_LINE = 10
 # How many tangent planes are tried, and the cosine above which two of them can share their lines' direction.
 _MOST_PLANES, _ALIKE = 16, 0.9
@@ -44,9 +44,9 @@ _GRAZING, _GRAZING_SHARE = 0.2, 0.04
 _FLAT = 0.01
 # A number must move the ends of so many lines, or its error bar would be a guess.
 _FEWEST_MOVED = 3
-# Each control variate takes so many lines to fit. They are used where they leave at most this of the variance.
+# Each control variate takes so many lines to fit. They serve where they leave at most this much variance.
 _LINES_PER_CONTROL, _WORTHWHILE = 10, 0.7
-# A control variate that lies so many standard errors from 0 shows that the lines miss part of the limit state.
+# A control variate so many standard errors from 0 shows that the lines miss part of the limit state.
 _MISSED = 5.0
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support.agreement import ERRORS, assert_derivative, assert_probability
+from support.agreement import ERRORS, SAMPLERS, assert_derivative, assert_probability
 from support.closed_forms import KNOWN, Phi
 
 import rareflow as rf
@@ -10,17 +10,18 @@ import rareflow as rf
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error")]
 
 
+@pytest.mark.parametrize("method", ["auto", "importance"])
 @pytest.mark.parametrize("name", KNOWN)
-def test_every_kind(name):
+def test_every_kind(name, method):
     known = KNOWN[name]
-    result = rf.estimate(rf.parse(known.text), method="importance", cov=0.01, seed=1, workers=1)
+    result = rf.estimate(rf.parse(known.text), method=method, cov=0.01, seed=1, workers=1)
     assert_probability(result, known.probability)
     for number, value in known.numbers.items():
         assert result.sensitivities[number].value == pytest.approx(value)
         assert_derivative(result, number, known.derivative(number))
 
 
-@pytest.mark.parametrize("method", ["importance", "monte-carlo", "moving-particles", "subset"])
+@pytest.mark.parametrize("method", SAMPLERS)
 @pytest.mark.parametrize(
     ("name", "number"), [("scores", "R.cov"), ("param in several places", "k"), ("floor", "c")]
 )
@@ -67,12 +68,16 @@ def test_samples_agree_with_form_which_is_exact_for_one_input(distribution):
 
 def test_scores_cost_no_call():
     model = rf.parse(KNOWN["nataf"].text)
-    assert rf.estimate(model, seed=1).calls == rf.estimate(model, seed=1, sensitivities=False).calls
+    scored, bare = (rf.estimate(model, method="importance", seed=1, sensitivities=on) for on in (True, False))
+    assert scored.calls == bare.calls
+    assert {entry.method for entry in scored.sensitivities.values()} == {"score"}
 
 
-def test_the_noise_of_a_nearly_fixed_input_does_not_head_the_table():
-    entry = rf.estimate(rf.parse(KNOWN["little influence"].text), seed=1).sensitivities["b.mean"]
-    assert entry.method == "boundary"
+@pytest.mark.parametrize(("method", "estimator"), [("auto", "lines"), ("importance", "boundary")])
+def test_the_noise_of_a_nearly_fixed_input_does_not_head_the_table(method, estimator):
+    model = rf.parse(KNOWN["little influence"].text)
+    entry = rf.estimate(model, method=method, seed=1).sensitivities["b.mean"]
+    assert entry.method == estimator
     assert entry.std_error < 0.3 * entry.derivative
 
 
