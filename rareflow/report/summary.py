@@ -94,6 +94,9 @@ def headline(found: Result) -> Lines:
 
 
 def elasticity_error(found: Result, entry: Sensitivity) -> float | None:
+    if entry.elasticity_error is not None:
+        return entry.elasticity_error
+    # An older result has only the derivative's error, which also holds that of P.
     if entry.std_error is None or not found.probability:
         return None
     return abs(entry.value) * entry.std_error / found.probability
@@ -132,15 +135,25 @@ def _columns(found: Result) -> Iterator[tuple[str, _Columns]]:
 
 
 def _sensitivities(found: Result) -> _Columns:
-    entries = found.sensitivities.values()
-    return [
-        ("parameter", list(found.sensitivities)),
-        ("value", [number(entry.value, 6) for entry in entries]),
-        ("elasticity", [fixed(entry.elasticity, 2, "+") for entry in entries]),
-        ("±", [fixed(elasticity_error(found, entry), 2) for entry in entries]),
-        ("dP/dθ", [scientific(entry.derivative, 3) for entry in entries]),
-        ("±", [scientific(entry.std_error, 2) for entry in entries]),
-    ]
+    rows = [_sensitivity(found, name, entry) for name, entry in found.sensitivities.items()]
+    header = ("parameter", "value", "elasticity", "±", "dP/dθ", "±")
+    return [(title, list(cells)) for title, cells in zip(header, zip(*rows))]
+
+
+def _sensitivity(found: Result, name: str, entry: Sensitivity) -> list[str]:
+    """What is 0 by its nature is no estimate, and so has no error beside it."""
+    value = number(entry.value, 6)
+    if entry.method == "unused" or (entry.derivative == 0 and entry.std_error == 0):
+        return [name, value, "no effect", *[numbers.MISSING] * 3]
+    elasticity = ["0", numbers.MISSING]
+    if entry.value:
+        elasticity = [_never_zero(entry.elasticity, "+"), _never_zero(elasticity_error(found, entry))]
+    return [name, value, *elasticity, scientific(entry.derivative, 3), scientific(entry.std_error, 2)]
+
+
+def _never_zero(value: float | None, sign: str = "") -> str:
+    """With two decimals, or the first digit of what would round to 0."""
+    return f"{value:{sign}.1g}" if value and not round(value, 2) else fixed(value, 2, sign)
 
 
 def _importance(found: Result) -> _Columns:

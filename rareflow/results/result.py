@@ -57,8 +57,8 @@ class Sensitivity:
         derivative: ∂P/∂θ.
         std_error: The derivative's standard error. FORM and SORM give None.
         elasticity: θ/P · ∂P/∂θ. It is 0 at θ = 0, so read `derivative` there.
-        method: How it was estimated: "score", "boundary", "difference" or "design-point"; or "unused" if
-            the event does not depend on θ.
+        method: How it was estimated: "lines", "score", "boundary", "difference" or "design-point"; or
+            "unused" if the event does not depend on θ.
         elasticity_error: The elasticity's standard error. FORM and SORM give None.
 
     Examples:

@@ -22,8 +22,9 @@ from rareflow.studies.run.session import Session
 _MOST_DIFFERENCES = 200
 # Lines and the score disagree beyond so many standard errors. Chance does that to one number in 100,000.
 _DISAGREEMENT = 4.5
-# The score stays only if its variance is this many times smaller: a closer choice would favour lucky errors.
-_SCORE_HANDICAP = 2.0
+# The score stays only if its variance is this many times smaller, as a closer choice would favour lucky
+# errors; and never if lines come within this relative error.
+_SCORE_HANDICAP, _PRECISE = 2.0, 0.02
 _MOST_LISTED = 6
 _NOT_A_NUMBER = "it is not a number"
 
@@ -148,7 +149,7 @@ def _adopt(lines: Mapping[str, Mean], found: Derivatives) -> list[str]:
         if gap**2 > _DISAGREEMENT**2 * (mean.variance + score.variance):
             found[name] = replace(mean, variance=mean.variance + gap**2), "lines"
             disputed.append(name)
-        elif mean.variance < _SCORE_HANDICAP * score.variance:
+        elif mean.variance < max(_SCORE_HANDICAP * score.variance, (_PRECISE * mean.value) ** 2):
             found[name] = mean, "lines"
     return disputed
 
