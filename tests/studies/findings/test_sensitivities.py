@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from support.agreement import ERRORS, SAMPLERS, assert_derivative, assert_probability
-from support.closed_forms import KNOWN, Phi
+from support.closed_forms import KNOWN, Known, Phi
 
 import rareflow as rf
 
@@ -64,6 +64,61 @@ def test_samples_agree_with_form_which_is_exact_for_one_input(distribution):
     assert exact.sensitivities.keys() == sampled.sensitivities.keys()
     for name, entry in exact.sensitivities.items():
         assert_derivative(sampled, name, entry.derivative)
+
+
+@pytest.mark.parametrize("method", ["auto", "importance"])
+@pytest.mark.parametrize(
+    ("distribution", "formula"),
+    [
+        (
+            "Mixture([Normal(10, 1), Normal(7, 1)], weights=[1 - w, w])",
+            lambda w: (1 - w) * Phi(-6 / np.sqrt(2)) + w * Phi(-3 / np.sqrt(2)),
+        ),
+        (
+            "Discrete(values=[10, 7, 6], probabilities=[1 - w - w^2, w, w^2])",
+            lambda w: (1 - w - w**2) * Phi(-6) + w * Phi(-3) + w**2 * Phi(-2),
+        ),
+        (
+            "Minimum(Discrete(values=[10, 7], probabilities=[1 - w, w]), n=2)",
+            lambda w: (1 - w) ** 2 * Phi(-6) + (1 - (1 - w) ** 2) * Phi(-3),
+        ),
+    ],
+)
+@pytest.mark.parametrize("weight", [0.01, 0.4])
+def test_a_param_in_several_weights_counts_once(method, distribution, formula, weight):
+    text = f"param w = {weight}\nR ~ {distribution}\nS ~ Normal(4, 1)\nfailure when R < S"
+    result = rf.estimate(rf.parse(text), method=method, cov=0.02, seed=1)
+    assert_derivative(result, "w", Known(text, formula, {"w": weight}).derivative("w"))
+    assert not result.warnings
+
+
+def test_where_every_sample_fails_no_sensitivity_is_claimed():
+    result = rf.estimate(rf.parse("x ~ Normal(1, 1)\nparam c = -9\nfailure when x > c"), seed=1)
+    assert not result.sensitivities
+    assert any(
+        "There is no sensitivity to c, x.mean, x.std: every sample fails." in w for w in result.warnings
+    )
+
+
+def test_a_score_that_is_zero_on_every_sample_is_not_exact():
+    text = "x ~ Mixture([Uniform(0, 1), Beta(a=2, b=2, lower=2, upper=3)], weights=[1 - 1e-7, 1e-7])"
+    result = rf.estimate(rf.parse(f"{text}\nfailure when x > 0.99"), method="monte-carlo", seed=1)
+    assert all(entry.std_error > 0 for entry in result.sensitivities.values())
+    assert "x.1.a" in result.sensitivities or "x.1.a" in result.warnings[0]
+
+
+def test_an_exact_zero_is_not_printed_as_an_estimate():
+    result = rf.estimate(rf.parse("x ~ Normal(0, 1)\nparam idle = 2\nfailure when x > 3"), seed=1)
+    rows = {cells[0]: cells[2:] for line in str(result).splitlines() if (cells := line.split())}
+    assert rows["idle"] == ["no", "effect", "-", "-", "-"]
+    assert rows["x.mean"][:2] == ["0", "-"]
+    assert float(rows["x.std"][1]) == round(result.sensitivities["x.std"].elasticity_error, 2)
+
+
+def test_an_approximation_under_evidence_claims_no_error():
+    model = rf.parse("x[2] ~ Normal(0, 1)\nobserve x[0] > 1\nfailure when sum(x) > 5")
+    entries = rf.estimate(model, method="form").sensitivities.values()
+    assert {(entry.std_error, entry.elasticity_error) for entry in entries} == {(None, None)}
 
 
 def test_scores_cost_no_call():
