@@ -7,13 +7,14 @@ from scipy import special
 
 import rareflow as rf
 
-from . import runs, scores
+from . import scores
 
 MODEL = "examples/roof_truss.rare"
 # An elasticity is a leading one if it is at least this share of the largest.
 LEADING = 0.1
 # The most that a leading one may be off, as a root mean square over the seeds; and the most calls of a run.
 TOLERANCE, MOST_CALLS = 0.035, 6000
+SEEDS = 30
 
 
 def probability(numbers: dict[str, float]) -> float:
@@ -41,10 +42,10 @@ def exact_elasticities(numbers: dict[str, float], step: float = 1e-5) -> dict[st
     }
 
 
-def measured(seeds: int) -> tuple[dict[str, float], dict[str, float], int]:
+def measured() -> tuple[dict[str, float], dict[str, float], int]:
     """The exact elasticities, their relative errors as a root mean square, and the most calls of any run."""
     model = rf.load(Path(__file__).resolve().parents[1] / MODEL)
-    results = [rf.estimate(model, seed=seed) for seed in range(seeds)]
+    results = [rf.estimate(model, seed=seed) for seed in range(SEEDS)]
     exact = exact_elasticities({name: entry.value for name, entry in results[0].sensitivities.items()})
     errors = {
         name: float(
@@ -56,7 +57,7 @@ def measured(seeds: int) -> tuple[dict[str, float], dict[str, float], int]:
 
 
 def main() -> None:
-    exact, errors, calls = measured(runs.parser(__doc__, seeds=30).parse_args().seeds)
+    exact, errors, calls = measured()
     least = LEADING * max(map(abs, exact.values()))
     rows = [
         {

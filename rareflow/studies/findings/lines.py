@@ -28,7 +28,7 @@ from rareflow.studies.findings.unseen import resolution, unseen_variance
 _PLANNED_SHARE, _LARGEST_SHARE = 0.5, 2.0
 # Fewer lines give no reliable error bar. A minor mode's region gets some, however small its share.
 _FEWEST_LINES, _FEWEST_IN_REGION = 80, 10
-# Calls for one line: two gradients, the search for its near end, and a look for a far one.
+# Calls for one line: two gradients, the search for its near end, a look for a far one, and one for gaps.
 _CALLS_PER_LINE = 10
 # How many tangent planes are tried, and the cosine above which two of them can share their lines' direction.
 _MOST_PLANES, _ALIKE = 16, 0.9
@@ -225,6 +225,8 @@ def _distances_to_safety(problem: ReviewProblem, lines: _Lines, sign: int, limit
         low, high = inside[active], outside[active]
         secant = last[active] - margins[active] / slopes[active]
         usable = (secant >= low) & (secant <= high) & np.isfinite(secant)
+        # A sample that lies just inside the opposite end would draw the secant to itself.
+        usable &= (low > 0) | (sign * lines.slopes[active] > 0)
         walk = np.minimum(np.where(usable, secant, np.inf), np.minimum(low + _STRIDE, limits[active]))
         trial = np.where(np.isfinite(high), np.where(usable, secant, (low + high) / 2), walk)
         done = (np.abs(trial - last[active]) < _TOLERANCE) & (usable | np.isfinite(high)) & (step > 0)
@@ -241,13 +243,26 @@ def _distances_to_safety(problem: ReviewProblem, lines: _Lines, sign: int, limit
     raise _Unsuited
 
 
+def _check_stretches(problem: ReviewProblem, lines: _Lines, starts: Array, near: Array, far: Array) -> None:
+    """The search may have stepped over safe gaps. So try one more point of each stretch, by its density."""
+    shares = (np.arange(len(starts)) + 0.5) / len(starts)
+    beyond = np.logaddexp(
+        special.log_ndtr(-near) + np.log1p(-shares), special.log_ndtr(-far) + np.log(shares)
+    )
+    # The ends are known only to the tolerance.
+    places = np.clip(-special.ndtri_exp(beyond), near + _TOLERANCE, far - _TOLERANCE)
+    wide = np.flatnonzero(far - near > 2 * _TOLERANCE)
+    if (problem.margin(lines.at(wide, (places - starts)[wide])) > 0).any():
+        raise _Unsuited
+
+
 class _Ends:
     """The points where the lines' failing stretches meet the limit state: none, one or two for each line."""
 
     def __init__(self, problem: ReviewProblem, lines: _Lines) -> None:
         self.problem, self.lines = problem, lines
         starts = np.einsum("nd,nd->n", lines.points, lines.directions)
-        bounds, owners, distances = [], [], []
+        bounds, owners, distances, signs = [], [], [], []
         for sign, reach in zip((-1, 1), lines.regions.reach(lines.points, lines.directions)):
             tail = special.log_ndtr(-np.maximum(sign * starts, 0.0)) + math.log(_NEGLIGIBLE_TAIL)
             limits = np.minimum(reach, -special.ndtri_exp(tail) - sign * starts)
@@ -255,11 +270,14 @@ class _Ends:
             bounds.append(starts + sign * np.minimum(lengths, reach))
             owners.append(np.flatnonzero(np.isfinite(lengths)))
             distances.append(sign * lengths[owners[-1]])
+            signs.append(np.full(len(owners[-1]), sign))
+        _check_stretches(problem, lines, starts, *bounds)
         self.owners, distance = np.concatenate(owners), np.concatenate(distances)
         self.points = lines.at(self.owners, distance)
         self.margins, self.gradients = problem.gradient(self.points)
         self.instants = problem.worst(self.points)[1] if problem.timeline else None
-        steepness = np.abs(np.einsum("nd,nd->n", self.gradients, lines.directions[self.owners]))
+        # How fast the margin rises outwards.
+        steepness = np.concatenate(signs) * (self.gradients * lines.directions[self.owners]).sum(axis=1)
         # At a jump the margin does not pass through 0.
         regular = is_measured(self.margins) & (np.abs(self.margins) < 10 * _TOLERANCE * steepness)
         regular &= steepness * (np.abs(distance) + _TOLERANCE) > _FLAT * -lines.margins[self.owners]

@@ -14,7 +14,7 @@ from rareflow.results import Sensitivities, Sensitivity
 from rareflow.studies.findings.boundary import Mean, mean_given_failure
 from rareflow.studies.findings.differences import Derivatives, at_design_points, by_differences
 from rareflow.studies.findings.lines import along_lines
-from rareflow.studies.findings.unseen import resolution, unseen_variance
+from rareflow.studies.findings.unseen import resolution, unseen_variance, widened_if_unresolved
 from rareflow.studies.run.conditional import RatioEstimate, RatioFactor
 from rareflow.studies.run.session import Session
 
@@ -89,7 +89,7 @@ def _entry(quantity: Quantity, mean: Mean, method: str, estimate: Estimate) -> S
     """From the derivative of ln P."""
     assert estimate.probability is not None
     error = elasticity_error = None
-    if estimate.cov is not None and estimate.design is None:
+    if estimate.cov is not None:
         variance = mean.variance + (mean.value * estimate.cov) ** 2 + 2 * mean.value * mean.covariance
         # The covariance is itself an estimate, and must not cancel the whole error.
         error = estimate.probability * math.sqrt(max(variance, mean.variance / 4))
@@ -134,6 +134,10 @@ def _of_factor(
             at_design_points(problem, estimate.design, differenced, found, missing)
         elif differenced:
             by_differences(problem, estimate, differenced, cost / problem.cost, found, missing)
+    for quantity in differenced:
+        mean, method = found.get(quantity.name, (Mean(0.0), None))
+        if method in ("boundary", "difference"):
+            found[quantity.name] = widened_if_unresolved(mean, resolution(estimate, quantity)), method
     return found
 
 

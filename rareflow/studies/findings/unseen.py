@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from rareflow.problem import Array, Estimate, Quantity
+from rareflow.studies.findings.boundary import Mean
 
 # A mean that rests on fewer values than this may have missed far larger ones.
 _FEWEST_CARRYING = 8
+# A difference is unresolved within so many standard errors of 0. It may then have missed so many samples:
+# those of a mode that lie near its limit state count several times each.
+_UNRESOLVED, _MISSED_SAMPLES = 3, 3
 
 
 def resolution(estimate: Estimate, quantity: Quantity) -> float:
@@ -38,3 +43,10 @@ def unseen_variance(weights: Array, values: Array, errors: Array, one_sample: fl
     faint_and_uneven = size < one_sample and mean_square > 2 * size**2
     # Such a number may matter most where no sample lies, as one of the lighter part of a mixture does.
     return variance + one_sample**2 if few or faint_and_uneven else variance
+
+
+def widened_if_unresolved(difference: Mean, one_sample: float) -> Mean:
+    """A minor mode with no sample near its limit state gives a difference near 0, and a small error."""
+    if difference.value**2 >= _UNRESOLVED**2 * difference.variance:
+        return difference
+    return replace(difference, variance=difference.variance + (_MISSED_SAMPLES * one_sample) ** 2)

@@ -115,12 +115,6 @@ def test_an_exact_zero_is_not_printed_as_an_estimate():
     assert float(rows["x.std"][1]) == round(result.sensitivities["x.std"].elasticity_error, 2)
 
 
-def test_an_approximation_under_evidence_claims_no_error():
-    model = rf.parse("x[2] ~ Normal(0, 1)\nobserve x[0] > 1\nfailure when sum(x) > 5")
-    entries = rf.estimate(model, method="form").sensitivities.values()
-    assert {(entry.std_error, entry.elasticity_error) for entry in entries} == {(None, None)}
-
-
 def test_scores_cost_no_call():
     model = rf.parse(KNOWN["nataf"].text)
     scored, bare = (rf.estimate(model, method="importance", seed=1, sensitivities=on) for on in (True, False))
