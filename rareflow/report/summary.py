@@ -94,9 +94,6 @@ def headline(found: Result) -> Lines:
 
 
 def elasticity_error(found: Result, entry: Sensitivity) -> float | None:
-    if entry.elasticity_error is not None:
-        return entry.elasticity_error
-    # An older result has only the derivative's error, which also holds that of P.
     if entry.std_error is None or not found.probability:
         return None
     return abs(entry.value) * entry.std_error / found.probability
@@ -147,7 +144,8 @@ def _sensitivity(found: Result, name: str, entry: Sensitivity) -> list[str]:
         return [name, value, "no effect", *[numbers.MISSING] * 3]
     elasticity = ["0", numbers.MISSING]
     if entry.value:
-        elasticity = [_never_zero(entry.elasticity, "+"), _never_zero(elasticity_error(found, entry))]
+        error = entry.elasticity_error or elasticity_error(found, entry)
+        elasticity = [_never_zero(entry.elasticity, "+"), _never_zero(error)]
     return [name, value, *elasticity, scientific(entry.derivative, 3), scientific(entry.std_error, 2)]
 
 

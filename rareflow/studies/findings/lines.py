@@ -25,9 +25,9 @@ from rareflow.studies.findings.differences import margin_slopes
 from rareflow.studies.findings.unseen import resolution, unseen_variance
 
 # Of a run's cost, what lines are planned to add; and the most, where levels or time make each one dear.
-_PLANNED_SHARE, _LARGEST_SHARE = 0.5, 2.0
+_PLANNED_SHARE, _LARGEST_SHARE = 0.35, 2.0
 # Fewer lines give no reliable error bar. A minor mode's region gets some, however small its share.
-_FEWEST_LINES, _FEWEST_IN_REGION = 80, 10
+_FEWEST_LINES, _FEWEST_IN_REGION = 64, 10
 # Calls for one line: two gradients, the search for its near end, a look for a far one, and one for gaps.
 _CALLS_PER_LINE = 10
 # How many tangent planes are tried, and the cosine above which two of them can share their lines' direction.
