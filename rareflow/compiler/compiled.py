@@ -40,6 +40,7 @@ from rareflow.distributions.dependence.copulas import Coupling, realise_copula
 from rareflow.errors import ModelError
 from rareflow.model.declarations import CopulaPair, Declarations, Field, Input
 from rareflow.model.graph import Named, postorder
+from rareflow.model.repeats import repeat_warnings
 from rareflow.problem import Array
 
 _LOST_VARIANCE = 1e-3
@@ -83,6 +84,7 @@ class Compiled:
         With `everything`, there is no event, and every input and field gets rows.
         """
         self.declared, self.variant = declared, variant
+        declared.runs += 1
         self.failures = [] if everything else chosen_failures(declared, variant.event)
         self.events: list[Event] = []
         for level in variant.levels:
@@ -226,7 +228,8 @@ class Compiled:
     def warnings(self) -> list[str]:
         roots = [failure.condition for failure in self.failures] + self.declared.conditions
         roots += [node for seen in self.declared.measurements for node in seen.arguments.values()]
-        found = unit_warnings(self.lowering, roots)
+        found = repeat_warnings(self.declared, of_failures=self.variant.event is None)
+        found += unit_warnings(self.lowering, roots)
         gridded: set[object] = {
             *self.lowering.gridded,
             *([self.declared.time] if self.finest.in_time else []),

@@ -11,11 +11,13 @@ import numpy as np
 from rareflow.distributions.base import Distribution, Role, Values, checked_leaf, literal
 from rareflow.distributions.forms import HasForms, Signature
 from rareflow.distributions.numerics.tails import Real
+from rareflow.distributions.tables import without_labels
 from rareflow.errors import ModelError
 
 
 def listed(owner: str, name: str, items: Any) -> list[Any]:
     """The elements of a list, an array or a vector expression."""
+    items = without_labels(items)
     try:
         usable = not isinstance(items, str | bytes | Mapping | set | frozenset) and len(items) > 0
     except TypeError:

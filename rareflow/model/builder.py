@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import copy
+import inspect
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias
 
 from rareflow import solvers
 from rareflow.distributions import Distribution, Marginal, as_distribution, is_discrete, leaves, realise
 from rareflow.distributions.dependence.copulas import Copula, copula_leaves
-from rareflow.errors import ModelError
+from rareflow.errors import ModelError, did_you_mean
 from rareflow.model import dependence, limits
 from rareflow.model.declarations import (
+    STATED_ONCE,
     CopulaPair,
     Declarations,
     Extern,
@@ -20,12 +23,15 @@ from rareflow.model.declarations import (
     Level,
     Measurement,
     Param,
+    Statement,
 )
 from rareflow.model.expressions import constructors
 from rareflow.model.expressions.expr import Expr, Value, node_of
+from rareflow.model.expressions.usage import with_usage
 from rareflow.model.fields import Pulses, declare_field, leveled_constant, with_advice_on_options
 from rareflow.model.graph import Coordinate, Index, Named, Node, constant, make
 from rareflow.model.listing import listing
+from rareflow.model.origins import origin_now
 
 OnError = Literal["stop", "fail", "safe"]
 
@@ -34,9 +40,10 @@ if TYPE_CHECKING:
 
     AnySolver: TypeAlias = solvers.Solver | Callable[..., object]
     Expansion: TypeAlias = Literal["eole", "kl"]
+    Clearable: TypeAlias = Literal["failure", "observe"]
 else:
     # A wrong value must reach the check that explains it, even where annotations are enforced.
-    AnySolver = Expansion = MethodName = object
+    AnySolver = Clearable = Expansion = MethodName = object
 
 
 class Model:
@@ -62,6 +69,7 @@ class Model:
             raise ModelError("wrong-type", "the title of a model is a string")
         self._declared = Declarations(title)
 
+    @with_usage
     def define(self, name: str, value: Value) -> Expr:
         """Name a number, a list or a condition, for messages and reports.
 
@@ -81,6 +89,7 @@ class Model:
         self._declared.definitions[name] = node
         return Expr(node)
 
+    @with_usage
     def param(self, name: str, value: Value) -> Expr:
         """A constant that gets a sensitivity, and that `set`, `sweep` and `solve` can change.
 
@@ -96,6 +105,7 @@ class Model:
         self._declared.params.append(param)
         return self._handle("param", param)
 
+    @with_usage
     def random(self, name: str, distribution: Marginal, size: Value | None = None) -> Expr:
         """A random input, or a vector of independent ones.
 
@@ -131,12 +141,14 @@ class Model:
             "input", declared, size=length, free=free, random=True, continuous=not is_discrete(law)
         )
 
-    def corr(self, *inputs: Expr, value: Value) -> None:
+    @with_usage
+    def corr(self, *inputs: Value, value: Value | None = None) -> None:
         """State the Pearson correlation of the inputs themselves.
 
         Args:
             *inputs: Two or more random inputs, or a vector; or processes or fields that share a kernel.
-            value: One value for all pairs, or a matrix. It may depend on params.
+            value: One value for all pairs, or a matrix. It may depend on params. It may also follow
+                the inputs without its keyword.
 
         Examples:
             >>> m = rf.Model()
@@ -146,12 +158,14 @@ class Model:
         """
         self._correlate("corr", inputs, value)
 
-    def spearman(self, *inputs: Expr, value: Value) -> None:
+    @with_usage
+    def spearman(self, *inputs: Value, value: Value | None = None) -> None:
         """State Spearman's rank correlation of continuous inputs.
 
         Args:
             *inputs: Two or more random inputs, or a vector; or processes or fields that share a kernel.
-            value: One value for all pairs, or a matrix. It may depend on params.
+            value: One value for all pairs, or a matrix. It may depend on params. It may also follow
+                the inputs without its keyword.
 
         Examples:
             >>> m = rf.Model()
@@ -161,12 +175,14 @@ class Model:
         """
         self._correlate("spearman", inputs, value)
 
-    def kendall(self, *inputs: Expr, value: Value) -> None:
+    @with_usage
+    def kendall(self, *inputs: Value, value: Value | None = None) -> None:
         """State Kendall's rank correlation of continuous inputs.
 
         Args:
             *inputs: Two or more random inputs, or a vector; or processes or fields that share a kernel.
-            value: One value for all pairs, or a matrix. It may depend on params.
+            value: One value for all pairs, or a matrix. It may depend on params. It may also follow
+                the inputs without its keyword.
 
         Examples:
             >>> m = rf.Model()
@@ -176,12 +192,14 @@ class Model:
         """
         self._correlate("kendall", inputs, value)
 
-    def gaussian_corr(self, *inputs: Expr, value: Value) -> None:
+    @with_usage
+    def gaussian_corr(self, *inputs: Value, value: Value | None = None) -> None:
         """State the correlation of the inputs' underlying normals.
 
         Args:
             *inputs: Two or more random inputs, or a vector; or processes or fields that share a kernel.
-            value: One value for all pairs, or a matrix. It may depend on params.
+            value: One value for all pairs, or a matrix. It may depend on params. It may also follow
+                the inputs without its keyword.
 
         Examples:
             >>> m = rf.Model()
@@ -191,6 +209,7 @@ class Model:
         """
         self._correlate("gaussian_corr", inputs, value)
 
+    @with_usage
     def copula(self, a: Expr, b: Expr, value: Copula) -> None:
         """Join two scalar inputs by a copula. Neither may be in another copula or correlation.
 
@@ -215,6 +234,7 @@ class Model:
             raise ModelError("dependence", "an argument of a copula must be a constant or a param")
         self._declared.copulas.append(CopulaPair(name, self._declared.span, members, value, arguments))
 
+    @with_usage
     def time(self, name: str, start: Value, end: Value, steps: Value | None = None) -> Expr:
         """The time axis. A failure condition that depends on it counts if it holds at any instant.
 
@@ -229,9 +249,10 @@ class Model:
             >>> t = rf.Model().time("t", 0, 50)
         """
         if self._declared.time:
-            raise ModelError("duplicate", f"the model already has the time axis '{self._declared.time.name}'")
+            raise self._duplicate(f"the model already has the time axis '{self._declared.time.name}'")
         return self._coordinate(name, True, start, end, steps)
 
+    @with_usage
     def space(self, name: str, start: Value, end: Value, steps: Value | None = None) -> Expr:
         """One axis of a field.
 
@@ -247,6 +268,7 @@ class Model:
         return self._coordinate(name, False, start, end, steps)
 
     @with_advice_on_options
+    @with_usage
     def process(
         self,
         name: str,
@@ -290,6 +312,7 @@ class Model:
         )
 
     @with_advice_on_options
+    @with_usage
     def field(
         self,
         name: str,
@@ -340,6 +363,7 @@ class Model:
         continuous = not is_discrete(field.distribution)
         return self._handle("field", field, free=free, random=True, has_field=True, continuous=continuous)
 
+    @with_usage
     def level(
         self, name: str, first: Value, last: Value, cost: Value | Callable[[Expr], Value] | None = None
     ) -> Expr:
@@ -356,7 +380,7 @@ class Model:
             >>> mesh_size = 2.0**-level
         """
         if self._declared.level:
-            raise ModelError("duplicate", f"the model already has the level '{self._declared.level.name}'")
+            raise self._duplicate(f"the model already has the level '{self._declared.level.name}'")
         low = limits.whole_number(self._literal(first, "the first level"), "the first level", 0, 10**6)
         high = limits.whole_number(self._literal(last, "the last level"), "the last level", low, 10**6)
         limits.whole_number(high - low + 1, "the number of levels", 1, limits.LEVELS)
@@ -368,6 +392,7 @@ class Model:
         self._declared.level = level
         return handle
 
+    @with_usage
     def extern(
         self, solver: AnySolver, name: str | None = None, *, vectorized: bool = True
     ) -> Callable[..., Expr]:
@@ -392,20 +417,21 @@ class Model:
             if not callable(solver):
                 raise ModelError("wrong-type", "an extern is a function, a command(...) or a umbridge(...)")
             label = getattr(solver, "__name__", "solver")
+            has_state = not inspect.isfunction(solver)
             solver = solvers.function(solver, vectorized=vectorized)
         else:
-            label = "solver"
-        extern = Extern(label if name is None else self._claim(name), self._declared.span, solver)
-        self._declared.externs.append(extern)
+            label, has_state = "solver", False
+        declared = self._declared
+        extern = Extern(label if name is None else self._claim(name), declared.span, solver, has_state)
+        declared.externs.append(extern)
 
         def call(*positional: Value, **keywords: Value) -> Expr:
             named = {key: node_of(value) for key, value in keywords.items()}
-            return Expr(
-                constructors.call(extern, self._declared, [node_of(value) for value in positional], named)
-            )
+            return Expr(constructors.call(extern, declared, [node_of(value) for value in positional], named))
 
         return call
 
+    @with_usage
     def failure(self, condition: Value, name: str | None = None) -> None:
         """State the event, or one mode of it. With several, the system fails if any does.
 
@@ -431,9 +457,13 @@ class Model:
         if name is not None and not (isinstance(name, str) and name):
             raise ModelError("wrong-type", "the name of a failure is a string")
         if name and any(failure.name == name for failure in self._declared.failures):
-            raise ModelError("duplicate", f"there is already a failure named '{name}'")
-        self._declared.failures.append(Failure(name or "", self._declared.span, node))
+            hint = 'to replace it, call m.clear("failure") first, and state all failures again'
+            raise self._duplicate(f"there is already a failure named '{name}'", hint)
+        failure = Failure(name or "", self._declared.span, node)
+        self._declared.failures.append(failure)
+        self._note_origin(failure)
 
+    @with_usage
     def observe(self, seen: Value, distribution: Marginal | None = None) -> None:
         """Condition the probability on what was seen.
 
@@ -453,6 +483,7 @@ class Model:
             node = constructors.reduce("all", [node]) if node.size else constructors.scalar(node, "")
             _check_evidence([node])
             self._declared.conditions.append(node)
+            self._note_origin(node)
             return
         if node.random or node.free or node.op == "table":
             hint = (
@@ -469,8 +500,32 @@ class Model:
             raise ModelError(
                 "measurement", message, "write, say, observe 0.021 ~ Normal(mean=deflection, std=0.002)"
             )
-        self._declared.measurements.append(Measurement(name, self._declared.span, law, arguments, node))
+        measurement = Measurement(name, self._declared.span, law, arguments, node)
+        self._declared.measurements.append(measurement)
+        self._note_origin(measurement)
 
+    @with_usage
+    def clear(self, statements: Clearable) -> None:
+        """Drop all failure statements, or all evidence, so that a notebook's cell can state them afresh.
+
+        Args:
+            statements: "failure" or "observe".
+
+        Examples:
+            >>> m = rf.Model()
+            >>> load = m.random("load", rf.Normal(150, 40))
+            >>> m.failure(load > 250)
+            >>> m.clear("failure")
+            >>> m.failure(load > 270)
+            >>> round(rf.estimate(m, method="form", seed=1).beta, 2)
+            3.0
+        """
+        if not isinstance(statements, str) or statements not in ("failure", "observe"):
+            hint = did_you_mean(str(statements), ("failure", "observe")) or STATED_ONCE
+            raise ModelError("arguments", f'clear() takes "failure" or "observe", not {statements!r}', hint)
+        self._declared.drop(failures=statements == "failure")
+
+    @with_usage
     def defaults(
         self,
         /,
@@ -534,9 +589,25 @@ class Model:
             >>> rf.Model().estimate(cov=0.02)
         """
         for key in defaults.keys() & self._declared.defaults.keys():
-            raise ModelError("duplicate", f"the default '{key}' is set twice")
+            hint = f"a keyword of the run overrides it: rf.estimate(m, {key}=...)"
+            raise self._duplicate(f"the default '{key}' is set twice", hint)
         self._declared.defaults.update(defaults)
         self._declared.defaults_span = self._declared.span
+
+    def __copy__(self) -> Self:
+        """Each goes its own way from here, and the handles made so far serve both."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        self._declared, twin._declared = self._declared.branch(), self._declared.branch()
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """Statements never change, so they are shared, unless they lead to a solver's object, which may."""
+        twin = memo[id(self)] = self.__copy__()
+        if not any(extern.has_state for extern in self._declared.externs):
+            memo[id(twin._declared)] = twin._declared
+        vars(twin).update(copy.deepcopy(vars(twin), memo))
+        return twin
 
     def __repr__(self) -> str:
         return "\n".join(listing(self._declared)) or "Model()"
@@ -551,15 +622,22 @@ class Model:
             raise ModelError("wrong-type", "a declaration starts with its name, as a string")
         if name in self._declared.names:
             earlier = self._declared.names[name]
-            hint = f"it was first declared on line {earlier.line}" if earlier else None
-            raise ModelError("duplicate", f"'{name}' is declared twice", hint)
+            first = f"it was first declared on line {earlier.line}\n" if earlier else ""
+            raise ModelError("duplicate", f"'{name}' is declared twice", first + STATED_ONCE)
         self._declared.names[name] = self._declared.span
         return name
 
+    def _duplicate(self, message: str, hint_in_python: str = STATED_ONCE) -> ModelError:
+        return ModelError("duplicate", message, None if self._declared.span else hint_in_python)
+
+    def _note_origin(self, statement: Statement) -> None:
+        self._declared.origins.append((statement, origin_now(self._declared)))
+
     def _own(self, value: object) -> Node:
         node = node_of(value)
-        if node.owner not in (None, self._declared):
-            raise ModelError("other-model", "this handle belongs to another model")
+        if not self._declared.includes(node.owner):
+            hint = "after a new rf.Model(), declare the inputs again; a copy shares only the earlier handles"
+            raise ModelError("other-model", "this handle belongs to another model", hint)
         return node
 
     def _handle(self, op: str, declared: Named, **traits: Any) -> Expr:
@@ -586,8 +664,13 @@ class Model:
         _check_literals(name, distribution, arguments)
         return arguments
 
-    def _correlate(self, kind: str, inputs: Sequence[Expr], value: Value) -> None:
+    def _correlate(self, kind: str, inputs: Sequence[Value], value: Value | None) -> None:
+        if value is None:
+            if not inputs or (isinstance(inputs[-1], Expr) and node_of(inputs[-1]).random):
+                raise ModelError("arguments", f"{kind}() needs a value", f"write m.{kind}(a, b, value=0.3)")
+            *inputs, value = inputs
         handles = [self._own(handle) for handle in inputs]
+        value = dependence.in_order_of(handles, value)
         self._declared.correlations.append(
             dependence.correlation(self._declared, kind, handles, self._own(value))
         )

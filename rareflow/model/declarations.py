@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+import copy
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field, replace
 
 from rareflow.distributions import Distribution
 from rareflow.distributions.dependence.copulas import Copula
 from rareflow.errors import Span
 from rareflow.model.graph import Coordinate, Named, Node, Owner, postorder
 from rareflow.solvers import Solver
+
+# The hint for Python that declares something again, as a notebook's cell does when it runs twice.
+STATED_ONCE = (
+    "a declaration cannot be replaced: start again from m = rf.Model(), best in the same cell\n"
+    'to try other numbers, make them params, and run with set={"name": value}'
+)
 
 
 @dataclass(eq=False)
@@ -83,6 +90,8 @@ class CopulaPair(Named):
 @dataclass(eq=False)
 class Extern(Named):
     solver: Solver
+    # Whether it calls an object of the user's, which may change, and not a plain function.
+    has_state: bool = False
 
 
 @dataclass(eq=False)
@@ -90,6 +99,30 @@ class Failure(Named):
     """A failure statement; an unnamed one has an empty name."""
 
     condition: Node
+
+
+# A statement that adds to others of its kind: a failure, a measurement, or an observed condition.
+Statement = Failure | Measurement | Node
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where and when a statement was made."""
+
+    # For messages, such as "line 7" or "In[3]".
+    place: str
+    # From Python: the file and line of the call, the execution of a cell, and the identity of that cell.
+    site: tuple[str, int] | None = None
+    execution: Hashable = None
+    cell: str | None = None
+    # `Declarations.runs` at the time.
+    runs: int = 0
+    span: Span | None = None
+
+    @property
+    def sitting(self) -> Hashable:
+        """Equal for statements made in one go: by a file, by one execution of a cell, or between two runs."""
+        return "file" if self.span else (self.execution, self.runs)
 
 
 @dataclass(eq=False, repr=False, slots=True)
@@ -139,10 +172,40 @@ class Declarations(Owner):
     constant_angles: dict[str, float] = field(default_factory=dict)
     defaults: dict[str, object] = field(default_factory=dict)
     defaults_span: Span | None = None
+    origins: list[tuple[Statement, Origin]] = field(default_factory=list)
+    # It grows whenever the model is compiled.
+    runs: int = 0
 
     @property
     def time(self) -> Coordinate | None:
         return next((coordinate for coordinate in self.coordinates if coordinate.is_time), None)
+
+    def branch(self) -> Declarations:
+        """A copy that can use all handles made so far. This one must not be added to afterwards."""
+        own = {name: copy.copy(part) for name, part in vars(self).items() if isinstance(part, list | dict)}
+        twin = replace(self, parent=self)
+        vars(twin).update(own)
+        # So that many copies of one model do not make a long line of ancestors.
+        if isinstance(self.parent, Declarations) and self._owned() == self.parent._owned():
+            twin.parent = self.parent
+        return twin
+
+    def _owned(self) -> int:
+        return len(self.handles) + len(self.externs)
+
+    def drop(self, *, failures: bool) -> None:
+        """Forget all failure statements, or else all evidence."""
+        dropped = [origin for stated, origin in self.origins if isinstance(stated, Failure) == failures]
+        self.origins = [each for each in self.origins if isinstance(each[0], Failure) != failures]
+        if failures:
+            self.failures = []
+        else:
+            self.conditions, self.condition_spans, self.measurements = [], {}, []
+        for origin in dropped:
+            if origin.span:
+                # The text no longer describes the model, and no error may point at this statement.
+                self.source = self.path = None
+                self.uses.pop(origin.span, None)
 
 
 def member_name(member: Member) -> str:

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 from rareflow.distributions import is_discrete
+from rareflow.distributions.tables import is_labelled
 from rareflow.errors import ModelError
 from rareflow.model import limits
 from rareflow.model.declarations import (
+    STATED_ONCE,
     CopulaPair,
     Correlation,
     Declarations,
@@ -31,7 +34,8 @@ def correlation(declared: Declarations, kind: str, handles: Sequence[Node], valu
         shared = set(earlier.members) & set(members)
         if len(shared) > 1:
             first, second = sorted(map(member_name, shared))[:2]
-            raise ModelError("dependence", f"the correlation of {first} and {second} is stated twice")
+            message = f"the correlation of {first} and {second} is stated twice"
+            raise ModelError("dependence", message, None if declared.span else STATED_ONCE)
     for owner in {owner for owner, _ in members}:
         if kind in ("spearman", "kendall") and is_discrete(owner.distribution):
             message = f"{kind}() needs continuous inputs, and '{owner.name}' has ties"
@@ -48,10 +52,22 @@ def correlation(declared: Declarations, kind: str, handles: Sequence[Node], valu
     return Correlation(_name(kind, handles), declared.span, kind, members, stated)
 
 
+def in_order_of(handles: Sequence[Node], value: Any) -> Any:
+    """A DataFrame that is labelled with the inputs' names, as `data.corr()` is, goes by those names."""
+    if not (is_labelled(value) and hasattr(value, "columns")):
+        return value
+    names = [to_text(handle) for handle in handles]
+    by_name = set(names) <= set(value.columns) & set(value.index)
+    return value.loc[names, names] if by_name else value
+
+
 def copula_members(declared: Declarations, handles: Sequence[Node]) -> tuple[str, tuple[Member, ...]]:
     members = _members("copula", handles)
     if len(members) != 2 or not all(isinstance(owner, Input) for owner, _ in members):
         raise ModelError("dependence", "a copula joins exactly two scalar inputs", "for more, use corr()")
+    if not declared.span and any(set(earlier.members) == set(members) for earlier in declared.copulas):
+        message = f"the copula of {' and '.join(map(member_name, members))} is stated twice"
+        raise ModelError("dependence", message, STATED_ONCE)
     _refuse_overlap([*declared.copulas, *declared.correlations], members)
     return _name("copula", handles), members
 

@@ -41,6 +41,15 @@ class Owner:
     """The model that a node belongs to, as far as the graph must know it."""
 
     coordinates: list[Coordinate] = field(default_factory=list)
+    # What it shares with its copies: the model as it stood when it was copied, which changes no more.
+    parent: Owner | None = None
+
+    def includes(self, other: Owner | None) -> bool:
+        """Whether it may use the nodes of the other: its own, those from before a copy, and constants."""
+        ancestor: Owner | None = self
+        while ancestor is not None and ancestor is not other:
+            ancestor = ancestor.parent
+        return ancestor is other
 
 
 @dataclass(eq=False, repr=False)
@@ -76,10 +85,7 @@ def make(op: str, args: Sequence[Node] = (), value: Hashable = None, **traits: A
     key = (op, tuple(args), value.hex() if isinstance(value, float) else value)
     node = _SHARED.get(key)
     if node is None:
-        owners = {arg.owner for arg in args} | {traits.pop("owner", None)}
-        owners.discard(None)
-        if len(owners) > 1:
-            raise ModelError("other-model", "this expression mixes handles of two different models")
+        owner = _common_owner({arg.owner for arg in args} | {traits.pop("owner", None)})
         inherited: dict[str, Any] = {
             "free": frozenset().union(*(arg.free for arg in args)),
             "size": None,
@@ -90,8 +96,18 @@ def make(op: str, args: Sequence[Node] = (), value: Hashable = None, **traits: A
             "has_field": any(arg.has_field for arg in args),
             "has_time_integral": any(arg.has_time_integral for arg in args),
         }
-        node = _SHARED[key] = Node(op, tuple(args), value, next(iter(owners), None), **inherited | traits)
+        node = _SHARED[key] = Node(op, tuple(args), value, owner, **inherited | traits)
     return node
+
+
+def _common_owner(owners: set[Owner | None]) -> Owner | None:
+    models = [owner for owner in owners if owner is not None]
+    for model in models:
+        if all(map(model.includes, models)):
+            return model
+    if models:
+        raise ModelError("other-model", "this expression mixes handles of two different models")
+    return None
 
 
 def constant(value: float) -> Node:

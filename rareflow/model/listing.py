@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from rareflow.distributions import describe
 from rareflow.distributions.dependence.copulas import describe_copula
-from rareflow.model.declarations import Declarations, Field, Input, Uncertain
+from rareflow.model.declarations import Declarations, Failure, Field, Input, Measurement, Statement, Uncertain
 from rareflow.model.expressions.notation import to_text
 from rareflow.model.graph import Node
 
@@ -48,6 +48,15 @@ def dependence_lines(declared: Declarations, names: dict[Node, str]) -> list[str
     return lines
 
 
+def statement_text(statement: Statement, names: dict[Node, str]) -> str:
+    if isinstance(statement, Measurement):
+        return f"observe {to_text(statement.values)} ~ {distribution_text(statement, names)}"
+    if isinstance(statement, Failure):
+        label = f"{statement.name} " if statement.name else ""
+        return f"failure {label}when {names.get(statement.condition) or to_text(statement.condition, names)}"
+    return f"observe {to_text(statement, names)}"
+
+
 def listing(declared: Declarations) -> list[str]:
     """The statements, grouped by kind."""
     names = names_of(declared)
@@ -64,12 +73,5 @@ def listing(declared: Declarations) -> list[str]:
     lines += dependence_lines(declared, names)
     lines += [f"extern {extern.name} = {extern.solver.describe()}" for extern in declared.externs]
     lines += [f"{name} = {to_text(node, names)}" for name, node in declared.definitions.items()]
-    lines += [f"observe {to_text(node, names)}" for node in declared.conditions]
-    for seen in declared.measurements:
-        lines.append(f"observe {to_text(seen.values)} ~ {distribution_text(seen, names)}")
-    for failure in declared.failures:
-        label = f"{failure.name} " if failure.name else ""
-        lines.append(
-            f"failure {label}when {names.get(failure.condition) or to_text(failure.condition, names)}"
-        )
-    return lines
+    statements: list[Statement] = [*declared.conditions, *declared.measurements, *declared.failures]
+    return lines + [statement_text(statement, names) for statement in statements]

@@ -4,25 +4,24 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
 from rareflow.distributions.forms import Argument
+from rareflow.distributions.tables import is_reordered, is_series, without_labels
 from rareflow.errors import ModelError
-from rareflow.model.expressions import constructors
+from rareflow.model.expressions import constructors, numpy_forms
 from rareflow.model.expressions.notation import to_sympy, to_text
-from rareflow.model.expressions.operations import OPERATIONS
 from rareflow.model.graph import Node, constant
-
-_UFUNCS = {operation.numpy: name for name, operation in OPERATIONS.items()}
-_COMPARISONS = {"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">=", "equal": "=="}
 
 
 def node_of(value: object) -> Node:
     if isinstance(value, Expr):
         return value._node
+    value = without_labels(value)
     if isinstance(value, bool | np.bool_):
         return constructors.truth(bool(value))
     if isinstance(value, numbers.Real):
@@ -38,12 +37,26 @@ def node_of(value: object) -> Node:
     raise ModelError("wrong-type", f"a {type(value).__name__} stands where a number or a handle is needed")
 
 
+def _combined(operation: Callable[..., Node], *operands: Any) -> Expr:
+    """A Series on the left hands its labels on, and meets the same ones in another order as pandas does."""
+    nodes, series = list(map(node_of, operands)), list(map(_series_of, operands))
+    leading = [each for k, each in enumerate(series) if k == 0 or isinstance(operands[k], _Labelled)]
+    first = next((each for each in leading if each is not None), None)
+    if first is None:
+        return Expr(operation(*nodes))
+    for k, other in enumerate(series):
+        if other is not None and is_reordered(other, first):
+            nodes[k] = node_of([operands[k][label] for label in first.index])
+    node = operation(*nodes)
+    return _Labelled(node, first) if node.size == len(first) else Expr(node)
+
+
 def _arithmetic(name: str, left: object, right: object) -> Expr:
-    return Expr(constructors.elementwise(name, node_of(left), node_of(right)))
+    return _combined(partial(constructors.elementwise, name), left, right)
 
 
 def _comparison(symbol: str, left: object, right: object) -> Expr:
-    return Expr(constructors.compare(symbol, node_of(left), node_of(right)))
+    return _combined(partial(constructors.compare, symbol), left, right)
 
 
 def _logic(name: str, symbol: str, left: object, right: object) -> Expr:
@@ -68,6 +81,8 @@ class Expr:
     """
 
     __slots__ = ("_node",)
+    # Above a DataFrame's, so that pandas leaves an operator with a handle to the handle.
+    __pandas_priority__ = 5000
 
     def __init__(self, node: Node) -> None:
         self._node = node
@@ -113,6 +128,12 @@ class Expr:
     def __rpow__(self, other: Value) -> Expr:
         return _arithmetic("power", other, self)
 
+    def __matmul__(self, other: Value) -> Expr:
+        return _combined(numpy_forms.matrix_product, self, other)
+
+    def __rmatmul__(self, other: Value) -> Expr:
+        return _combined(numpy_forms.matrix_product, other, self)
+
     def __lt__(self, other: Value) -> Expr:
         return _comparison("<", self, other)
 
@@ -147,13 +168,13 @@ class Expr:
         return id(self)
 
     def __neg__(self) -> Expr:
-        return Expr(constructors.elementwise("negative", self._node))
+        return _combined(partial(constructors.elementwise, "negative"), self)
 
     def __pos__(self) -> Expr:
         return self
 
     def __abs__(self) -> Expr:
-        return Expr(constructors.elementwise("abs", self._node))
+        return _combined(partial(constructors.elementwise, "abs"), self)
 
     def __invert__(self) -> Expr:
         return Expr(constructors.logic("not", self._node))
@@ -162,6 +183,15 @@ class Expr:
         raise ModelError("python-xor", "in Python, ^ is not a power", "write ** instead")
 
     __rxor__ = __xor__
+
+    def __floordiv__(self, other: object) -> NoReturn:
+        hint = "a // b is rf.floor(a / b), and a % b is a - b * rf.floor(a / b)"
+        raise ModelError("python-float", "a handle takes neither // nor %", hint)
+
+    __rfloordiv__ = __mod__ = __rmod__ = __floordiv__
+
+    def __round__(self, digits: object = None) -> NoReturn:
+        raise ModelError("python-float", "round() cannot take a handle", "write rf.floor(x + 0.5)")
 
     def __bool__(self) -> NoReturn:
         raise ModelError(
@@ -215,16 +245,79 @@ class Expr:
         return Expr(constructors.at(node, dict(zip(coordinates, map(node_of, positions)))))
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
-        if method == "__call__" and not keywords:
-            if ufunc in _UFUNCS:
-                return Expr(constructors.elementwise(_UFUNCS[ufunc], *map(node_of, inputs)))
-            if ufunc.__name__ in _COMPARISONS:
-                return Expr(constructors.compare(_COMPARISONS[ufunc.__name__], *map(node_of, inputs)))
-        hint = "use rareflow's functions, or put the computation in an extern"
-        raise ModelError("numpy-function", f"NumPy's {ufunc.__name__} cannot take a handle", hint)
+        name = ufunc.__name__ if method == "__call__" else f"{ufunc.__name__}.{method}"
+        if name not in numpy_forms.UFUNCS:
+            raise numpy_forms.refusal(name)
+        if keywords:
+            raise numpy_forms.refusal(name, f" together with {next(iter(keywords))}=")
+        return _combined(numpy_forms.UFUNCS[name], *inputs)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, keywords: Any) -> Any:
+        name = function.__name__
+        # With plain conditions, NumPy's where only picks among the components.
+        if name in numpy_forms.FUNCTIONS and (name != "where" or isinstance(args[0], Expr)):
+            return _numpy_function(name, args, keywords)
+        try:
+            # NumPy takes a vector as a list of its components, and needs only their operators.
+            return function.__wrapped__(*args, **keywords)
+        except (ModelError, TypeError, ValueError, AttributeError) as error:
+            raise numpy_forms.refusal(name, " with these arguments") from error
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Expr:
+        """It keeps its node, which serves the model's copies too, unless that was copied with its model."""
+        return Expr(memo.get(id(self._node), self._node))
 
     def __repr__(self) -> str:
         return f"Expr({to_text(self._node)})"
+
+
+class _Labelled(Expr):
+    """A vector computed from a pandas Series, which keeps its labels and its methods, such as `sum`."""
+
+    __slots__ = ("_source",)
+
+    def __init__(self, node: Node, source: Any) -> None:
+        super().__init__(node)
+        self._source = source
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._series(), name)
+
+    def __getitem__(self, index: Any) -> Expr:
+        if isinstance(index, str | numbers.Real) and index in self._source.index:
+            return self._series()[index]
+        return Expr(self._node)[index]
+
+    def __iter__(self) -> Iterator[Expr]:
+        return iter(Expr(self._node))
+
+    def _series(self) -> Any:
+        return type(self._source)(list(self), index=self._source.index, dtype=object)
+
+
+def _series_of(value: object) -> Any:
+    """The Series whose labels it has, or None."""
+    if isinstance(value, _Labelled):
+        return value._source
+    return value if is_series(value) else None
+
+
+def _numpy_function(name: str, args: Any, keywords: Any) -> Expr:
+    keywords = {key: value for key, value in keywords.items() if value is not None}
+    if name in numpy_forms.REDUCTIONS:
+        axis = keywords.pop("axis", args[1] if len(args) == 2 else None)
+        if len(args) > 2 or axis not in (None, 0, -1):
+            raise numpy_forms.refusal(name, " along another axis than its own")
+        args = args[:1]
+    for key in keywords.keys() - numpy_forms.KEYWORDS.keys():
+        raise numpy_forms.refusal(name, f" together with {key}=")
+    if name == "where" and len(args) != 3:
+        raise numpy_forms.refusal(name, " without the two values to choose from")
+    nodes = [None if value is None and name == "clip" else node_of(value) for value in args]
+    named = {numpy_forms.KEYWORDS[key]: node_of(value) for key, value in keywords.items()}
+    return Expr(numpy_forms.FUNCTIONS[name](*nodes, **named))
 
 
 Value: TypeAlias = Expr | Argument

@@ -10,6 +10,7 @@ from rareflow.errors import ModelError, did_you_mean
 from rareflow.model.expressions import constructors
 from rareflow.model.expressions.builtin import Builtin
 from rareflow.model.expressions.expr import Expr, Value, node_of
+from rareflow.model.expressions.usage import with_usage
 from rareflow.model.graph import Index, Node, make
 
 FUNCTIONS: dict[str, Builtin] = {}
@@ -29,7 +30,7 @@ def _builtin(usage: str | None = None, **traits: bool) -> Callable[[_Function], 
 
     def register(function: _Function) -> _Function:
         FUNCTIONS[function.__name__] = Builtin(function.__name__, function, usage, **traits)
-        return function
+        return with_usage(function)
 
     return register
 
