@@ -27,6 +27,8 @@ class Statement(NamedTuple):
     # What it declares, if anything, and the comment at the end of its line, which often holds the unit.
     names: list[str]
     comment: str = ""
+    # Whether it is shown as text, and not typeset.
+    literal: bool = False
 
     @property
     def word(self) -> str:
@@ -61,13 +63,26 @@ def written_source(found: Result) -> str | None:
 
 
 def read(texts: list[str]) -> list[Statement]:
+    """From a file's whole text, or from the lines of a listing."""
     statements: list[Statement] = []
     for text in texts:
         try:
-            statements += _split(Source(text, "<report>"))
+            found = list(_split(Source(text, "<report>")))
         except ModelError:
-            statements.append(Statement(text, [], []))
+            found = [Statement(text, [], [])]
+        statements += found if len(texts) == 1 else [_listed(text, found)]
     return [statement for statement in statements if statement.word not in ("model", "estimate")]
+
+
+def _listed(line: str, found: list[Statement]) -> Statement:
+    """Python takes any string as a name. A line that the language would misread is shown as it is."""
+    word, _, rest = line.partition(" ")
+    name, sign, _ = rest.rpartition(" = ")
+    is_param = word == "param" and bool(sign)
+    if len(found) == 1 and found[0].text == line and (not is_param or found[0].names == [name]):
+        return found[0]
+    keyword = [Token(word, word, 0, len(word))] if is_param or word in ("model", "failure", "observe") else []
+    return Statement(line, keyword, [name] if is_param else [], literal=True)
 
 
 def _split(source: Source) -> Iterator[Statement]:
@@ -82,7 +97,7 @@ def _split(source: Source) -> Iterator[Statement]:
 def formula(statement: Statement, declared: Collection[str]) -> str:
     """MathML, or the text itself where that is long or is no formula."""
     tokens = statement.tokens
-    if 0 < len(tokens) <= _MOST_TOKENS and statement.word != "extern":
+    if 0 < len(tokens) <= _MOST_TOKENS and statement.word != "extern" and not statement.literal:
         try:
             tree = syntax.tree(tokens, Source(statement.text, "<report>"))
         except ModelError:
