@@ -1,4 +1,8 @@
-"""Which inputs drive failure: their shares of importance, and FORM's direction cosines."""
+"""Which inputs drive failure: their shares of importance, and FORM's direction cosines.
+
+With dependence the two differ. For a margin that falls along a·z, with scores z of correlation R, the shares
+go as (R a)², which is how unusual each input is at failure. The cosines go as a, which is its own effect.
+"""
 
 from __future__ import annotations
 
