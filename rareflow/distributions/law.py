@@ -37,6 +37,10 @@ class Law(ABC):
     def log_density(self, x: Real) -> Real:
         """The log-density, or at an atom the log of its mass; -inf outside the support."""
 
+    def log_likelihood(self, x: Real) -> Real:
+        """The log-density of a measured value. A measured angle counts on whichever turn it is given."""
+        return self.log_density(x)
+
     @property
     def discrete(self) -> bool:
         """Whether any value has mass."""

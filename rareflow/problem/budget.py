@@ -6,7 +6,9 @@ import math
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 OUT_OF_CALLS = "its budget of calls"
 
@@ -43,8 +45,26 @@ class Meter:
         if self.on_tick:
             self.on_tick()
 
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        """Let slow work within one evaluation find this meter, by `timed_meter`."""
+        token = _WATCHING.set(self)
+        try:
+            yield
+        finally:
+            _WATCHING.reset(token)
+
     def add(self, calls: int, level: int | None, cost: float) -> None:
         with self._lock:
             self.calls += calls
             self.cost += calls * cost
             self.calls_by_level[level] += calls
+
+
+_WATCHING: ContextVar[Meter | None] = ContextVar("meter", default=None)
+
+
+def timed_meter() -> Meter | None:
+    """The meter of the evaluation under way, if it has a time limit."""
+    meter = _WATCHING.get()
+    return meter if meter and meter.deadline < math.inf else None

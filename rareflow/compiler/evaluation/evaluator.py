@@ -161,7 +161,7 @@ class EventEvaluator:
 
         def chunk(part: Query) -> tuple[Array, Array]:
             runtime.meter.tick()
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), runtime.meter.watching():
                 return compute(part)
 
         size = self.batch_size(self._instants_of(query), query.local)

@@ -236,10 +236,10 @@ class LogDensityStep(_Distributed):
     stored_as = "LogDensity"
 
     def __call__(self, *args: Any) -> Array:
-        return self.evaluate("log_density", args[0], args[1:])
+        return self.evaluate("log_likelihood", args[0], args[1:])
 
     def backward(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
-        return [None, *self.slopes("log_density", adjoint, args[0], args[1:])]
+        return [None, *self.slopes("log_likelihood", adjoint, args[0], args[1:])]
 
 
 class PeakDensityStep(_Distributed):

@@ -41,7 +41,13 @@ class MixtureLaw(Law):
         return self._log_sum(law.log_mass(x) for law in self.components)
 
     def log_density(self, x: Real) -> Real:
-        density = self._log_sum(law.log_density(x) for law in self.components)
+        return self._mixed(x, [law.log_density(x) for law in self.components])
+
+    def log_likelihood(self, x: Real) -> Real:
+        return self._mixed(x, [law.log_likelihood(x) for law in self.components])
+
+    def _mixed(self, x: Real, densities: Iterable[Real]) -> Real:
+        density = self._log_sum(densities)
         if not self.discrete:
             return density
         mass = self.log_mass(x)
