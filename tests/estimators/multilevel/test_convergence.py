@@ -25,12 +25,20 @@ def test_the_rest_of_a_geometric_series(finest, ratio, numbers):
     found = convergence(logs, 0.01 * np.abs(logs[:-1]), numbers)
     # The ratios that are tried lie 6% apart, and the bias goes with 1 / (ratio - 1).
     assert found.bias == pytest.approx(math.expm1(finest), rel=0.1)
+    assert abs(found.bias - math.expm1(finest)) < 2 * found.error < abs(finest)
     assert not found.warnings
+
+
+@pytest.mark.parametrize("ratio", [2, 3, 4])
+def test_one_correction_leaves_the_ratio_open_and_the_error_says_so(ratio):
+    found = convergence([0.02 * ratio, 0.02], errors=1e-4)
+    assert abs(found.bias - math.expm1(0.02)) < 2 * found.error
 
 
 @pytest.mark.parametrize("logs", [[0.0, 0.1, 0.2, 0.3], [0.0, 0.1, 0.3, 0.7], [0.1, -0.1, 0.1, -0.1]])
 def test_corrections_that_do_not_fall_are_reported(logs):
-    assert "do not converge" in convergence(logs, errors=0.005).warnings[0]
+    found = convergence(logs, errors=0.005)
+    assert "do not converge" in found.warnings[0] and found.error is None
 
 
 def test_corrections_that_drown_in_their_errors_show_nothing():

@@ -21,6 +21,7 @@ from support.exact_paths import (
 )
 
 import rareflow as rf
+from benchmarks.problems.paths import markov_passage
 from rareflow.studies.run.session import LISTENER
 
 pytestmark = pytest.mark.slow
@@ -105,12 +106,34 @@ def test_a_process_has_an_importance_and_a_failure_point():
 
 
 def test_the_bias_of_an_extreme_is_that_of_the_same_grid_in_time():
-    # Pickands's limit, less its first correction, is about 2.55e-3 for the continuous process.
-    truth = markov_curve(np.full(321, 4.0), LINK ** (1 / 8))[-1] / 2.55e-3 - 1
+    truth = markov_curve(np.full(321, 4.0), LINK ** (1 / 8))[-1] / markov_passage(4, 5) - 1
     for event in ("F > 4", "maximum(F, t) > 4"):
         result = run(MARKOV.replace("steps=40", "steps=320") + f"failure when {event}")
-        assert 0.5 < result.discretization_bias / truth < 2
+        assert abs(result.discretization_bias - truth) < Z * result.discretization_bias_error
+        assert result.discretization_bias_error < abs(truth) / 4
         assert any("biases P" in warning for warning in result.warnings)
+
+
+def test_the_bias_of_a_smooth_path_is_not_overrated():
+    # A cosine of random phase: a polygon about a circle.
+    truth = (Phi(-3) + 32 * special.owens_t(3, math.tan(3 / 32))) / (
+        Phi(-3) + 3 / math.tau * math.exp(-4.5)
+    ) - 1
+    result = run(
+        "time t in [0, 3], steps=16\nF(t) ~ Process(Normal(0, 1), corr=cos(lag(t)))\nfailure when F > 3",
+        cov=0.01,
+    )
+    # The chance that the peaks are pointed adds about a tenth; the noise is a fiftieth.
+    assert result.discretization_bias == pytest.approx(truth, rel=0.3)
+    assert abs(result.discretization_bias - truth) < 2 * result.discretization_bias_error
+
+
+@pytest.mark.parametrize("evidence", ["", "y ~ Normal(0, 1)\nobserve y > 1\n"])
+def test_the_bias_of_a_level_has_an_error_bar(evidence):
+    result = run(f"level l in 0..4\nx ~ Normal(0, 1)\n{evidence}failure when x > 3 + 0.5 / 2^l")
+    truth = Phi(-3 - 0.5 / 16) / Phi(-3) - 1
+    assert abs(result.discretization_bias - truth) < Z * result.discretization_bias_error
+    assert result.discretization_bias_error < abs(truth)
 
 
 def test_a_fine_integral_has_a_small_bias():
@@ -133,7 +156,7 @@ def test_a_bias_that_the_grid_cannot_show_is_not_called_zero():
         "time t in [0, 10], steps=10\nQ(t) ~ Pulses(each=Normal(0, 1), duration=1)\n"
         "F(t) ~ Process(Normal(0, 1), corr=exp(-lag(t) / 10))\nfailure when Q + F > 5"
     )
-    assert result.discretization_bias is None
+    assert result.discretization_bias is result.discretization_bias_error is None
     assert any("too few instants" in warning for warning in result.warnings)
 
 
