@@ -22,6 +22,8 @@ STATUS = {
     "doubtful": "DOUBTFUL: see the warnings",
 }
 _ROWS = 20
+# No digit of a smaller bias is worth reading.
+_LEAST_BIAS = 0.001
 # Below this, a saving on a time grid says only that the grids made no difference.
 _NOTABLE_SAVING = 1.5
 
@@ -41,8 +43,16 @@ def answer(found: Result) -> Lines:
     if found.prior_probability is not None:
         lines.append(("before the evidence", chances([found.prior_probability, found.probability])[0]))
     if (bias := found.discretization_bias) is not None:
-        lines.append(("discretisation bias", f"{bias:+.1%}" if abs(bias) >= 0.001 else "below 0.1%"))
+        lines.append(("discretisation bias", _bias(bias, found.discretization_bias_error)))
     return [*lines, ("status", STATUS[found.status])]
+
+
+def _bias(bias: float, error: float | None) -> str:
+    if error is None:
+        return (f"{bias:+.1%}" if abs(bias) >= _LEAST_BIAS else "below 0.1%") + "  (no error bar)"
+    if abs(bias) + 2 * error < _LEAST_BIAS:
+        return "below 0.1%"
+    return f"{bias:+z.1%} ± {error:.1%}" if error >= _LEAST_BIAS else f"{bias:+z.2%} ± {error:.2%}"
 
 
 def _probability(found: Result) -> Lines:
@@ -177,13 +187,32 @@ def _levels(levels: list[dict[str, Any]]) -> _Columns:
     ]
 
 
-def _curve(curve: dict[str, list[float]]) -> _Columns:
+def _curve(curve: dict[str, list[Any]]) -> _Columns:
     picks = sorted({round(k * (len(curve["time"]) - 1) / 5) for k in range(6)})
-    return [
-        ("time", numbers.distinct([curve["time"][k] for k in picks])),
-        ("cumulative P", chances([curve["probability"][k] for k in picks])),
-        ("hazard", numbers.column([curve["hazard"][k] for k in picks], 2)),
-    ]
+    shown = {key: [values[k] for k in picks] for key, values in curve.items()}
+    probabilities, hazards = chances(shown["probability"]), numbers.column(shown["hazard"], 2)
+    columns = [("time", numbers.distinct(shown["time"]))]
+    for title, texts, keys in (
+        ("cumulative P", probabilities, ("probability", "low", "high")),
+        ("hazard", hazards, ("hazard", "hazard_low", "hazard_high")),
+    ):
+        if not set(keys) <= set(shown):
+            # An earlier release saved it, with no band.
+            columns.append((title, texts))
+            continue
+        cells, bands = zip(*map(_in_band, texts, *(shown[key] for key in keys)))
+        columns += [(title, list(cells)), ("95% band", list(bands))]
+    return columns
+
+
+def _in_band(text: str, value: float, low: float, high: float | None) -> tuple[str, str]:
+    """A figure of the curve, and its band. That no sample has failed gives a bound, and no estimate."""
+    if high is None:
+        return (text, f"above {numbers.column([low], 2)[0]}") if value else ("unknown", numbers.MISSING)
+    if not value:
+        return f"below {numbers.column([high], 2)[0]}" if high else "0", numbers.MISSING
+    ends = numbers.column([low, high], 2)
+    return text, " to ".join(ends if ends[0] != ends[1] else chances([low, high]))
 
 
 def sweep_headline(swept: Sweep) -> Lines:

@@ -139,7 +139,8 @@ class Result:
         prior_probability: With evidence: P without it.
         failure_modes: By named failure, its probability. Modes may overlap.
         failure_mode_intervals: By named failure, the 95% interval of its probability, or None.
-        curve: For a time-variant run: lists of "time", cumulative "probability" and "hazard".
+        curve: For a time-variant run: lists of "time", cumulative "probability" and "hazard", and the ends
+            of their 95% bands: "low", "high", "hazard_low" and "hazard_high".
         discretization_bias: The estimated relative bias of the finest level or grid.
         discretization_bias_error: Its standard error.
         failed_calls: If any call gave no number: their "count", and the "bounds" of P with all of them
