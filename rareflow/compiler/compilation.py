@@ -12,6 +12,7 @@ from rareflow.compiler.event.event import chosen_failures
 from rareflow.compiler.explanation import explanation_of
 from rareflow.compiler.lowering.lowering import Lowering
 from rareflow.compiler.lowering.variant import Variant
+from rareflow.compiler.review.evidence_times import latest_times
 from rareflow.compiler.review.outline import outline_of
 from rareflow.compiler.transform.first_grids import first_steps
 from rareflow.errors import ModelError
@@ -34,6 +35,16 @@ class CompiledModel:
         """Generate the code of every level, so that an error shows that otherwise only a run would meet."""
         self.problems(Resources()).problem()
 
+    def life(self) -> tuple[float, float]:
+        """The interval of time. The model must have one."""
+        time = self._compiled.declared.time
+        assert time is not None
+        return self._compiled.lowering.interval(time)
+
+    def evidence_dates(self) -> list[float | None]:
+        """For each observed condition, and then each measurement, the latest time that it reads, if any."""
+        return latest_times(self._compiled.finest)
+
     def warnings(self) -> list[str]:
         return self._compiled.warnings()
 
@@ -54,9 +65,13 @@ def compile_model(
     event: str | None,
     window: tuple[float, float] | None,
     steps: Mapping[str, int] | None,
+    marks: tuple[float, ...] = (),
 ) -> CompiledModel:
-    """`steps` is for the grids that the model leaves open, by name. Without it, first grids are chosen."""
-    variant = Variant(params, levels=levels, event=event, during=window)
+    """`steps` is for the grids that the model leaves open, by name. Without it, first grids are chosen.
+
+    The grid of time gets a point at each end of the window, and at each of the `marks`.
+    """
+    variant = Variant(params, levels=levels, event=event, during=window, marks=marks)
     if window:
         _check_window(declared, variant, *window)
     if steps is None:

@@ -82,7 +82,7 @@ class Context(ABC):
     def grid(self, coordinate: Coordinate) -> Grid:
         if coordinate not in self._grids:
             pulses = [f for f in self.declared.fields if f.duration and f.coordinates == (coordinate,)]
-            marks = (self.variant.during or ()) if coordinate.is_time else ()
+            marks = (*(self.variant.during or ()), *self.variant.marks) if coordinate.is_time else ()
             durations = sorted({self.duration(field) for field in pulses})
             self._grids[coordinate] = make_grid(
                 *self.interval(coordinate), self.steps(coordinate), durations, marks

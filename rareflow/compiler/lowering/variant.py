@@ -38,6 +38,8 @@ class Variant:
     stride: int = 1
     event: str | None = None
     during: tuple[float, float] | None = None
+    # Times that get a point of the grid, as the ends of the window do.
+    marks: tuple[float, ...] = ()
     # If given, the event's instants are the sites: all combinations of points on these axes.
     sites: tuple[SiteAxis, ...] = ()
 

@@ -229,10 +229,16 @@ def over(kind: str, body: Node, axis: Node) -> Node:
 
 def at(body: Node, positions: Mapping[Coordinate, Node]) -> Node:
     """The body with coordinates replaced by positions, all at once."""
+
+    def matters(coordinate: Coordinate, position: Node) -> bool:
+        # A time changes nothing in a quantity that lasts, but it dates an observation of it.
+        dates = coordinate.is_time and body.random and not (position.random or position.coordinates)
+        return dates or (coordinate in body.free and position.value is not coordinate)
+
     moved = {
         coordinate: scalar(number(position), "a position")
         for coordinate, position in positions.items()
-        if coordinate in body.free and position.value is not coordinate
+        if matters(coordinate, position)
     }
     if not moved:
         return body
