@@ -21,6 +21,14 @@ Row = dict[str, object]
 SAMPLES = 2_000_000
 # No run reaches this c.o.v., so `max_calls` sets the number of samples.
 CRUDE = {"method": "monte-carlo", "cov": 1e-5}
+# Its field's expansion takes 21 MB.
+PLATE = """
+space x in [0, 1], steps=40
+space y in [0, 1], steps=40
+load(x, y) ~ Field(Normal(0, 1), corr=exp(-sqrt(lag(x)^2 + lag(y)^2)))
+param limit = 3
+failure when integral(integral(load, x), y) > limit
+"""
 
 
 def row(
@@ -78,6 +86,8 @@ def memory(repeats: int) -> Iterator[Row]:
     text = BY_NAME["RP38"].text
     few, many = (timing.estimate_alone(text, max_calls=10**power, **CRUDE)[1] for power in (6, 8))
     yield ratio("peak memory, 1e8 / 1e6 samples of RP38", many, few, "MB", most=1.25)
+    few, many = (timing.sweep_peak(PLATE, "limit", list(np.linspace(2, 3, count))) for count in (4, 16))
+    yield ratio("peak memory, a sweep of 16 / 4 points with a field", many, few, "MB", most=1.25)
 
 
 def start_up(repeats: int) -> Iterator[Row]:

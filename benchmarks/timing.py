@@ -6,9 +6,12 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 from . import runs
+
+T = TypeVar("T")
 
 
 def seconds(action: Callable[[], object], repeats: int) -> float:
@@ -33,12 +36,27 @@ def estimate(text: str, **settings: Any) -> runs.Run:
 
 def estimate_alone(text: str, **settings: Any) -> tuple[runs.Run, float]:
     """The run in a process of its own, and that process's peak memory in MB."""
+    return _alone(partial(estimate, text, **settings))
+
+
+def sweep_peak(text: str, parameter: str, values: list[float]) -> float:
+    """The peak memory in MB of a process that makes this sweep."""
+    return _alone(partial(_sweep, text, parameter, values))[1]
+
+
+def _sweep(text: str, parameter: str, values: list[float]) -> None:
+    import rareflow as rf
+
+    rf.sweep(rf.parse(text), parameter, values, seed=0, cov=0.2)
+
+
+def _alone(action: Callable[[], T]) -> tuple[T, float]:
     # A spawned process would inherit this one's peak; a fork of the small server starts afresh.
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("forkserver")) as pool:
-        return pool.submit(_estimate_with_peak, text, settings).result()
+        return pool.submit(_with_peak, action).result()
 
 
-def _estimate_with_peak(text: str, settings: dict[str, Any]) -> tuple[runs.Run, float]:
-    run = estimate(text, **settings)
+def _with_peak(action: Callable[[], T]) -> tuple[T, float]:
+    outcome = action()
     unit = 1 if sys.platform == "darwin" else 1024
-    return run, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+    return outcome, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
