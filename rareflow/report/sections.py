@@ -29,7 +29,8 @@ _FINDINGS: dict[str, tuple[str, str, Callable[[Result], Figure] | None]] = {
     ),
     "importance": (
         "What drives failure",
-        "The importance is an input's share in what sets failing samples apart from ordinary ones.",
+        "The importance is an input's share in what sets failing samples apart from ordinary ones, "
+        "whether it is a cause or only correlated with one.",
         plots.samples,
     ),
     "modes": ("Failure modes", "Modes may overlap, so their probabilities need not add up to P.", None),
@@ -129,7 +130,10 @@ def findings(found: Result) -> Iterator[str]:
         if found.alpha:
             reading = reading.removesuffix(" ± is one standard error.")
             if table.kind == "importance":
-                reading = "α is the direction cosine at the design point, positive for a load."
+                reading += (
+                    " α is the input's own effect on the margin at the design point, positive for a load. "
+                    "Only for independent inputs is the importance α²."
+                )
         plot = picture(draw, found, f"Plot: {heading}") if draw else ""
         yield section(heading, note(reading), markup.table(table), plot)
 
