@@ -43,4 +43,5 @@ def facts(lines: Lines) -> str:
 def table(data: Table) -> str:
     header = "".join(element("th", title) for title in data.header)
     rows = "\n".join(f"<tr>{''.join(element('td', cell) for cell in row)}</tr>" for row in data.rows)
-    return f'<table class="numbers"><thead><tr>{header}</tr></thead><tbody>{rows}</tbody></table>'
+    caveat = element("p", data.caveat, "note") if data.caveat else ""
+    return f'<table class="numbers"><thead><tr>{header}</tr></thead><tbody>{rows}</tbody></table>{caveat}'

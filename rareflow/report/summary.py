@@ -21,6 +21,7 @@ STATUS = {
     "bound": "NO FAILURE FOUND: only an upper bound",
     "doubtful": "DOUBTFUL: see the warnings",
 }
+_CAVEATS = {"importance": "Rough figures, with no error bar."}
 _ROWS = 20
 # No digit of a smaller bias is worth reading.
 _LEAST_BIAS = 0.001
@@ -32,6 +33,8 @@ class Table(NamedTuple):
     kind: str
     header: list[str]
     rows: list[list[str]]
+    # What must be read with it, wherever it is shown.
+    caveat: str = ""
 
 
 def answer(found: Result) -> Lines:
@@ -118,7 +121,7 @@ def tables(found: Result, most: int = _ROWS) -> list[Table]:
         rows = [list(row) for row in zip(*(cells for _, cells in shown.values()))]
         if len(rows) > most:
             rows[most:] = [[f"{len(rows) - most:,} more", *[""] * (len(header) - 1)]]
-        whole.append(Table(kind, header, rows))
+        whole.append(Table(kind, header, rows, _CAVEATS.get(kind, "")))
     return whole
 
 

@@ -44,7 +44,7 @@ def _table(table: Table) -> str:
         gaps = [" " * (width - display_width(cell)) for cell, width in zip(row, widths)]
         padded = [row[0] + gaps[0], *(gap + cell for gap, cell in zip(gaps[1:], row[1:]))]
         lines.append("  ".join(["", *padded]).rstrip())
-    return "\n".join(lines)
+    return "\n".join([*lines, f"  {table.caveat}"] if table.caveat else lines)
 
 
 def _labelled(title: str, lines: Lines) -> str:

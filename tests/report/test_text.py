@@ -2,7 +2,8 @@ from dataclasses import replace
 
 import pytest
 
-from rareflow.report import numbers
+import rareflow as rf
+from rareflow.report import numbers, page
 
 
 @pytest.mark.parametrize(
@@ -58,3 +59,8 @@ def test_users_text_stays_text(outcome):
     assert "\x1b" not in repr(found)
     assert "<i>" not in found._repr_html_()
     assert found._repr_html_().count("&lt;i&gt;") == 3
+
+
+def test_figures_without_an_error_bar_say_so_in_every_display():
+    found = rf.estimate(rf.parse("x ~ Normal(0, 1)\nfailure when x > 3"), cov=0.3, seed=1)
+    assert all("with no error bar" in text for text in (str(found), found._repr_html_(), page.render(found)))
