@@ -31,7 +31,7 @@ def solution(solved: Solution) -> str:
         last.model,
         markup.facts(summary.solution_headline(solved)),
         _warnings(last.warnings),
-        markup.element("p", summary.last_run(solved)),
+        markup.element("p", summary.nearest_run(solved)),
         markup.facts(summary.headline(last)),
         _tables(last),
     )

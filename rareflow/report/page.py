@@ -112,7 +112,7 @@ def _solution(solved: Solution, source: str | None) -> Iterator[str]:
     yield _answer(
         figure, last.status, lines + summary.question(last) + _changed(last, but=name), last.warnings
     )
-    yield section(summary.last_run(solved), markup.facts(summary.answer(last)))
+    yield section(summary.nearest_run(solved), markup.facts(summary.answer(last)))
     yield from sections.model(last, source, {name: "solved for"})
     yield sections.method([last], summary.effort(last))
     yield from sections.findings(last)

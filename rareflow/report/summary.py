@@ -43,8 +43,7 @@ def answer(found: Result) -> Lines:
     if found.beta is not None:
         lines.append(("reliability index", fixed(found.beta, 3)))
     lines += question(found)
-    if found.prior_probability is not None:
-        lines.append(("before the evidence", chances([found.prior_probability, found.probability])[0]))
+    lines += _prior(found)
     if (bias := found.discretization_bias) is not None:
         lines.append(("discretisation bias", _bias(bias, found.discretization_bias_error)))
     return [*lines, ("status", STATUS[found.status])]
@@ -69,6 +68,14 @@ def _probability(found: Result) -> Lines:
         ("failure probability", estimate),
         *([("95% interval", " to ".join(ends) + error)] if ends else []),
     ]
+
+
+def _prior(found: Result) -> Lines:
+    prior, interval = found.prior_probability, found.prior_interval
+    if prior is None:
+        return [("before the evidence", f"below {chance(interval[1])}")] if interval else []
+    _, text, *ends = chances([found.probability, prior, *(interval or ())])
+    return [("before the evidence", f"{text}  (95% interval {' to '.join(ends)})" if ends else text)]
 
 
 def question(found: Result) -> Lines:
@@ -133,9 +140,9 @@ def _columns(found: Result) -> Iterator[tuple[str, _Columns]]:
         yield "sensitivities", _sensitivities(found)
     if len(found.importance) > 1 or found.failure_point:
         yield "importance", _importance(found)
-    modes = found.failure_modes
-    if any(chance is not None for chance in modes.values()):
-        yield "modes", [("failure", list(modes)), ("probability", chances(list(modes.values())))]
+    modes = found.failure_modes.values()
+    if any(mode is not None for mode in modes) or (found.probability and found.failure_mode_intervals):
+        yield "modes", _modes(found)
     levels = found.levels or []
     # Time grids that carry no term of the estimate are a detail of the sampler.
     if len(levels) > 1 and any("steps" not in row or row.get("mean") is not None for row in levels):
@@ -180,6 +187,21 @@ def _importance(found: Result) -> _Columns:
         ),
         ("α", ["(vector)" if isinstance(value, list) else fixed(value, 3, "+") for value in alpha]),
     ]
+
+
+def _modes(found: Result) -> _Columns:
+    """An old result has no intervals, and so gets no column of them."""
+    modes, intervals = found.failure_modes, found.failure_mode_intervals or {}
+    figures = [(modes[name], *(intervals.get(name) or (None, None))) for name in modes]
+    texts = chances([figure for row in figures for figure in row])
+    probabilities, ranges = [], []
+    for (probability, _, upper), text, low, high in zip(figures, texts[::3], texts[1::3], texts[2::3]):
+        probabilities.append(f"below {high}" if upper and not probability else text)
+        if probability and upper:
+            ranges.append(f"{low} to {high}")
+        else:
+            ranges.append("no error bar" if probability and found.cov is None else numbers.MISSING)
+    return [("failure", list(modes)), ("probability", probabilities), ("95% interval", ranges)]
 
 
 def _levels(levels: list[dict[str, Any]]) -> _Columns:
@@ -253,11 +275,23 @@ def sweep_warnings(swept: Sweep) -> list[str]:
 def solution_headline(solved: Solution) -> Lines:
     lines = [(solved.parameter, "no value found")]
     if solved.value is not None:
-        value, *ends = numbers.distinct([solved.value, *(solved.interval or ())])
-        lines = [(solved.parameter, value), *([("95% interval", " to ".join(ends))] if ends else [])]
+        ends = solved.interval or ()
+        texts = iter(numbers.distinct([solved.value, *(end for end in ends if end is not None)]))
+        lines = [(solved.parameter, next(texts))]
+        if ends:
+            lines.append(("95% interval", _range(*(None if end is None else next(texts) for end in ends))))
     beta = -float(special.ndtri(solved.target))
     return [*lines, ("target probability", f"{chance(solved.target)}  (reliability index {fixed(beta, 3)})")]
 
 
-def last_run(solved: Solution) -> str:
-    return f"Last run, at {solved.parameter} = {number(solved.result.settings['set'][solved.parameter], 5)}"
+def _range(low: str | None, high: str | None) -> str:
+    if low and high:
+        return f"{low} to {high}"
+    if low or high:
+        return f"from {low}, OPEN ABOVE" if low else f"up to {high}, OPEN BELOW"
+    return "OPEN at both ends"
+
+
+def nearest_run(solved: Solution) -> str:
+    value = solved.result.settings["set"][solved.parameter]
+    return f"Nearest run, at {solved.parameter} = {number(value, 5)}"

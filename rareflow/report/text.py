@@ -30,7 +30,7 @@ def solution(solved: Solution, warnings: bool = True) -> str:
     last = solved.result
     blocks = [
         _labelled(last.model, summary.solution_headline(solved)),
-        _labelled(summary.last_run(solved), summary.headline(last)),
+        _labelled(summary.nearest_run(solved), summary.headline(last)),
         *map(_table, summary.tables(last)),
     ]
     return _joined(blocks, last.warnings if warnings else ())

@@ -137,6 +137,7 @@ class Result:
         interval: The 95% interval of P. It covers the sampling error, and no bias of a grid or a level.
         beta: The reliability index, -Φ⁻¹(P).
         prior_probability: With evidence: P without it.
+        prior_interval: Its 95% interval.
         failure_modes: By named failure, its probability. Modes may overlap.
         failure_mode_intervals: By named failure, the 95% interval of its probability, or None.
         curve: For a time-variant run: lists of "time", cumulative "probability" and "hazard", and the ends
@@ -200,6 +201,7 @@ class Result:
     # Results that were saved or pickled without these keys take the defaults.
     failure_mode_intervals: dict[str, list[float] | None] | None = None
     discretization_bias_error: float | None = None
+    prior_interval: list[float] | None = None
 
     def __post_init__(self) -> None:
         details = self._details

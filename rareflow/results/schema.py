@@ -107,6 +107,7 @@ _KEYS: dict[str, Shape] = {
 _OPTIONAL_KEYS: dict[str, Shape] = {
     "failure_mode_intervals": _maybe(_by_name(_maybe(_list(_probability, 2)))),
     "discretization_bias_error": _real,
+    "prior_interval": _maybe(_list(_probability, 2)),
 }
 
 

@@ -97,8 +97,10 @@ class Solution:
     Attributes:
         parameter: The name of the param.
         value: The value, or None if the target is out of reach.
-        interval: The 95% interval of the value.
-        result: The last run, at or next to that value. Its `calls` are those of the whole search.
+        interval: The 95% interval of the value; FORM and SORM give None. An end is None where the runs
+            cannot close it. It is then not certain that any value meets the target.
+        result: The run at or next to that value, or else the one that came nearest to the target. Its `calls`
+            are those of the whole search.
         target: The target, as a probability.
 
     Examples:
@@ -109,10 +111,10 @@ class Solution:
 
     parameter: str
     value: float | None
-    interval: tuple[float, float] | None
+    interval: tuple[float | None, float | None] | None
     result: Result
     target: float
-    # What the search was asked, with its `beta` or `probability`. The last run's own settings differ from it.
+    # What the search was asked, with its `beta` or `probability`. The run's own settings differ from it.
     _settings: dict[str, Any] | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:

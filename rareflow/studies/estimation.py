@@ -183,7 +183,7 @@ class Run:
         wanted = [quantity for quantity in self.problem.quantities() if only in (None, quantity.name)]
         return sensitivities(self.session, ratio, wanted, self.cost, warnings)
 
-    def _prior(self) -> float | None:
+    def _prior(self, warnings: list[str]) -> Estimate | None:
         """P without the evidence."""
         if not self.outline.has_evidence or self.session.stopped:
             return None
@@ -191,7 +191,8 @@ class Run:
         settings = self.settings if self.prepared.choice.method is DEFAULT else self.settings.by(DEFAULT)
         prepared = prepare(bare, settings, self.outline.free_steps)
         before = ConditionalProbability(self.session, prepared).run(settings.cov).estimate
-        return before.probability if before.finished else None
+        warnings += [f"P before the evidence is in doubt. {doubt}" for doubt in before.doubts]
+        return before if before.finished else None
 
     def _first_warnings(self, status: Status) -> list[str]:
         """Those on P itself. Each finding then adds its own."""
@@ -235,7 +236,7 @@ class Run:
             importance = self._importance()
         modes = FailureModes(session, self.prepared, self.problem).of(found, warnings)
         warnings += self.grids.warnings()
-        prior = self._prior() if with_prior else None
+        prior = self._prior(warnings) if with_prior else None
         derivatives = self.sensitivities(warnings) if settings.sensitivities else Sensitivities()
         curve = self.grids.curve()
         return Result(
@@ -263,7 +264,8 @@ class Run:
             discretization_bias_error=self.grids.bias_error,
             saving=found.saving,
             curve=curve,
-            prior_probability=prior,
+            prior_probability=prior.probability if prior else None,
+            prior_interval=plain(interval_of(prior)) if prior else None,
             failed_calls=self.ratio.failed_calls,
             warnings=list(dict.fromkeys(warnings)),
             checks=self._checks(),
