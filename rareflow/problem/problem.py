@@ -101,6 +101,10 @@ class Timeline(ABC):
     def survival(self, u: Array) -> Array:
         """At most 0 for the points that reach the first instant without an earlier failure."""
 
+    @abstractmethod
+    def until(self, instants: int) -> Problem:
+        """The event of a failure within the first so many instants, on this level alone."""
+
 
 class InstantSpace(ABC):
     """One instant in its own small space: the static coordinates, then a unit normal for each process."""

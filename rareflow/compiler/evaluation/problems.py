@@ -51,7 +51,14 @@ def problem_of(compiled: Compiled, runtime: Runtime, part: Part = "failure") -> 
 
 
 class CompiledProblem(ReviewProblem):
-    def __init__(self, evaluator: EventEvaluator, part: Part, coarser: list[CompiledProblem]) -> None:
+    def __init__(
+        self,
+        evaluator: EventEvaluator,
+        part: Part,
+        coarser: list[CompiledProblem],
+        instants: int | None = None,
+    ) -> None:
+        """`instants` cuts the timeline short."""
         self.evaluator, self.compiled, self.runtime = evaluator, evaluator.compiled, evaluator.runtime
         self.part = part
         self.meter, self.threads = (
@@ -72,6 +79,8 @@ class CompiledProblem(ReviewProblem):
                 self.opens, self.closes = window(grid, *during)
             if part in ("before", "survival"):
                 self.opens, self.closes = 0, self.opens
+            if instants is not None:
+                self.closes = self.opens + instants
             self.timeline = CompiledTimeline(
                 self, grid.points[self.opens : self.closes], grid.ranks[self.opens : self.closes]
             )
@@ -286,6 +295,9 @@ class CompiledTimeline(Timeline):
 
     def margins(self, u: Array, instants: Array, plain: bool = False) -> Array:
         return self.problem.evaluator.margins(Query(u, self.problem.opens + instants[:, None], plain=plain)).T
+
+    def until(self, instants: int) -> CompiledProblem:
+        return CompiledProblem(self.problem.evaluator, self.problem.part, [], instants)
 
     def survival(self, u: Array) -> Array:
         margins = np.full(len(u), -np.inf)

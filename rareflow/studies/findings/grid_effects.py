@@ -12,7 +12,7 @@ import numpy as np
 from rareflow.problem import Failures, GridAxis, ReviewProblem
 from rareflow.studies.findings import grid_bias
 from rareflow.studies.findings.curve import Exposures, FirstFailures, curve
-from rareflow.studies.findings.first_failures import with_history
+from rareflow.studies.findings.first_failures import with_history, with_short_runs
 from rareflow.studies.findings.grid_bias import Bias
 from rareflow.studies.run.conditional import RatioEstimate
 from rareflow.studies.run.session import Session
@@ -57,6 +57,7 @@ class GridEffects:
         return max(_POINTS, round(1 / self.cov**2)) if self.problem.cheap else _POINTS_WITH_SOLVER
 
     def curve(self) -> dict[str, list[Any]] | None:
+        """It makes calls of its own, for the early life."""
         timeline, found, numerator = (
             self.problem.timeline,
             self.ratio.estimate,
@@ -65,8 +66,10 @@ class GridEffects:
         if not (timeline and found.probability and numerator.probability and self.paths):
             return None
         life = FirstFailures(self.paths, len(timeline.times), found.probability, numerator.cov or 0.0)
+        given, calls = numerator.probability / found.probability, self.cost / self.problem.cost
+        runs = with_short_runs(self.session, self.problem, life, given, calls)
         variance_of_given = max((found.cov or 0.0) ** 2 - life.cov**2, 0.0)
-        return curve(timeline.times, self.outline, found, Exposures([life], variance_of_given))
+        return curve(timeline.times, self.outline, found, Exposures(runs, variance_of_given))
 
     @cached_property
     def of_instants(self) -> Bias | None:

@@ -47,6 +47,9 @@ class Process(InstantSpace, Timeline):
     def survival(self, u):
         return np.full(len(u), -1.0)
 
+    def until(self, instants):
+        raise NotImplementedError
+
 
 def turning(angle):
     """A process that turns through this angle in a plane. It passes a high level b with P = Φ(-b) + rate."""

@@ -23,9 +23,13 @@ PIPE = (Path(__file__).parents[3] / "examples" / "corroding_pipe.rare").read_tex
 CUMULATIVE, HAZARD = ("probability", "low", "high"), ("hazard", "hazard_low", "hazard_high")
 
 
-def figure(result, keys, time, truth):
+def point(result, keys, time):
     k = int(np.abs(np.array(result.curve["time"]) - time).argmin())
-    value, low, high = (result.curve[key][k] for key in keys)
+    return [result.curve[key][k] for key in keys]
+
+
+def figure(result, keys, time, truth):
+    value, low, high = point(result, keys, time)
     return Figure.with_interval("", "", truth, value, (low, high), warned=False)
 
 
@@ -59,26 +63,32 @@ def test_a_few_light_failures_do_not_rule_out_a_heavy_one():
     assert value == pytest.approx(3e-5, rel=1e-3) and high > 0.02
 
 
+def last_hazard(span):
+    return math.log((1 - grown(20 - span)) / (1 - grown(20))) / span
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("text", "keys", "truths"),
+    ("text", "truths"),
     [
-        (EARLY_AND_LATE, CUMULATIVE, {t: 1 - Phi(4.75) * Phi(8 - t / 2) for t in (0, 6, 8, 10)}),
-        (GROWTH.format(20), HAZARD, {20: math.log((1 - grown(19)) / (1 - grown(20)))}),
-        (GROWTH.format(500), HAZARD, {20: math.log((1 - grown(19.6)) / (1 - grown(20))) / 0.4}),
+        (EARLY_AND_LATE, {(CUMULATIVE, t): 1 - Phi(4.75) * Phi(8 - t / 2) for t in (0, 6, 8, 10)}),
+        (GROWTH.format(20), {(HAZARD, 20): last_hazard(1)}),
+        (GROWTH.format(500), {(HAZARD, 20): last_hazard(0.4)}),
         # By quadrature over the strength and the rate.
-        (PIPE, CUMULATIVE, {6: 1.7e-8, 18: 7.1e-7}),
-        (PIPE, HAZARD, {30: 1.587e-4}),
+        (PIPE, {(CUMULATIVE, 6): 1.674e-8, (CUMULATIVE, 18): 7.095e-7, (HAZARD, 30): 1.587e-4}),
     ],
-    ids=["early curve", "last hazard", "last hazard on a fine grid", "pipe", "pipe's last hazard"],
+    ids=["early curve", "last hazard", "last hazard on a fine grid", "pipe"],
 )
-def test_the_band_holds_the_truth(text, keys, truths):
+def test_a_narrow_band_holds_the_truth(text, truths):
     """Each count of covering runs raises a false alarm with odds of 1e-4."""
-    results = [run(text, seed=seed) for seed in range(12)]
-    for time, truth in truths.items():
+    results = [run(text, seed=seed) for seed in range(10)]
+    for (keys, time), truth in truths.items():
         figures = [figure(result, keys, time, truth) for result in results]
         assert sum(each.covered for each in figures) >= fewest_covering(len(figures))
         assert not any(each.wrong for each in figures)
+        # A mere bound, or a band of decades, would hold it too.
+        _, low, high = np.median([point(result, keys, time) for result in results], axis=0)
+        assert high < 3 * low
 
 
 @pytest.mark.slow
@@ -132,7 +142,7 @@ def test_a_windows_curve_starts_at_nothing():
 
 
 def test_where_nothing_has_failed_there_is_a_bound():
-    curve = run(GROWTH.format(20)).curve
+    curve = run(TIME + "R ~ Uniform(2, 200)\nfailure when R < t").curve
     assert curve["probability"][0] == curve["low"][0] == 0 < curve["high"][0] < curve["probability"][-1] / 10
     assert curve["hazard"][0] == 0 < curve["hazard_high"][0]
 
