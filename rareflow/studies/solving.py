@@ -1,70 +1,49 @@
-"""`solve`: the value of a param that meets a target, by Newton steps on β within a bracket."""
+"""`solve`: the value of a param that meets a target. It makes the runs that `roots` asks for."""
 
 from __future__ import annotations
 
 import math
 import numbers
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Unpack
 
-import numpy as np
 from scipy import special
 
-from rareflow.errors import ModelError, RareflowError
+from rareflow.errors import ModelError, RareflowError, RunError
 from rareflow.estimators import METHODS
 from rareflow.estimators.choice import ROUGH, ROUGH_OPTIONS
 from rareflow.model.builder import Model, declarations
+from rareflow.model.declarations import Param
 from rareflow.results import Solution
 from rareflow.results.result import Status, plain
 from rareflow.studies.estimation import Run, Start, refined
+from rareflow.studies.roots import verdicts
+from rareflow.studies.roots.approach import CLOSE, Approach
+from rareflow.studies.roots.enclosure import Enclosure
+from rareflow.studies.roots.points import Point, Points, Request, beta_per_log
+from rareflow.studies.run.leftovers import Leftovers
 from rareflow.studies.run.preparation import prepare
 from rareflow.studies.run.session import Session
 from rareflow.studies.run.settings import Keywords, Settings, param_named, settings_for
-from rareflow.studies.run.status import Z95
 
-# Newton's steps need a handful of runs. The rest allows for a blind search and for bisection.
-_MOST_RUNS = 24
-# The standard error of the value that the last run aims at, relative to the value.
-_PRECISION = 0.003
-# Runs aim at this c.o.v. until β is this close to the target: it shows the way, at a fraction of the cost.
-_ROUGH_COV, _CLOSE = 0.12, 0.6
+# Below the first, P rounds to 1. The others are about the rarest event that the estimators reach.
+_LEAST_BETA, _MOST_BETA, _LEAST_PROBABILITY = -8, 14, 1e-44
+# Newton's steps need a handful of runs. The rest allows for blind looks, bisection, and values that the
+# model refuses.
+_MOST_TRIES = 60
+# An ordinary interval takes one or two runs to close; one under a cap, about four for each end.
+_MOST_PROBES = 10
+# The standard error of the value that a precise run aims at, relative to the value; and the finest c.o.v.
+# that it may ask for to get there, as a share of the user's.
+_PRECISION, _FINEST_SHARE = 0.003, 0.5
+# A rough run shows the way, at a fraction of the cost.
+_ROUGH_COV = 0.12
 # Further than this from the target β, a learnt density says little of where failure will lie next.
 _FAR = 1.5
-# A difference of β counts as real beyond so many standard errors.
-_CLEAR = 3
-# FORM has no standard error. It stops at this distance from the target β, if the slope adds half as much.
-_BETA_TOLERANCE = 2e-4
-# The relative error that a slope has at least, so that FORM's gets a finite weight.
-_LEAST_SLOPE_ERROR = 1e-3
-# A secant is off by the curvature between its ends: in β, by about this times the square of its rise.
-_CURVATURE = 0.15
-# How often a value that the model refuses is moved halfway back to the last one.
-_MOST_RETREATS = 12
-# A bracket so narrow, relative to its ends, lies across a jump of β.
-_CLOSED_BRACKET = 1e-9
-# A slope holds only nearby. A step changes a value's logarithm by at most the first of these, or else the
-# value by the second times its size.
-_LONGEST_LOG_STEP, _LONGEST_STEP = 1.5, 4
-# A value that has shrunk to this share of the first is heading for 0, which steps in its logarithm never
-# pass.
-_NEARLY_ZERO = 1e-3
-# With no slope, the k-th pair of looks goes 2^(k^1.5) times up and down: four pairs reach a factor of 256.
-_BLIND_LOOKS, _BLIND_GROWTH = 8, 1.5
-
-
-@dataclass(frozen=True)
-class _Point:
-    """One run: β with its standard error, and its slope by the param with the slope's own."""
-
-    value: float
-    beta: float
-    error: float
-    slope: float = 0.0
-    slope_error: float = math.inf
-
-    @property
-    def guides(self) -> bool:
-        return abs(self.slope) > 2 * self.slope_error
+# FORM has no standard error, and stops at this distance from the target β. A first guess needs less.
+_BETA_TOLERANCE, _GUESS_TOLERANCE = 2e-4, 0.05
+# On a rounded solver, FORM's β moves in small jumps. One that misses the target by less has met it.
+_ROUNDED_TOLERANCE = 0.01
 
 
 def solve(
@@ -86,8 +65,9 @@ def solve(
         **keywords: Those of `estimate`. Budgets hold for the whole search.
 
     Returns:
-        The value with its interval, and the last run. The value is None if the target is out of reach, or
-        if a budget ends the search.
+        The value with its interval, and the run nearest to it. The value is None if the target is out of
+        reach, or if a budget ends the search before a run meets it. An end of the interval is None if no run
+        on that side lies clearly beyond the target.
 
     Raises:
         ModelError: If there is no such param or not exactly one target, or the model or a setting is not
@@ -108,10 +88,8 @@ def solve(
     prepare(declared, settings)
     asked = plain(settings.reproducing() | ({"probability": probability} if beta is None else {"beta": beta}))
     with Session(settings) as session:
-        search = _Search(session, model, settings, param.name, target)
-        solution = search.solution(
-            search.run(search.first_guess(settings.set.get(param.name, param.value))), asked
-        )
+        search = _Search(session, model, settings, param, target)
+        solution = search.solution(search.run(search.first_guess()), asked)
     if settings.report is not None:
         solution.report(str(settings.report))
     return solution
@@ -121,181 +99,163 @@ def _target(beta: float | None, probability: float | None) -> float:
     if (beta is None) == (probability is None):
         raise ModelError("bad-setting", "solve needs one target: either beta or probability")
     if beta is not None:
-        if not isinstance(beta, numbers.Real) or not -8 < beta < 14:
-            raise ModelError("bad-setting", f"the target beta must lie between -8 and 14, not at {beta!r}")
+        if not isinstance(beta, numbers.Real) or not _LEAST_BETA < beta < _MOST_BETA:
+            raise ModelError(
+                "bad-setting",
+                f"the target beta must lie between {_LEAST_BETA} and {_MOST_BETA}, not at {beta!r}",
+            )
         return float(beta)
-    if not isinstance(probability, numbers.Real) or not 1e-44 < probability < 1:
+    if not isinstance(probability, numbers.Real) or not _LEAST_PROBABILITY < probability < 1:
         raise ModelError(
-            "bad-setting", f"the target probability must lie between 1e-44 and 1, not at {probability!r}"
+            "bad-setting",
+            f"the target probability must lie between {_LEAST_PROBABILITY} and 1, not at {probability!r}",
         )
     return -float(special.ndtri(probability))
 
 
-def _within(low: float, high: float, proposed: float) -> float:
-    """The proposed value if the bracket holds it, or else its middle. NaN if the bracket has closed."""
-    if high - low < _CLOSED_BRACKET * max(abs(low), abs(high)):
-        return math.nan
-    if low < proposed < high:
-        return proposed
-    return math.sqrt(low * high) if low > 0 else (low + high) / 2
-
-
 class _Search:
-    def __init__(self, session: Session, model: Model, settings: Settings, name: str, target: float) -> None:
-        self.session, self.model, self.settings = session, model, settings
-        self.name, self.target = name, target
+    def __init__(
+        self,
+        session: Session,
+        model: Model,
+        settings: Settings,
+        param: Param,
+        target: float,
+        tolerance: float = _BETA_TOLERANCE,
+    ) -> None:
+        self.session, self.model, self.settings, self.param = session, model, settings, param
         self.start = Start.now(session)
-        self.points: list[_Point] = []
-        self.last: Run | None = None
         self.approximate = METHODS[settings.method].approximate
-        self._blind_looks = 0
-
-    def first_guess(self, value: float) -> float:
-        """FORM's solution, where it has one: it costs little however far off the model's own value is."""
-        if self.approximate:
-            return value
-        settings = self.settings.by(ROUGH, ROUGH_OPTIONS)
-        try:
-            solved = _Search(self.session, self.model, settings, self.name, self.target).run(value)
-        except RareflowError:
-            return value
-        return solved[0] if solved else value
-
-    def run(self, value: float) -> tuple[float, float] | None:
-        """The value and its standard error, if the target can be met."""
-        cov, rough = self.settings.cov, max(self.settings.cov, _ROUGH_COV)
-        precision, solved = cov if self.approximate else rough, None
-        for _ in range(_MOST_RUNS):
-            point = self._visit(value, precision)
-            if point is None or self.session.stopped:
-                break
-            slope, slope_error = self._slope(point)
-            step = (self.target - point.beta) / slope if slope else math.nan
-            # The last Newton step is taken without a run, so it must be short enough to add no error.
-            if (
-                precision <= cov
-                and abs(step * slope) <= max(_CLEAR * point.error, _BETA_TOLERANCE)
-                and abs(step) * slope_error <= max(point.error, _BETA_TOLERANCE / 2)
-            ):
-                error = math.hypot(point.error, step * slope_error) / abs(slope)
-                solved = point.value + step, error
-                break
-            value = self._next(point, step)
-            if not math.isfinite(value):
-                break
-            if abs(point.beta - self.target) < _CLOSE:
-                elasticity = abs(slope * value) * max(abs(self.target), 1.0)
-                precision = min(cov, max(cov / 2, _PRECISION * elasticity))
-        return solved
-
-    def _visit(self, value: float, cov: float) -> _Point | None:
-        """A run at this value or, where the model refuses it, nearer the last one."""
-        for _ in range(_MOST_RETREATS):
-            settings = replace(self.settings, cov=cov, set={**self.settings.set, self.name: value})
-            try:
-                prepared = prepare(declarations(self.model), settings)
-                break
-            except ModelError:
-                if not self.points:
-                    raise
-                value = (value + self.points[-1].value) / 2
-        else:
-            return None
-        far = not self.points or not abs(self.points[-1].beta - self.target) < _FAR
-        warm_starts = self.last.ratio.warm_starts if self.last else None
-        run = self.last = refined(
-            self.session, self.model, prepared, Start.now(self.session, warm_starts, explore=far)
+        self.rough_cov = max(settings.cov, _ROUGH_COV)
+        self.points = Points(
+            target,
+            origin=settings.set.get(param.name, param.value),
+            tolerance=tolerance if self.approximate else 0.0,
+            rough_error=self.rough_cov * beta_per_log(target),
         )
-        estimate = run.ratio.estimate
-        if not estimate.probability or estimate.probability >= 1:
-            # Only a bound or a certainty says on which side of the target the value lies.
-            beyond = math.inf if estimate.interval and estimate.interval[1] < 1 else math.nan
-            point = _Point(value, -math.inf if estimate.probability else beyond, 0.0)
-        else:
-            beta = -float(special.ndtri(estimate.probability))
-            density = math.exp(-(beta**2) / 2) / math.sqrt(2 * math.pi)
-            point = _Point(value, beta, (estimate.cov or 0.0) * estimate.probability / density)
-            if found := run.sensitivities([], only=self.name).get(self.name):
-                point = replace(
-                    point, slope=-found.derivative / density, slope_error=(found.std_error or 0.0) / density
-                )
-        self.points.append(point)
+        # Runs are large, so only two are kept: the one to start the next from, and the one for the result.
+        self._latest: Run | None = None
+        self._nearest: Run | None = None
+        self._leftovers = Leftovers()
+        # What ended a run on the way to the target.
+        self._obstacle: RunError | None = None
+
+    def first_guess(self) -> float:
+        """From FORM, where it gets near: that costs little however far off the model's own value is.
+
+        It aims just short of the target, so that the first run also serves as one end of the bracket.
+        """
+        if self.approximate:
+            return self.points.origin
+        aim = self.points.target - self.points.rough_reach
+        settings = self.settings.by(ROUGH, ROUGH_OPTIONS)
+        form = _Search(self.session, self.model, settings, self.param, aim, _GUESS_TOLERANCE)
+        try:
+            form.run(self.points.origin)
+        except RareflowError:
+            return self.points.origin
+        nearest = form.points.nearest()
+        return nearest.value if nearest and abs(nearest.excess) < CLOSE else self.points.origin
+
+    def run(self, value: float) -> Enclosure | None:
+        """What the runs say of the root, or None if none of them met the target."""
+        approach = Approach(self.points)
+        request: Request | None = Request(value, explore=True)
+        for _ in range(_MOST_TRIES):
+            if request is None or not self._visit(request) or self.points.centre():
+                break
+            request = approach.next()
+        if not self.points.centre():
+            if self._obstacle and not self.session.stopped:
+                raise self._obstacle
+            if not self.approximate or not self.points.bracket():
+                return None
+            self.points.tolerance = max(self.points.tolerance, _ROUNDED_TOLERANCE)
+            return Enclosure(self.points) if self.points.centre() else None
+        for _ in range(0 if self.approximate else _MOST_PROBES):
+            request = Enclosure(self.points).next()
+            if request is None or not self._visit(request):
+                break
+        return Enclosure(self.points)
+
+    def _visit(self, request: Request) -> bool:
+        """Add a point, unless the budget has ended. Away from the start, a model need not be valid."""
+        if self._latest and self.session.stopped:
+            return False
+        try:
+            self._add_run(request)
+        except (ModelError, RunError) as error:
+            if not list(self.points):
+                raise
+            self.points.add(Point(request.value, refusal=error.message))
+            if isinstance(error, RunError) and not request.explore:
+                self._obstacle = error
+        self._leftovers.free()
+        return not self.session.stopped
+
+    def _add_run(self, request: Request) -> None:
+        cov = self._cov(request)
+        settings = replace(self.settings, cov=cov, set={**self.settings.set, self.param.name: request.value})
+        prepared = prepare(declarations(self.model), settings)
+        measured = [point for point in self.points if not point.refusal]
+        explore = request.explore or not abs(measured[-1].excess) < _FAR
+        warm_starts = self._latest.ratio.warm_starts if self._latest else None
+        start = Start.now(self.session, warm_starts, explore)
+        run = self._latest = refined(self.session, self.model, prepared, start)
+        # The result counts the calls of the whole search. This also lets go of the run before.
+        run.start = self.start
+        self._nearest = self._nearest or run
+        if self.session.stopped:
+            return
+        point = replace(self._point(run, request), doubts=run.ratio.estimate.doubts)
+        self.points.add(point)
+        if point is (self.points.centre() or self.points.nearest()):
+            self._nearest = run
+
+    def _cov(self, request: Request) -> float:
+        """A precise run aims lower where P depends so weakly on the param that the value would be vague."""
+        cov = self.settings.cov
+        if self.approximate:
+            return cov
+        if not request.precise:
+            return self.rough_cov
+        elasticity = abs(request.slope * request.value) * max(abs(self.points.target), 1.0)
+        return min(cov, max(_FINEST_SHARE * cov, _PRECISION * elasticity))
+
+    def _point(self, run: Run, request: Request) -> Point:
+        estimate, target, name = run.ratio.estimate, self.points.target, self.param.name
+        if not estimate.probability:
+            # Only a bound below the target says on which side of it the value lies.
+            safe = estimate.interval and estimate.interval[1] < special.ndtr(-target)
+            return Point(request.value, math.inf if safe else math.nan)
+        if estimate.probability >= 1:
+            return Point(request.value, -math.inf)
+        beta = -float(special.ndtri(estimate.probability))
+        error = (estimate.cov or 0.0) * beta_per_log(beta)
+        precise = self.approximate or run.settings.cov <= self.settings.cov
+        point = Point(request.value, beta - target, error, precise)
+        if request.with_slope and (found := run.sensitivities([], only=name).get(name)):
+            per_probability = beta_per_log(beta) / estimate.probability
+            slope, slope_error = (
+                -found.derivative * per_probability,
+                (found.std_error or 0.0) * per_probability,
+            )
+            return replace(point, slope=slope, slope_error=slope_error)
         return point
 
-    def _slope(self, point: _Point) -> tuple[float, float]:
-        """The run's own sensitivity and the secant to the run before, weighted by their precision."""
-        if not math.isfinite(point.beta):
-            return 0.0, math.inf
-        own_error = max(point.slope_error, _LEAST_SLOPE_ERROR * abs(point.slope))
-        candidates = [(point.slope, own_error)] if point.guides else []
-        for other in self.points[:-1]:
-            rise, noise = point.beta - other.beta, math.hypot(point.error, other.error)
-            if math.isfinite(rise) and abs(rise) > _CLEAR * noise and other.value != point.value:
-                span = point.value - other.value
-                candidates.append((rise / span, math.hypot(noise, _CURVATURE * rise**2) / abs(span)))
-        if not candidates:
-            return 0.0, math.inf
-        slopes, errors = np.array(candidates).T
-        return float(np.average(slopes, weights=errors**-2)), float((errors**-2).sum() ** -0.5)
-
-    def _next(self, point: _Point, step: float) -> float:
-        """The value to try next, or NaN if there is nowhere left to look. With no slope, `step` is NaN."""
-        if bracket := self._bracket():
-            return _within(*bracket, point.value + step)
-        if math.isfinite(step):
-            return self._limited(point.value, step)
-        return self._blind_look()
-
-    def _bracket(self) -> tuple[float, float] | None:
-        """The closest two values that lie clearly on either side of the target, the lower one first."""
-        clear = [point for point in self.points if abs(point.beta - self.target) > _CLEAR * point.error]
-        pairs = [(a.value, b.value) for a in clear for b in clear if a.beta < self.target < b.beta]
-        if not pairs:
-            return None
-        closest = min(pairs, key=lambda pair: abs(pair[0] - pair[1]))
-        return min(closest), max(closest)
-
-    def _limited(self, value: float, step: float) -> float:
-        """Where Newton's step leads if it is kept short, as no bracket holds it in."""
-        origin = self.points[0].value
-        if all(point.value > 0 for point in self.points) and value > _NEARLY_ZERO * origin:
-            # Most params are sizes: they must stay positive, and β is nearly linear in their logarithm.
-            return value * math.exp(float(np.clip(step / value, -_LONGEST_LOG_STEP, _LONGEST_LOG_STEP)))
-        reach = _LONGEST_STEP * max(abs(value), abs(origin) or 1.0)
-        return value + float(np.clip(step, -reach, reach))
-
-    def _blind_look(self) -> float:
-        """With no slope to follow: ever farther from the first value, to each side in turn."""
-        self._blind_looks += 1
-        if self._blind_looks > _BLIND_LOOKS:
-            return math.nan
-        pair, side = (self._blind_looks + 1) // 2, 1 if self._blind_looks % 2 else -1
-        origin, factor = self.points[0].value, 2.0 ** (pair**_BLIND_GROWTH)
-        return origin * factor**side if origin else (factor - 1) * side
-
-    def solution(self, solved: tuple[float, float] | None, asked: dict[str, Any]) -> Solution:
-        assert self.last is not None
-        self.last.start = self.start
-        result, target = self.last.result(), float(special.ndtr(-self.target))
-        if solved:
-            value, error = solved
-            interval = None if result.cov is None else (value - Z95 * error, value + Z95 * error)
-            return Solution(self.name, value, interval, result, target, asked)
-        status: Status = "budget"
-        warning = f"The search {self.session.stopped} before it met the target."
-        if not self.session.stopped:
-            status, warning = "doubtful", self._out_of_reach()
-        result = replace(result, status=status, warnings=[warning, *result.warnings])
-        return Solution(self.name, None, None, result, target, asked)
-
-    def _out_of_reach(self) -> str:
-        values = [point.value for point in self.points]
-        known = [point for point in self.points if math.isfinite(point.beta)]
-        nearest = min(known, key=lambda point: abs(point.beta - self.target), default=None)
-        best = (
-            f"the nearest was β = {nearest.beta:.3g}, at {nearest.value:.4g}"
-            if nearest
-            else "no run gave a finite β"
-        )
-        tried = f"from {min(values):.4g} to {max(values):.4g}"
-        return f"The target β = {self.target:.3g} is out of reach of {self.name}: {tried}, {best}."
+    def solution(self, found: Enclosure | None, asked: dict[str, Any]) -> Solution:
+        assert self._nearest is not None
+        name, stopped = self.param.name, self.session.stopped
+        value, interval, doubts = None, None, []
+        if found is None:
+            doubts = [verdicts.no_value(name, self.points, stopped)]
+        elif self.approximate:
+            value = found.centre.value
+        else:
+            value, interval = found.value(), found.interval()
+            doubts = verdicts.open_ends(name, found, stopped) + verdicts.doubtful_ends(name, found)
+        result = self._nearest.result()
+        if doubts:
+            status: Status = "budget" if stopped else "doubtful"
+            result = replace(result, status=status, warnings=[*doubts, *result.warnings])
+        return Solution(name, value, interval, result, float(special.ndtr(-self.points.target)), asked)

@@ -1,5 +1,7 @@
+import gc
 import json
 import math
+import weakref
 
 import numpy as np
 import pytest
@@ -8,6 +10,8 @@ from support.calibration import deviation, fewest_covering, runs
 
 import rareflow as rf
 from rareflow.cli import main
+from rareflow.studies import solving, sweeping
+from rareflow.studies.run import leftovers
 
 pytestmark = pytest.mark.slow
 
@@ -146,6 +150,49 @@ def test_a_sweep_notices_a_mode_that_takes_over(hide):
     for seed in range(5):
         for value, run in zip(values, rf.sweep(model, "limit", values, seed=seed)):
             assert deviation(run, stats.norm.sf(value) + stats.norm.sf(10 - value)) < 5
+
+
+@pytest.mark.parametrize("study", [sweeping, solving])
+def test_earlier_runs_are_freed(study, monkeypatch):
+    compiled, alive, prepare = [], [], study.prepare
+
+    def watched(*arguments):
+        alive.append(sum(reference() is not None for reference in compiled))
+        prepared = prepare(*arguments)
+        compiled.append(weakref.ref(prepared.compiled._compiled))
+        return prepared
+
+    monkeypatch.setattr(study, "prepare", watched)
+    monkeypatch.setattr(leftovers, "_WORK_PER_COLLECTION", 0)
+    model = rf.parse("param k = 1\nx ~ Normal(0, 1)\ny ~ Normal(0, 1)\nfailure when x > k or y > 2.5")
+    gc.disable()
+    # Then a collection visits only new objects, and is quick.
+    gc.freeze()
+    try:
+        if study is sweeping:
+            rf.sweep(model, "k", np.linspace(3, 4, 6), seed=0, cov=0.2)
+        else:
+            rf.solve(model, "k", beta=3.8, seed=0, method="subset", cov=0.2)
+    finally:
+        gc.unfreeze()
+        gc.enable()
+    assert len(alive) >= 12
+    # The latest run, and for `solve` the nearest one.
+    assert max(alive) <= (1 if study is sweeping else 2)
+
+
+def test_the_samples_of_a_sweep_share_one_allowance(monkeypatch):
+    monkeypatch.setattr(sweeping, "_SAMPLE_NUMBERS", 8000)
+    model = rf.parse("param k = 3\nx[10] ~ Normal(0, 1)\nfailure when sum(x) > 3 * k")
+    swept = rf.sweep(model, "k", [3, 3.1, 3.2, 3.3], seed=0)
+    held = [array for result in swept for array in (result._details.samples, result._details.plain_samples)]
+    assert all(array.base is None for array in held)
+    # Each table is rounded up to a whole row.
+    assert sum(array.size - 10 for array in held) <= 8000
+    for value, result in zip(swept.values, swept):
+        samples = result.samples_to_pandas()
+        assert samples.index.to_numpy().sum() == pytest.approx(1)
+        assert (samples.sum(axis=1) > 3 * value).all()
 
 
 def test_the_commands(tmp_path, capsys):
