@@ -85,6 +85,8 @@ RULES = [
         {f"{_CHECKS}._annealer": _annealer_of_few_particles},
     ),
     Rule("caution in dismissing", _FLAT, {"caution": lambda probability, hidden: 1.0}),
+    Rule("bisection on plateaus", _FLAT, {"MOST_INPUTS_ON_PLATEAU": 0}),
+    Rule("giving up bisection", _FLAT, {"FRUITLESS_ON_PLATEAU": math.inf}),
     Rule("following a rival", _FLAT, {"RIVAL_DEPTH": 1.0}),
     Rule("lost rival", _FLAT, {"LOST_RIVAL": 0.0}),
     Rule("draws measure a small find", _FLAT, {f"{_CHECKS}._weigh": _weigh_without_draws}),

@@ -16,6 +16,7 @@ from rareflow.estimators.importance import tuning
 from rareflow.estimators.importance.exploration import PARTICLES, FailingSample, VarianceAnnealer, WideSample
 from rareflow.estimators.importance.fitter import ProposalFitter
 from rareflow.estimators.splitting import splitting
+from rareflow.problem import Array
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,8 @@ class RegionChecks:
             state.note_widened(sample.points, sample.margins, sample.spread)
         hits = np.concatenate([sample.points[sample.margins <= 0] for sample in samples])
         descents.exhaust(hits[state.unexplained(hits)])
+        if fitter.problem.dimension <= tuning.MOST_INPUTS_ON_PLATEAU:
+            descents.run_on_plateau(hits[_on_plateau(samples)])
         found = state.probability_since(added)
         if found > tuning.PLAIN_MISS * state.negligible:
             return found
@@ -128,6 +131,14 @@ class RegionChecks:
             # Their own estimate calls them negligible. Draws measure that better.
             self._fitter.round(tuning.ROUND)
         return max(share * sample.mass, state.probability_since(added))
+
+
+def _on_plateau(samples: list[WideSample]) -> Array:
+    """For each failing point, whether others have its very margin, or most safe points have one another's."""
+    margins = np.concatenate([sample.margins for sample in samples])
+    _, which, counts = np.unique(margins, return_inverse=True, return_counts=True)
+    shared, failing = counts[which] > 1, margins <= 0
+    return shared[failing] | (2 * np.count_nonzero(shared[~failing]) > np.count_nonzero(~failing))
 
 
 def _steered(sample: WideSample, natural: float, hidden: int) -> float:

@@ -12,7 +12,7 @@ from scipy import special
 from rareflow.estimators.common.numerics import TINY
 from rareflow.estimators.design_points import descent
 from rareflow.estimators.design_points.descent import directions
-from rareflow.estimators.importance import tuning
+from rareflow.estimators.importance import edges, tuning
 from rareflow.estimators.importance.density.mixture import Mixture
 from rareflow.estimators.importance.density.priors import beyond_planes, extent, spanned_by
 from rareflow.estimators.importance.density.state import LearntDensity, ProposalState
@@ -32,6 +32,7 @@ class Descents:
         # The wide component that has taken the place of a ring or shell of design points.
         self.ring: Mixture | None = None
         self._fruitless_starts, self._tested_for_ring = 0, False
+        self._fruitless_on_plateau = 0
 
     def run(self, starts: Array, modes: Array | None = None, nearby: bool = False) -> Array:
         """Add the new design points that these starts lead to. Returns which of them reached one.
@@ -43,9 +44,28 @@ class Descents:
             return np.zeros(len(starts), bool)
         known, slopes = state.design_points, descent.slopes_of(self._problem, modes)
         found = descent.search(slopes, starts, known=None if announced else known, nearby=nearby)
+        self._admit(found, announced)
+        return found.reached
+
+    def run_on_plateau(self, points: Array) -> None:
+        """Descend without slopes from failing points that no tangent planes predict, while that pays."""
+        state = self._state
+        while self._fruitless_on_plateau < tuning.FRUITLESS_ON_PLATEAU and not state.full:
+            points = points[~state.beyond_tangent_planes(points)]
+            if not len(points):
+                return
+            nearest = int(np.linalg.norm(points, axis=1).argmin())
+            if found := edges.search(self._problem.margin, points[nearest]):
+                self._admit(found, announced=False)
+            if not state.beyond_tangent_planes(points[[nearest]])[0]:
+                self._fruitless_on_plateau += 1
+            points = np.delete(points, nearest, axis=0)
+
+    def _admit(self, found: descent.SearchEnds, announced: bool) -> None:
+        state = self._state
         # A search that never settles is worth a component only where its mode has no other.
         rows = np.flatnonzero(found.reached & (found.converged | announced))
-        rows = rows[descent.distinct(found.points[rows], tuning.APART, known)]
+        rows = rows[descent.distinct(found.points[rows], tuning.APART, state.design_points)]
         points, priors = found.points[rows], beyond_planes(found, rows, self._rng)
         self.sites = np.concatenate([self.sites, points])[-tuning.MOST_SITES :]
 
@@ -59,7 +79,6 @@ class Descents:
         if not announced:
             weighty = priors.weights[matters] > tuning.HIDDEN_MATTERS * state.cov * state.probability
             self.hidden += int(weighty.sum())
-        return found.reached
 
     def exhaust(self, points: Array) -> Array:
         """Descend from failing points while that finds new design points. Returns those still unexplained."""

@@ -351,6 +351,12 @@ RIVAL_DEPTH = 1e8
 # In many dimensions its particles often die out, which shows nothing. It then counts for this many times the
 # negligible, so that the check fails. Two-sided pass-or-fail output in many dimensions.
 LOST_RIVAL = 3
+# Particles and draws both creep towards the middle of a far plateau, and may underrate it a thousandfold for
+# good. So bisection finds its design point, at 15 calls an input for each plane, with up to this many inputs.
+# Pass-or-fail output with several regions, far out.
+MOST_INPUTS_ON_PLATEAU = 200
+# A run gives that up after so many searches that explain nothing. Pockets, shells and stripes.
+FRUITLESS_ON_PLATEAU = 4
 # More hidden design points than this are several.
 SEVERAL_HIDDEN = 2
 

@@ -18,6 +18,12 @@ from rareflow.estimators.importance.exploration import FailingSample, WideSample
 from rareflow.estimators.importance.learning import Learning
 
 
+@pytest.fixture
+def no_bisection(monkeypatch):
+    """As with many inputs, or an edge that is not like a few planes."""
+    monkeypatch.setattr(tuning, "MOST_INPUTS_ON_PLATEAU", 0)
+
+
 def passes(margin, dimension, beta, seeds, **options):
     """How many first checks pass."""
     return sum(
@@ -164,7 +170,7 @@ def test_a_check_that_has_found_a_curved_mode_spends_nothing_on_its_flanks():
 
 
 @needs("more particles for many regions")
-def test_a_blind_search_keeps_most_of_sixteen_equal_regions():
+def test_a_blind_search_keeps_most_of_sixteen_equal_regions(no_bisection):
     problem, kept = FunctionProblem(pass_or_fail(lambda u: np.abs(u).max(axis=1) > 4), 8), []
     for rng in map(np.random.default_rng, range(8)):
         u = narrowed_points(Learning(problem, 0.05, rng), 2.5, draws=600)
@@ -173,7 +179,7 @@ def test_a_blind_search_keeps_most_of_sixteen_equal_regions():
 
 
 @needs("caution in dismissing")
-def test_the_last_of_eight_very_rare_modes_is_followed_to_the_end():
+def test_the_last_of_eight_very_rare_modes_is_followed_to_the_end(no_bisection):
     """It holds an eighth of P, which the particles mostly underrate by a factor of a hundred or more."""
     followed = 0
     for seed in range(20):
@@ -184,22 +190,33 @@ def test_the_last_of_eight_very_rare_modes_is_followed_to_the_end():
 
 
 @needs("following a rival")
-def test_a_region_that_is_hit_as_often_as_the_known_one_is_followed_to_the_end():
+def test_a_region_that_is_hit_as_often_as_the_known_one_is_followed_to_the_end(no_bisection):
     """It holds 4% of P."""
     runs = [knowing(two_sided(11, 11.28), 8, 11, seed) for seed in range(30)]
     assert sum(len(narrowed_points(run, 9.0)) > 0 for run in runs) >= 25
 
 
 @needs("lost rival")
-def test_a_check_does_not_pass_because_the_particles_of_a_rival_died_out():
+def test_a_check_does_not_pass_because_the_particles_of_a_rival_died_out(no_bisection):
     with mock.patch("rareflow.estimators.importance.checks.VarianceAnnealer") as annealer:
         annealer.return_value.run.return_value = FailingSample(np.empty((0, 16)), 0.0)
         assert passes(two_sided(7, 7), 16, 7, seeds=2) == 0
 
 
 @needs("draws measure a small find")
-def test_a_rival_with_a_five_hundredth_of_p_passes_once_draws_have_measured_it():
+def test_a_rival_with_a_five_hundredth_of_p_passes_once_draws_have_measured_it(no_bisection):
     assert passes(two_sided(7, 7.83), 2, 7, seeds=10) >= 6
+
+
+@needs("bisection on plateaus")
+@pytest.mark.parametrize(
+    "failing", [lambda u: -1.0, lambda u: -1 - np.abs(u[:, 1])], ids=["flat", "misleading"]
+)
+def test_one_check_measures_the_far_side_of_a_pass_or_fail_output(failing):
+    for seed in range(5):
+        learning = knowing(lambda u: np.where(np.abs(u[:, 0]) > 9, failing(u), 1.0), 8, 9, seed)
+        assert not learning.checks.check().clean
+        assert learning.state.probability == pytest.approx(2 * stats.norm.sf(9), rel=0.25, abs=0)
 
 
 # Whether a check has passed

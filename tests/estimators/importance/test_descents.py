@@ -290,3 +290,20 @@ def test_nothing_is_carried_over_to_a_problem_without_slopes():
     old.descents.run(old.axes[:1])
     assert not new.descents.carry_over(old.state.learnt())
     assert not len(new.state)
+
+
+# Plateaus
+
+
+def test_each_region_of_a_plateau_gets_its_design_point():
+    search = Search(lambda u: np.where(np.abs(u[:, :2]).max(axis=1) > 9, -1.0, 1.0), 8)
+    search.descents.run_on_plateau(search.failing(300, 7.5))
+    assert len(search.state) == 4
+    assert search.state.probability == pytest.approx(4 * stats.norm.sf(9), rel=0.1, abs=0)
+
+
+@needs("giving up bisection")
+def test_bisection_gives_up_on_thin_stripes():
+    search = Search(lambda u: np.where((u[:, 0] > 3) & (u[:, 0] % 0.5 < 0.01), -1.0, 1.0), 4)
+    search.descents.run_on_plateau(search.failing(50_000, 3.0))
+    assert search.problem.meter.calls < 500

@@ -72,6 +72,28 @@ def test_both_sides_of_a_pass_or_fail_output_in_many_dimensions():
     assert max(deviation(result, 2 * stats.norm.sf(7)) for result in runs(model, range(5))) < 5
 
 
+def curved_sides(beta, curvature):
+    across = np.linspace(-12, 12, 4001)
+    truth = 2 * np.trapezoid(stats.norm.pdf(across) * stats.norm.sf(beta + curvature * across**2), across)
+    return lambda x: np.abs(x[:, 0]) > beta + curvature * x[:, 1] ** 2, truth
+
+
+@pytest.mark.parametrize(
+    ("fails", "truth"),
+    [
+        curved_sides(9, 0.0),
+        curved_sides(9, 0.05),
+        curved_sides(9, -0.03),
+        (lambda x: np.abs(x[:, :2]).min(axis=1) > 6, 4 * stats.norm.sf(6) ** 2),
+    ],
+    ids=["flat", "convex", "concave", "corners"],
+)
+def test_far_regions_of_a_pass_or_fail_output_in_few_dimensions(fails, truth):
+    results = runs(hidden(lambda x: np.where(fails(x), -1.0, 1.0), 8), range(15))
+    assert max(deviation(result, truth) for result in results) < 5
+    assert covered(results, truth) >= fewest_covering(len(results))
+
+
 def test_a_shell_in_a_subspace_takes_one_wide_component():
     model = rf.parse("x[40] ~ Normal(0, 1)\nfailure when sum(x[i]^2 for i in 0..9) + 0 * sum(x) > 55")
     for result in runs(model, range(3)):

@@ -129,16 +129,11 @@ class ProposalState:
 
     def unexplained(self, points: Array) -> Array:
         """Whether each point is unseen, or no known tangent planes predict that it fails."""
-        return ~self._beyond_planes(points) | self.unseen(points)
+        return ~_beyond([*self._planes, *self._sampled_planes()], points) | self.unseen(points)
 
-    def _beyond_planes(self, points: Array) -> Array:
-        cells = [*self._planes, *self._sampled_planes()]
-        if not cells:
-            return np.zeros(len(points), bool)
-        normals, offsets = (np.concatenate(parts) for parts in zip(*cells))
-        firsts = np.cumsum([0, *(len(own) for _, own in cells[:-1])])
-        beyond_each = points @ normals.T >= offsets - tuning.PLANE_SLACK
-        return np.logical_and.reduceat(beyond_each, firsts, axis=1).sum(axis=1) > 0
+    def beyond_tangent_planes(self, points: Array) -> Array:
+        """Whether the planes of some design point predict that each point fails."""
+        return _beyond(self._planes, points)
 
     def _sampled_planes(self) -> list[Planes]:
         """A tried component that came from samples stands for the half-space beyond its mean."""
@@ -277,6 +272,15 @@ class ProposalState:
         kept = fading * tuning.KEPT_GUESS
         masses = np.maximum(masses, kept * (measured < tuning.MISSED_SHARE * guesses))
         self._masses = np.maximum(masses, tuning.LEAST_MASS_SHARE * masses.max() + TINY)
+
+
+def _beyond(cells: list[Planes], points: Array) -> Array:
+    if not cells:
+        return np.zeros(len(points), bool)
+    normals, offsets = (np.concatenate(parts) for parts in zip(*cells))
+    firsts = np.cumsum([0, *(len(own) for _, own in cells[:-1])])
+    beyond_each = points @ normals.T >= offsets - tuning.PLANE_SLACK
+    return np.logical_and.reduceat(beyond_each, firsts, axis=1).sum(axis=1) > 0
 
 
 def _measured_over_guessed(measured: Array, guesses: Array, trust: Array) -> float:
