@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
-from rareflow.problem.problem import Array
+from rareflow.problem.problem import Array, InstantSpace
 
 
 class PathHistory(NamedTuple):
@@ -157,3 +157,6 @@ class Goal:
     warm_start: WarmStart | None = None
     # With a warm start: whether to explore from scratch all the same.
     explore: bool = True
+    # The instants before a window, if only P is wanted of it. A sampler may then forecast which paths have
+    # survived them, which leaves it too few confirmed failures for a curve or for sensitivities.
+    earlier: InstantSpace | None = None

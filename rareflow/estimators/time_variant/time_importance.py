@@ -20,7 +20,18 @@ from rareflow.estimators.splitting import splitting
 from rareflow.estimators.time_variant.families import MOST_FAMILIES, Families
 from rareflow.estimators.time_variant.paths import PathDensity, Paths
 from rareflow.estimators.time_variant.scanning import Scanner
-from rareflow.problem import WHOLE, Array, Estimate, Goal, GridRow, PathHistory, Problem, Timeline
+from rareflow.estimators.time_variant.survival import SurvivalScreen
+from rareflow.problem import (
+    WHOLE,
+    Array,
+    Estimate,
+    Goal,
+    GridRow,
+    InstantSpace,
+    PathHistory,
+    Problem,
+    Timeline,
+)
 
 # So many plain paths, at so many instants, set the scales of the comparisons.
 _SCALING_PATHS, _SCALING_INSTANTS = 64, 5
@@ -81,7 +92,11 @@ def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
     assert timeline is not None and timeline.local is not None
     _set_scales(problem, timeline, rng)
     families = Families(problem, timeline.local, len(timeline.times))
-    yield from over_instants(families, problem.modes, lambda: _PathSource(timeline, families, rng), goal, rng)
+
+    def source() -> FamilySource:
+        return _PathSource(timeline, families, goal.earlier, rng)
+
+    yield from over_instants(families, problem.modes, source, goal, rng)
 
 
 def over_instants(
@@ -155,12 +170,16 @@ class FamilySource(Source[Paths]):
 
 
 class _PathSource(FamilySource):
-    def __init__(self, timeline: Timeline, families: Families, rng: Generator) -> None:
+    def __init__(
+        self, timeline: Timeline, families: Families, earlier: InstantSpace | None, rng: Generator
+    ) -> None:
         super().__init__(families, timeline.follows_survival, rng)
         problem, self._timeline = families.problem, timeline
         pilot = affordable(problem, min(_SCAN_PILOT, _PILOT_BATCHES * self._most), families.instants)
         self.scanner = Scanner(timeline, self._density.draw(pilot, rng), cheap_calls=problem.cheap)
-        self.predictors = [self.scanner] if self.scanner.strides else []
+        scans = [self.scanner] if self.scanner.strides else []
+        screens = [SurvivalScreen(earlier, self.scanner.true_margins)] if earlier else []
+        self.predictors = [*scans, *screens]
         self._calls_before = problem.meter.calls
 
     def evaluate(self, draws: Paths, rows: Array) -> Failing:
