@@ -70,6 +70,17 @@ def _question_flags(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--during", metavar="A:B", help="the first failure in this window, given survival until A"
     )
+    command.add_argument(
+        "--every",
+        type=number,
+        metavar="LENGTH",
+        help="also the first failure in each window of this length, given the evidence known as it opens",
+    )
+    command.add_argument(
+        "--hindsight",
+        action=argparse.BooleanOptionalAction,
+        help="give each of those windows all the evidence",
+    )
 
 
 def _run_flags(command: argparse.ArgumentParser) -> None:

@@ -538,6 +538,8 @@ class Model:
         event: str | None = None,
         level: int | None = None,
         during: tuple[float, float] | str | None = None,
+        every: float | None = None,
+        hindsight: bool | None = None,
         sensitivities: bool | None = None,
         on_error: OnError | None = None,
         **options: Value,
@@ -555,6 +557,8 @@ class Model:
             event: The one named failure to estimate.
             level: The level to take as the finest.
             during: A window of time, for the probability of failing in it given survival until then.
+            every: A length of time, for that probability in each window of this length.
+            hindsight: Whether each of those windows is given all the evidence.
             sensitivities: Whether to estimate them.
             on_error: Whether a sample that gives no number stops the run, fails or is safe.
             **options: The method's options, such as `particles=1000`.
@@ -574,6 +578,8 @@ class Model:
             "event": event,
             "level": level,
             "during": during,
+            "every": every,
+            "hindsight": hindsight,
             "sensitivities": sensitivities,
             "on_error": on_error,
         }

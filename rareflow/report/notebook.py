@@ -21,7 +21,7 @@ def sweep(swept: Sweep) -> str:
         swept[0].model,
         markup.facts(summary.sweep_headline(swept)),
         _warnings(summary.sweep_warnings(swept)),
-        markup.table(summary.sweep_table(swept)),
+        *map(markup.table, summary.sweep_tables(swept)),
     )
 
 

@@ -99,7 +99,7 @@ def _sweep(swept: Sweep, source: str | None) -> Iterator[str]:
         "Points",
         sections.picture(plots.sweep, swept, figure),
         note("The 95% interval runs from low to high."),
-        markup.table(summary.sweep_table(swept)),
+        *map(markup.table, summary.sweep_tables(swept)),
     )
     yield from sections.model(swept[0], source, {swept.parameter: "swept"})
     yield sections.method(swept, [effort])

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import re
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rareflow.errors import ModelError
 from rareflow.problem import Array
 from rareflow.report import summary
+from rareflow.report.periods import caveat, hindsight
 from rareflow.results import Result, Sweep
 
 if TYPE_CHECKING:
@@ -27,6 +28,8 @@ _LOGARITHMIC_SPAN, _WIDEST_SPAN = 100, 1e9
 _HEADROOM, _FOOTROOM = 1.05, 3
 # A curve is followed to this factor below its lowest upper bound.
 _BELOW_BOUND = 10
+# In points. The longest caption fits on one line.
+_CAPTION_SIZE = 8.5
 
 
 def load_canvas() -> ModuleType:
@@ -155,6 +158,8 @@ def curve(found: Result) -> Figure:
         axes.set(xlabel="time", ylabel=name)
     if "high" in found.curve:
         panels[0].legend(loc="upper left", frameon=False, fontsize=9)
+    if warning := hindsight([found], "curve"):
+        figure.supxlabel(warning, fontsize=_CAPTION_SIZE)
     return figure
 
 
@@ -176,6 +181,39 @@ def _over_time(axes: Axes, times: list[float], rows: Array, colour: str) -> None
         load_canvas().logarithmic(axes, "y")
     else:
         axes.ticklabel_format(axis="y", style="sci", scilimits=(-2, 4))
+
+
+def periods(found: Result) -> Figure:
+    rows = found.periods or []
+    known = [row for row in rows if row["probability"]]
+    bounds = [row for row in rows if not row["probability"] and row["interval"] and row["interval"][1] < 1]
+    if not known and not bounds:
+        raise _no_data("periods", "they need `every`, and a window with an estimate or a bound")
+    canvas = load_canvas()
+    figure, (axes,) = canvas.panels(_title(found, "failure in each period"), 3.0)
+
+    def middles(chosen: list[dict[str, Any]]) -> list[float]:
+        return [(row["start"] + row["end"]) / 2 for row in chosen]
+
+    if known:
+        estimates, starts, ends = ([row[key] for row in known] for key in ("probability", "start", "end"))
+        axes.hlines(estimates, starts, ends, color=_BLUE, label="estimate")
+        low, high = zip(*(row["interval"] or (row["probability"],) * 2 for row in known))
+        axes.vlines(middles(known), low, high, color=_BLUE, alpha=0.4, linewidth=3, label="95% interval")
+    if doubted := [row for row in known if row["status"] != "converged"]:
+        places, name = (
+            (middles(doubted), [row["probability"] for row in doubted]),
+            "stopped short, or doubtful",
+        )
+        axes.plot(*places, "o", color=_ORANGE, fillstyle="none", ms=10, label=name)
+    if bounds:
+        uppers = [row["interval"][1] for row in bounds]
+        axes.plot(middles(bounds), uppers, "v", color=_ORANGE, label="upper bound")
+    canvas.logarithmic(axes, "y")
+    axes.set(xlabel="time", ylabel="probability in the period", xlim=(rows[0]["start"], rows[-1]["end"]))
+    axes.legend(frameon=False, fontsize=9)
+    figure.supxlabel(caveat([found]), fontsize=_CAPTION_SIZE)
+    return figure
 
 
 def levels(found: Result) -> Figure:

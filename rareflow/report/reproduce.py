@@ -45,6 +45,8 @@ def _keywords(settings: Mapping[str, Any], seed: int, spell_out: bool, sensitivi
         {} if spell_out else {"method": DEFAULT.name, "on_error": "stop", "sensitivities": sensitivities}
     )
     given = {name: value for name, value in settings.items() if value not in (None, {}, defaults.get(name))}
+    if not given.get("hindsight") and not (spell_out and "every" in given):
+        given.pop("hindsight", None)
     return given | {"seed": seed}
 
 
@@ -60,8 +62,8 @@ def _command(verb: str, path: str, operands: list[str], keywords: dict[str, Any]
     words = ["rareflow", verb, f"./{path}" if path.startswith("-") else path, *operands]
     for name, value in keywords.items():
         flag = "--" + name.replace("_", "-")
-        if name == "sensitivities":
-            words.append(flag if value else "--no-sensitivities")
+        if isinstance(value, bool):
+            words.append(flag if value else f"--no-{name}")
         elif isinstance(value, Mapping):
             for key, item in value.items():
                 words += [flag.removesuffix("s"), f"{key}={_word(item)}"]

@@ -22,6 +22,11 @@ _MOST_ROWS = 200
 _MOST_HIGHLIGHTED = 200_000
 # For each kind of table: its heading, how to read it, and its plot.
 _FINDINGS: dict[str, tuple[str, str, Callable[[Result], Figure] | None]] = {
+    "periods": (
+        "Periods",
+        'Each period has a run of its own. A figure given as "below" is a bound, as no failure was found.',
+        plots.periods,
+    ),
     "sensitivities": (
         "Sensitivities",
         "An elasticity is the change of P in % as the number grows by 1%. ± is one standard error.",

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from scipy import special
 
 from rareflow.estimators import METHODS
-from rareflow.report import numbers
+from rareflow.report import numbers, periods
 from rareflow.report.numbers import chance, chances, count, fixed, number, percent, scientific
 from rareflow.results import Result, Sensitivity, Solution, Sweep
 
@@ -78,12 +78,14 @@ def _prior(found: Result) -> Lines:
     return [("before the evidence", f"{text}  (95% interval {' to '.join(ends)})" if ends else text)]
 
 
-def question(found: Result) -> Lines:
-    """The settings that change what is asked."""
+def question(found: Result, *others: Result) -> Lines:
+    """The settings that change what is asked. `others` were asked the same, at other values of a param."""
     lines = []
     if during := found.settings.get("during"):
         opens, closes = map(numbers.exact, during)
         lines.append(("window", f"first failure from {opens} to {closes}, given survival until {opens}"))
+    if hindsight := periods.hindsight([found, *others], "probability"):
+        lines.append(("hindsight", hindsight))
     if event := found.settings.get("event"):
         lines.append(("event", event))
     if (level := found.settings.get("level")) is not None:
@@ -120,22 +122,29 @@ def elasticity_error(found: Result, entry: Sensitivity) -> float | None:
 
 
 def tables(found: Result, most: int = _ROWS) -> list[Table]:
-    """Those that the result has data for, each cut to so many rows."""
-    whole = []
-    for kind, columns in _columns(found):
-        shown = {k: entry for k, entry in enumerate(columns) if set(entry[1]) - {numbers.MISSING}}
-        header = [title for title, _ in shown.values()]
-        rows = [list(row) for row in zip(*(cells for _, cells in shown.values()))]
-        if len(rows) > most:
-            rows[most:] = [[f"{len(rows) - most:,} more", *[""] * (len(header) - 1)]]
-        whole.append(Table(kind, header, rows, _CAVEATS.get(kind, "")))
-    return whole
+    """Those that the result has data for, each cut to so many rows. Any period may be the one that counts."""
+    caveats = _CAVEATS | {"curve": periods.hindsight([found], "curve"), "periods": periods.caveat([found])}
+    return [
+        _table(kind, columns, caveats.get(kind, ""), None if kind == "periods" else most)
+        for kind, columns in _columns(found)
+    ]
 
 
 _Columns = list[tuple[str, list[str]]]
 
 
+def _table(kind: str, columns: _Columns, caveat: str, most: int | None = None) -> Table:
+    shown = [(title, cells) for title, cells in columns if set(cells) - {numbers.MISSING}]
+    header = [title for title, _ in shown]
+    rows = [list(row) for row in zip(*(cells for _, cells in shown))]
+    if most is not None and len(rows) > most:
+        rows[most:] = [[f"{len(rows) - most:,} more", *[""] * (len(header) - 1)]]
+    return Table(kind, header, rows, caveat)
+
+
 def _columns(found: Result) -> Iterator[tuple[str, _Columns]]:
+    if found.periods:
+        yield "periods", periods.columns(found.periods)
     if found.sensitivities and found.probability:
         yield "sensitivities", _sensitivities(found)
     if len(found.importance) > 1 or found.failure_point:
@@ -244,12 +253,19 @@ def sweep_headline(swept: Sweep) -> Lines:
     calls, seconds = sum(found.calls for found in swept), sum(found.seconds for found in swept)
     methods = ", ".join(dict.fromkeys(found.method for found in swept))
     return [
-        *question(swept[0]),
+        *question(*swept),
         ("method", f"{methods}: {calls:,} calls, {seconds:.2f} s, seed {swept[0].seed}"),
     ]
 
 
-def sweep_table(swept: Sweep) -> Table:
+def sweep_tables(swept: Sweep) -> list[Table]:
+    if not (worst := swept._worst_periods()):
+        return [_points(swept)]
+    columns = [(swept.parameter, numbers.distinct(swept.values)), *periods.columns(worst, "worst period")]
+    return [_points(swept), _table("periods", columns, periods.caveat(swept))]
+
+
+def _points(swept: Sweep) -> Table:
     texts = chances([p for found in swept for p in (found.probability, *(found.interval or (None, None)))])
     rows = [
         [value, p, percent(found.cov), low, high, fixed(found.beta, 3), f"{found.calls:,}", found.status]
@@ -257,7 +273,7 @@ def sweep_table(swept: Sweep) -> Table:
             numbers.distinct(swept.values), swept, texts[::3], texts[1::3], texts[2::3]
         )
     ]
-    return Table("sweep", swept._table()[0], rows)
+    return Table("sweep", swept._table()[0][: len(rows[0])], rows)
 
 
 def sweep_warnings(swept: Sweep) -> list[str]:
@@ -281,7 +297,10 @@ def solution_headline(solved: Solution) -> Lines:
         if ends:
             lines.append(("95% interval", _range(*(None if end is None else next(texts) for end in ends))))
     beta = -float(special.ndtri(solved.target))
-    return [*lines, ("target probability", f"{chance(solved.target)}  (reliability index {fixed(beta, 3)})")]
+    lines.append(("target probability", f"{chance(solved.target)}  (reliability index {fixed(beta, 3)})"))
+    if solved.result.periods:
+        lines.append(("target is for", "the whole time, and NOT for each period: give one with --during"))
+    return lines
 
 
 def _range(low: str | None, high: str | None) -> str:

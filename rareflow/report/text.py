@@ -22,7 +22,8 @@ def result(found: Result, warnings: bool = True) -> str:
 
 
 def sweep(swept: Sweep, warnings: bool = True) -> str:
-    blocks = [_labelled(swept[0].model, summary.sweep_headline(swept)), _table(summary.sweep_table(swept))]
+    headline = _labelled(swept[0].model, summary.sweep_headline(swept))
+    blocks = [headline, *map(_table, summary.sweep_tables(swept))]
     return _joined(blocks, sweep_warnings(swept) if warnings else ())
 
 

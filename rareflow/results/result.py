@@ -38,6 +38,11 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def worst_period(periods: list[dict[str, Any]]) -> dict[str, Any]:
+    """The likeliest to fail. One with no estimate counts by its bound, so that it cannot pass for safe."""
+    return max(periods, key=lambda period: period["probability"] or (period["interval"] or (0, 1))[1])
+
+
 def data_frame(*args: Any, **keywords: Any) -> Any:
     try:
         import pandas
@@ -142,6 +147,11 @@ class Result:
         failure_mode_intervals: By named failure, the 95% interval of its probability, or None.
         curve: For a time-variant run: lists of "time", cumulative "probability" and "hazard", and the ends
             of their 95% bands: "low", "high", "hazard_low" and "hazard_high".
+        periods: With `every`: for each window, its "start" and "end"; the "probability" of a first failure
+            in it, given survival and the evidence known as it opens; and the "cov", "interval", "beta" and
+            "status" of that.
+        hindsight: If some figures rest on evidence from after their own time: which "figures", of
+            "probability", "curve" and "periods", and "until" when that evidence reads.
         discretization_bias: The estimated relative bias of the finest level or grid.
         discretization_bias_error: Its standard error.
         failed_calls: If any call gave no number: their "count", and the "bounds" of P with all of them
@@ -202,6 +212,8 @@ class Result:
     failure_mode_intervals: dict[str, list[float] | None] | None = None
     discretization_bias_error: float | None = None
     prior_interval: list[float] | None = None
+    periods: list[dict[str, Any]] | None = None
+    hindsight: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         details = self._details
@@ -291,6 +303,15 @@ class Result:
             >>> figure = result.plot_curve()
         """
         return _plots().curve(self)
+
+    def plot_periods(self) -> Figure:
+        """A Matplotlib figure of the probability in each window of `every`.
+
+        Examples:
+            >>> result = rf.estimate(rf.load("examples/corroding_pipe.rare"), every=10, cov=0.3, seed=1)
+            >>> figure = result.plot_periods()
+        """
+        return _plots().periods(self)
 
     def plot_levels(self) -> Figure:
         """A Matplotlib figure of how the corrections and their variances fall with the level.

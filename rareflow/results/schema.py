@@ -45,12 +45,21 @@ def _record(**keys: Shape) -> Shape:
     return lambda value: type(value) is dict and all(shape(value.get(key)) for key, shape in keys.items())
 
 
+def _whole_record(**keys: Shape) -> Shape:
+    """A key may be null, if its shape allows, but not left out."""
+    return lambda value: _record(**keys)(value) and keys.keys() <= value.keys()
+
+
 def _number(value: Any) -> bool:
     return type(value) in (int, float) and abs(value) <= sys.float_info.max
 
 
 def _probability(value: Any) -> bool:
     return _number(value) and 0 <= value <= 1
+
+
+def _status(value: Any) -> bool:
+    return value in get_args(Status)
 
 
 def _curve(value: Any) -> bool:
@@ -70,6 +79,15 @@ _text, _whole = _is(str), _is(int)
 # What was not finite is stored as null.
 _real = _maybe(_number)
 _point = _maybe(_by_name(_either(_real, _list(_real))))
+_period = _whole_record(
+    start=_number,
+    end=_number,
+    probability=_maybe(_probability),
+    cov=_real,
+    interval=_maybe(_list(_probability, 2)),
+    beta=_real,
+    status=_status,
+)
 _KEYS: dict[str, Shape] = {
     **dict.fromkeys(("format", "seed", "calls"), _whole),
     **dict.fromkeys(("version", "model", "method"), _text),
@@ -77,7 +95,7 @@ _KEYS: dict[str, Shape] = {
     **dict.fromkeys(("cov", "beta", "discretization_bias", "saving", "prior_probability"), _real),
     **dict.fromkeys(("alpha", "failure_point"), _point),
     **dict.fromkeys(("warnings", "checks"), _list(_text)),
-    "status": lambda value: value in get_args(Status),
+    "status": _status,
     "probability": _maybe(_probability),
     "interval": _maybe(_list(_number, 2)),
     "sensitivities": _by_name(
@@ -98,6 +116,7 @@ _KEYS: dict[str, Shape] = {
     "settings": _record(
         cov=_number,
         during=_maybe(_list(_number, 2)),
+        every=_real,
         event=_maybe(_text),
         set=_by_name(_number),
         options=_is(dict),
@@ -107,6 +126,8 @@ _KEYS: dict[str, Shape] = {
 _OPTIONAL_KEYS: dict[str, Shape] = {
     "failure_mode_intervals": _maybe(_by_name(_maybe(_list(_probability, 2)))),
     "discretization_bias_error": _real,
+    "periods": _maybe(lambda value: value != [] and _list(_period)(value)),
+    "hindsight": _maybe(_record(until=_number, figures=_list(_text))),
     "prior_interval": _maybe(_list(_probability, 2)),
 }
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rareflow.results.result import Result, data_frame, plain
+from rareflow.results.result import Result, data_frame, plain, worst_period
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,10 +38,18 @@ class Sweep(list[Result]):
             [value, r.probability, r.cov, *(r.interval or (None, None)), r.beta, r.calls, r.status]
             for value, r in zip(self.values, self)
         ]
+        if self[0].periods:
+            header += [f"worst_{key}" for key in ("start", "end", "probability", "low", "high")]
+            for row, worst in zip(rows, self._worst_periods()):
+                ends = worst["interval"] or (None, None)
+                row += [worst["start"], worst["end"], worst["probability"], *ends]
         return header, rows
 
+    def _worst_periods(self) -> list[dict[str, Any]]:
+        return [worst_period(result.periods) for result in self if result.periods]
+
     def to_pandas(self) -> Any:
-        """A `pandas.DataFrame` with a row for each value.
+        """A `pandas.DataFrame` with a row for each value. With `every`, it also has the worst period of each.
 
         Examples:
             >>> swept = rf.sweep(rf.load("examples/roof_truss.rare"), "limit", [0.028, 0.03], cov=0.2, seed=1)

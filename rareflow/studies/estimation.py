@@ -23,6 +23,7 @@ from rareflow.studies.findings.failure_point import failure_point_and_samples
 from rareflow.studies.findings.grid_effects import GridEffects
 from rareflow.studies.findings.modes import FailureModes
 from rareflow.studies.findings.sensitivities import sensitivities
+from rareflow.studies.periods import Periods, hindsight_of
 from rareflow.studies.run.conditional import ConditionalProbability, RatioFactor
 from rareflow.studies.run.preparation import Prepared, prepare
 from rareflow.studies.run.session import Session
@@ -54,6 +55,9 @@ def estimate(model: Model, /, **keywords: Unpack[Keywords]) -> Result:
         level: The level to answer for. By default, the finest.
         during: A window of time, as `(49, 50)` or `"49:50"`. P is then that of a first failure in the
             window, given survival until it opens.
+        every: A length of time. It adds `periods`: for each window of that length, the probability of a
+            first failure in it, given survival and the evidence known as it opens.
+        hindsight: With True, each of those windows is given all the evidence.
         sensitivities: Whether to find the derivative of P by each number of the model. By default, yes.
         workers: How many threads evaluate formulas (by default, one a core), or how many calls of a
             solver run at once (by default, one).
@@ -138,6 +142,8 @@ class Run:
     def __init__(self, session: Session, model: Model, prepared: Prepared, start: Start) -> None:
         self.session, self.model, self.prepared, self.start = session, model, prepared, start
         self.settings = prepared.settings
+        # Before any call, as windows that make no sense are an error.
+        self.windows = prepared.windows()
         probability = ConditionalProbability(session, prepared, start.warm_starts, start.explore)
         self.ratio = probability.run(self.settings.cov)
         self.cost = session.meter.cost - start.cost
@@ -239,6 +245,9 @@ class Run:
         prior = self._prior(warnings) if with_prior else None
         derivatives = self.sensitivities(warnings) if settings.sensitivities else Sensitivities()
         curve = self.grids.curve()
+        periods = Periods(session, self.prepared) if self.windows else None
+        if periods:
+            status, warnings = periods.worst_status(status), [*warnings, *periods.warnings()]
         return Result(
             format=FORMAT,
             version=__version__,
@@ -264,6 +273,8 @@ class Run:
             discretization_bias_error=self.grids.bias_error,
             saving=found.saving,
             curve=curve,
+            periods=periods.rows() if periods else None,
+            hindsight=hindsight_of(self.prepared, has_curve=curve is not None),
             prior_probability=prior.probability if prior else None,
             prior_interval=plain(interval_of(prior)) if prior else None,
             failed_calls=self.ratio.failed_calls,

@@ -13,7 +13,18 @@ def checked(model: Model, keywords: Keywords) -> Prepared:
     """Compile all that a run would, so that every error shows."""
     prepared = prepare(declarations(model), settings_for(declarations(model), keywords))
     prepared.compiled.check()
+    prepared.windows()
     return prepared
+
+
+def _periods(prepared: Prepared) -> list[str]:
+    if not (windows := prepared.windows()):
+        return []
+    count, start, end = len(windows), windows[0][0], windows[-1][1]
+    return [
+        f"{count} window{'s' * (count > 1)} from {start:g} to {end:g}, each given survival until it opens",
+        *prepared.calendar().describe(prepared.declared, prepared.settings),
+    ]
 
 
 def explain(model: Model, /, **keywords: Unpack[Keywords]) -> str:
@@ -44,6 +55,7 @@ def explain(model: Model, /, **keywords: Unpack[Keywords]) -> str:
     sections = {
         f"Transform: dimension {compiled.outline.dimensions[-1]} in standard normal space": lines.transform,
         "Event": lines.event,
+        "Periods": _periods(prepared),
         f"Method: {choice.method.name}": [choice.reason],
         "Sensitivities: dP/dθ = P · E[score | failure], where a score holds": lines.scores,
         "Warnings": warnings,

@@ -62,7 +62,7 @@ def sweep(model: Model, /, parameter: str, values: Iterable[float], **keywords: 
     # Every value is compiled first, so that a bad one costs no call. None is kept: each may hold a field's
     # whole expansion.
     for own in each:
-        prepare(declared, own)
+        prepare(declared, own).windows()
         leftovers.free()
     results, warm_starts = [], None
     with Session(settings) as session:

@@ -22,6 +22,9 @@ _ROUGH = 0.2
 # Shares of the target c.o.v. for the evidence, for survival, and for the complement of an earlier failure.
 # Variances add, so most of the target is left for the numerator, which is the rarest and so the dearest.
 _EVIDENCE_SHARE, _SURVIVAL_SHARE, _COMPLEMENT_SHARE = 0.6, 0.5, 0.3
+# The error of a survival that is handed from window to window grows as paths fail. Past this share of the
+# target, it is estimated anew.
+_MOST_HANDED_SHARE = 0.7
 # Of the budget that is left, a factor of the denominator pauses after the first share, so that the numerator
 # gets its turn, and then takes what that leaves. It pauses only between batches, so the second cuts it off.
 _PAUSING_SHARE, _MOST_SHARE = 0.35, 0.7
@@ -63,6 +66,28 @@ class RatioEstimate:
     # As the result has them.
     failed_calls: dict[str, Any] | None = None
     warm_starts: dict[Part, WarmStart] = field(default_factory=dict)
+    # The probability of all that is given.
+    denominator: float = 1.0
+
+
+@dataclass(frozen=True)
+class Survival:
+    """The probability of the evidence and of no failure so far, which one window hands to the next."""
+
+    probability: float
+    cov: float
+    # With measurements: the bound on their likelihood that it holds for, and whether they are very sharp.
+    likelihood_bound: float
+    thin: bool
+
+
+@dataclass(frozen=True)
+class Series:
+    """A run's place among consecutive windows that know the same evidence. Only their P is wanted."""
+
+    # This window, and those after it.
+    windows: int
+    survival: Survival | None
 
 
 class ConditionalProbability:
@@ -74,16 +99,22 @@ class ConditionalProbability:
         prepared: Prepared,
         warm_starts: Mapping[Part, WarmStart] | None = None,
         explore: bool = True,
+        series: Series | None = None,
     ) -> None:
         self.session, self.choice, self.method = session, prepared.choice, prepared.choice.method
         self.outline, self.problems = prepared.compiled.outline, prepared.problems(session)
         self.warm_starts, self.explore = dict(warm_starts or {}), explore
+        self.series, self._handed = series, series.survival if series else None
+        self._thin = False
         # The runs behind the ratio that is being estimated, by their part and whether they are a second try.
         self._drives: dict[tuple[Part, bool], Drive] = {}
 
     def _start(self, problem: ReviewProblem, part: Part, cov: float) -> Drive:
         method, options = self.choice.for_part(problem)
         goal = Goal(cov, options, self.warm_starts.get(part), self.explore)
+        if self.series and part == "failure" and problem.follows_survival:
+            before = self.problems.problem("before").timeline
+            goal = replace(goal, earlier=before.local if before else None)
         return self.session.start(method, problem, goal)
 
     def _factor(self, part: Part, cov: float, again: bool = False) -> RatioFactor:
@@ -117,8 +148,7 @@ class ConditionalProbability:
         if not self.outline.measured_values:
             return self._run_once(cov)
         with self.session.stoppable():
-            problem = self.problems.problem("evidence")
-            self.problems.bound_likelihood(first_bound(problem, self.session.stream()))
+            self.problems.bound_likelihood(self._first_bound())
         for _ in range(_BOUNDS):
             ratio, checked = self._run_once(cov), False
             if not ratio.estimate.probability:
@@ -128,13 +158,37 @@ class ConditionalProbability:
                 if not bounds:
                     return ratio
                 self.problems.bound_likelihood(max(bounds))
-                self.warm_starts, checked = {}, True
+                self.warm_starts, self._handed, checked = {}, None, True
             if not checked:
                 return replace(ratio, estimate=replace(ratio.estimate, finished=False))
         doubt = "The likelihood of the measurements seems to have no upper bound."
         return replace(ratio, estimate=replace(ratio.estimate, doubts=(doubt,)))
 
+    def _first_bound(self) -> float:
+        if self._handed:
+            return self._handed.likelihood_bound
+        return first_bound(self.problems.problem("evidence"), self.session.stream())
+
+    def survival_after(self, ratio: RatioEstimate) -> Survival | None:
+        """What is given as the next window opens, if this one's ratio tells that well enough."""
+        found, (main, *others), target = ratio.estimate, ratio.factors, self.session.settings.cov
+        if not found.finished or found.doubts:
+            return None
+        failing = found.probability or 0.0
+        if not failing and (not found.interval or found.interval[1] > target / _NEGLIGIBLE**2):
+            return None
+        if failing >= 1:
+            return None
+        # The relative error of what was given, less what has failed, from the independent errors of both.
+        cov = math.hypot(math.sqrt(_variance(others)), failing * (main.estimate.cov or 0.0)) / (1 - failing)
+        if cov > _MOST_HANDED_SHARE * target:
+            return None
+        bound = main.problem.likelihood_bound().value
+        return Survival(ratio.denominator * (1 - failing), cov, bound, self._thin)
+
     def _in_thin_layer(self, given: RatioFactor) -> bool:
+        if self._handed:
+            return self._handed.thin
         posterior = given.estimate.failures
         with self.session.stoppable():
             if self.outline.measured_values and posterior is not None:
@@ -149,7 +203,7 @@ class ConditionalProbability:
             return RatioEstimate(unknown, [RatioFactor(self.problems.problem(), unknown)], [])
         paused = any(drive.paused for drive in self._drives.values())
         spent = min(_variance(others), (_EVIDENCE_SHARE * cov) ** 2) if paused else _variance(others)
-        thin = bool(others) and self._in_thin_layer(others[0])
+        thin = self._thin = bool(others) and self._in_thin_layer(others[0])
         main = self._factor("failure", math.sqrt(max(cov**2 - spent, cov**2 / 4)))
         if paused and main.estimate.finished:
             resumed, probability = self._denominator(cov)
@@ -171,10 +225,17 @@ class ConditionalProbability:
             trace,
             self._failed_calls(main.estimate, cov, denominator),
             self.warm_starts,
+            denominator,
         )
 
     def _denominator(self, cov: float) -> tuple[list[RatioFactor], float | None]:
         """The probability of all that is given: the evidence, and survival until the window opens."""
+        if handed := self._handed:
+            known = Estimate(self.method.name, handed.probability, handed.cov, finished=True)
+            return [RatioFactor(self.problems.problem(), known, -1.0)], handed.probability
+        if self.series:
+            # What many windows share is worth more precision: this much makes their total cost least.
+            cov /= self.series.windows**0.25
         factors, given = [], 1.0
         if self.outline.has_evidence:
             factors = [self._given("evidence", _EVIDENCE_SHARE * cov)]

@@ -14,6 +14,7 @@ from rareflow.estimators import METHODS
 from rareflow.estimators.choice import Choice, choose, require_fit, uses_coarse_levels
 from rareflow.model.declarations import Declarations
 from rareflow.problem import InputValues, ProblemFamily
+from rareflow.studies.run.calendar import Calendar, Window
 from rareflow.studies.run.session import Session
 from rareflow.studies.run.settings import Settings, param_values
 
@@ -29,6 +30,20 @@ class Prepared:
 
     def problems(self, session: Session) -> ProblemFamily:
         return self.compiled.problems(_resources(session))
+
+    def calendar(self) -> Calendar:
+        """For an event that depends on time."""
+        return Calendar(self.compiled.life(), self.compiled.evidence_dates())
+
+    def windows(self) -> list[Window]:
+        """Those that `every` asks for, if it does."""
+        if self.settings.every is None:
+            if self.settings.hindsight:
+                raise ModelError("bad-setting", "hindsight is for periods", "ask for those with every")
+            return []
+        if not self.compiled.outline.in_time:
+            raise ModelError("bad-setting", "periods were asked for, but the event does not depend on time")
+        return self.calendar().windows(self.settings.every, self.settings.during)
 
 
 def _resources(session: Session) -> Resources:
@@ -48,8 +63,16 @@ def _levels_of(declared: Declarations, finest: int | None) -> tuple[int | None, 
     return tuple(range(level.first, (level.last if finest is None else finest) + 1))
 
 
-def prepare(declared: Declarations, settings: Settings, steps: Mapping[str, int] | None = None) -> Prepared:
-    """`steps` is for the grids that the model leaves open. Without it, the compiler chooses first ones."""
+def prepare(
+    declared: Declarations,
+    settings: Settings,
+    steps: Mapping[str, int] | None = None,
+    marks: tuple[float, ...] = (),
+) -> Prepared:
+    """`steps` is for the grids that the model leaves open. Without it, the compiler chooses first ones.
+
+    `marks` are further times that the grid must have.
+    """
     if not settings.extern and declared.externs:
         extern = declared.externs[0]
         raise ModelError(
@@ -66,6 +89,7 @@ def prepare(declared: Declarations, settings: Settings, steps: Mapping[str, int]
         event=settings.event,
         window=settings.during,
         steps=steps,
+        marks=marks,
     )
     outline = compiled.outline
     if in_time and not outline.in_time and (settings.during or method.needs == "time"):

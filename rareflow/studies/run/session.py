@@ -85,6 +85,11 @@ class Session:
     def __exit__(self, *exception: object) -> None:
         self.runner.__exit__(*exception)
 
+    @property
+    def is_spent(self) -> bool:
+        """Whether the whole budget is used up, or the user has interrupted. `stopped` may be of a ration."""
+        return self.meter.remaining < 1 or time.perf_counter() > self.meter.deadline
+
     def stream(self) -> np.random.Generator:
         """The generator of the next stage."""
         return np.random.Generator(np.random.SFC64(self._seeds.spawn(1)[0]))

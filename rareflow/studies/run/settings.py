@@ -41,6 +41,8 @@ class Keywords(TypedDict, total=False):
     event: str | None
     level: int | None
     during: tuple[float, float] | str | None
+    every: float | None
+    hindsight: bool | None
     sensitivities: bool | None
     workers: int | None
     scheduler: str | None
@@ -96,6 +98,10 @@ class Settings:
     during: tuple[float, float] | None = _setting(
         None, Allowed(_is_window, 'a window of time, such as (49, 50) or "49:50"'), in_a_file=True
     )
+    every: float | None = _setting(
+        None, between(0, math.inf, "a positive length of time, such as 1"), in_a_file=True
+    )
+    hindsight: bool = _setting(False, TRUTH, in_a_file=True)
     sensitivities: bool = _setting(True, TRUTH, in_a_file=True)
     on_error: OnError = _setting("stop", _ON_ERROR, in_a_file=True)
     set: Mapping[str, float] = _setting(

@@ -1,0 +1,57 @@
+"""What is said of the periods of `every`, and of any figure that rests on hindsight."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from rareflow.report.numbers import MISSING, chances, fixed, number, percent
+from rareflow.results import Result
+
+Period = Mapping[str, Any]
+
+_MEANING = "Each is of a first failure, given survival and the evidence known as the period opens."
+_HINDSIGHT = {
+    "probability": "given evidence from as late as {}, after the window opens. To plan by, use --every",
+    "curve": "Hindsight: at every time, the curve is given evidence from as late as {}. "
+    "To plan by, use --every.",
+    "periods": "Hindsight: the periods are all given evidence from as late as {}. "
+    "To plan by, use --every alone.",
+}
+# Enough to tell apart the ends of any two windows.
+_TIME_DIGITS = 12
+
+
+def hindsight(results: Iterable[Result], figure: str) -> str:
+    """The caveat of this figure, or nothing if in none of the results it rests on later evidence."""
+    uses = [found.hindsight for found in results if found.hindsight]
+    dates = [use["until"] for use in uses if figure in use["figures"]]
+    return _HINDSIGHT[figure].format(number(max(dates), 6)) if dates else ""
+
+
+def caveat(results: Iterable[Result]) -> str:
+    """What the periods are given."""
+    return hindsight(results, "periods") or _MEANING
+
+
+def span(period: Period) -> str:
+    return " to ".join(number(period[end], _TIME_DIGITS) for end in ("start", "end"))
+
+
+def columns(periods: Sequence[Period], title: str = "period") -> list[tuple[str, list[str]]]:
+    figures = [(period["probability"], *(period["interval"] or (None, None))) for period in periods]
+    texts = chances([figure for row in figures for figure in row])
+    probabilities, intervals = [], []
+    for (probability, _, upper), text, low, high in zip(figures, texts[::3], texts[1::3], texts[2::3]):
+        bound = f"below {high}" if upper and upper < 1 else "unknown"
+        probabilities.append(text if probability else bound)
+        intervals.append(f"{low} to {high}" if probability and upper else MISSING)
+    statuses = [period["status"] for period in periods]
+    return [
+        (title, [span(period) for period in periods]),
+        ("probability", probabilities),
+        ("95% interval", intervals),
+        ("c.o.v.", [percent(period["cov"]) for period in periods]),
+        ("β", [fixed(period["beta"], 3) for period in periods]),
+        *([("status", statuses)] if set(statuses) != {"converged"} else []),
+    ]
