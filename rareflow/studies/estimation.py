@@ -229,7 +229,8 @@ class Run:
             samples, convergence=convergence, model=self.model, source=declared.source, path=declared.path
         )
 
-    def result(self, with_prior: bool = True) -> Result:
+    def result(self, side_runs: bool = True) -> Result:
+        """`side_runs` are those for P before the evidence, and for the early part of the curve."""
         session, settings, found = self.session, self.settings, self.ratio.estimate
         status = status_of(found, settings.cov)
         warnings = self._first_warnings(status)
@@ -242,12 +243,14 @@ class Run:
             importance = self._importance()
         modes = FailureModes(session, self.prepared, self.problem).of(found, warnings)
         warnings += self.grids.warnings()
-        prior = self._prior(warnings) if with_prior else None
+        prior = self._prior(warnings) if side_runs else None
         derivatives = self.sensitivities(warnings) if settings.sensitivities else Sensitivities()
-        curve = self.grids.curve()
         periods = Periods(session, self.prepared) if self.windows else None
         if periods:
             status, warnings = periods.worst_status(status), [*warnings, *periods.warnings()]
+        curve, doubts = self.grids.curve(short_runs=side_runs)
+        if doubts:
+            status, warnings = "doubtful", [*doubts, *warnings]
         return Result(
             format=FORMAT,
             version=__version__,

@@ -70,7 +70,7 @@ def sweep(model: Model, /, parameter: str, values: Iterable[float], **keywords: 
             with session.rationed(min(1.0, _EVEN_SHARES / (len(each) - position + _EVEN_SHARES - 1))):
                 start = Start.now(session, warm_starts, explore=position == 0)
                 run = refined(session, model, prepare(declared, own), start)
-                results.append(_with_fewer_samples(run.result(with_prior=False), _SAMPLE_NUMBERS / len(each)))
+                results.append(_with_fewer_samples(run.result(side_runs=False), _SAMPLE_NUMBERS / len(each)))
             warm_starts = run.ratio.warm_starts
             del run, start
             leftovers.free()

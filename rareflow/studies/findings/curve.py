@@ -7,6 +7,7 @@ Feuer (1997), Confidence intervals for directly standardized rates, but with Jef
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -29,6 +30,8 @@ _LOWER_TAIL, _UPPER_TAIL = 0.025, 0.975
 _PRIOR_COUNT, _RULE_OF_THREE = 0.5, 3.0
 # Keeps the shape of a gamma finite where an exposure has no variance, as in a deterministic model.
 _LEAST_RELATIVE_VARIANCE = 1e-12
+# Early failures refute P if they raise it by so many standard errors, which chance does not.
+_REFUTING_ERRORS = 4
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,14 @@ class Exposures:
     def __init__(self, runs: Sequence[FirstFailures], shared_variance: float) -> None:
         """`runs` grow shorter. `shared_variance` is relative, and of a factor that all their P hold."""
         self.runs, self.shared_variance, self.unit = runs, shared_variance, runs[0].probability
-        self.whole = float(self._unscaled(np.zeros(1, int), np.full(1, runs[0].instants))[0][0])
+        # What all the runs together make of the whole life, and its c.o.v.
+        (whole,), (variance,) = self._unscaled(np.zeros(1, int), np.full(1, runs[0].instants))
+        self.whole, self._cov_of_whole = float(whole), math.sqrt(variance) / float(whole)
+
+    @property
+    def refutes_probability(self) -> bool:
+        """Whether the short runs found far more than the run of the whole life could miss by chance."""
+        return len(self.runs) > 1 and math.log(self.whole) > _REFUTING_ERRORS * self._cov_of_whole
 
     def _unscaled(self, starts: Array, ends: Array) -> tuple[Array, Array]:
         mass, variance = np.zeros(len(ends)), np.zeros(len(ends))

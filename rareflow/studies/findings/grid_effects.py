@@ -56,20 +56,26 @@ class GridEffects:
         """How many failing points a second look may take."""
         return max(_POINTS, round(1 / self.cov**2)) if self.problem.cheap else _POINTS_WITH_SOLVER
 
-    def curve(self) -> dict[str, list[Any]] | None:
-        """It makes calls of its own, for the early life."""
+    def curve(self, short_runs: bool) -> tuple[dict[str, list[Any]] | None, list[str]]:
+        """And the doubts that it casts on P. With `short_runs` it makes calls, for the early life."""
         timeline, found, numerator = (
             self.problem.timeline,
             self.ratio.estimate,
             self.ratio.factors[0].estimate,
         )
         if not (timeline and found.probability and numerator.probability and self.paths):
-            return None
+            return None, []
         life = FirstFailures(self.paths, len(timeline.times), found.probability, numerator.cov or 0.0)
         given, calls = numerator.probability / found.probability, self.cost / self.problem.cost
-        runs = with_short_runs(self.session, self.problem, life, given, calls)
+        runs = with_short_runs(self.session, self.problem, life, given, calls) if short_runs else [life]
         variance_of_given = max((found.cov or 0.0) ** 2 - life.cov**2, 0.0)
-        return curve(timeline.times, self.outline, found, Exposures(runs, variance_of_given))
+        exposures, doubts = Exposures(runs, variance_of_given), []
+        if exposures.refutes_probability:
+            doubts.append(
+                f"A run on the times up to {timeline.times[runs[1].instants - 1]:g} found failures that this "
+                f"one missed: P may be {exposures.whole:.3g} times as high. Try another method."
+            )
+        return curve(timeline.times, self.outline, found, exposures), doubts
 
     @cached_property
     def of_instants(self) -> Bias | None:

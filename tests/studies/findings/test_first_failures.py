@@ -30,9 +30,9 @@ def without_short_runs(monkeypatch, text, **settings):
     ids=["plain", "condition", "measurement", "window", "subset"],
 )
 def test_a_few_thousandths_of_p_have_a_narrow_band(evidence, settings, truth):
-    curve = run(WEAR + evidence, **settings).curve
-    value, low, high = (curve[key][-4] for key in ("probability", "low", "high"))
-    assert high < 3 * low
+    result = run(WEAR + evidence, **settings)
+    value, low, high = (result.curve[key][-4] for key in ("probability", "low", "high"))
+    assert result.status == "converged" and high < 3 * low
     assert abs(math.log(value / truth)) < Z * math.log(high / low) / (2 * 1.96)
 
 
@@ -40,6 +40,29 @@ def test_they_are_counted_and_limited_and_leave_p_alone(monkeypatch):
     plain, full = without_short_runs(monkeypatch, WEAR), run(WEAR)
     assert full.probability == plain.probability
     assert 0 < full.calls - plain.calls <= 100_000
+
+
+def test_a_sweep_makes_none(monkeypatch):
+    def calls():
+        model = rf.parse("param limit = 8\n" + WEAR.replace("8 -", "limit -"))
+        return rf.sweep(model, "limit", [8], seed=1, workers=1)[0].calls
+
+    allowed = calls()
+    monkeypatch.setattr(first_failures, "_MOST_SHORT_RUNS", 0)
+    assert calls() == allowed
+
+
+@pytest.mark.parametrize("method", ["subset", "moving-particles"])
+def test_an_early_mode_that_the_run_missed_makes_it_doubtful(method):
+    """The margin of the last instant leads these methods away from x, which holds nearly all of P."""
+    result = run(
+        "time t in [0, 10], steps=10\nx ~ Normal(0, 1)\ny ~ Normal(0, 1)\n"
+        "failure when max(10 * (x - 5), y - 6 - 100 * (10 - t)) > 0",
+        method=method,
+        cov=0.2,
+    )
+    assert result.probability < Phi(-5) / 10
+    assert result.status == "doubtful" and "up to 9 found failures that this one missed" in result.warnings[0]
 
 
 def test_the_end_of_the_budget_within_one_is_no_shortfall(monkeypatch):
