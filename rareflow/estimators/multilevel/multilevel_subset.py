@@ -11,6 +11,7 @@ import math
 from collections import defaultdict
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from rareflow.estimators.method import Method, calls_by_work
 from rareflow.estimators.multilevel.convergence import convergence_of
 from rareflow.estimators.multilevel.cost import CostBudget
 from rareflow.estimators.multilevel.finest_alone import on_finest_alone
+from rareflow.estimators.multilevel.hidden_modes import Subset, last_hiding
 from rareflow.estimators.multilevel.level_check import LevelCheck, Measured, check_levels
 from rareflow.estimators.options import BURN_IN, CORRELATION, LEVELS, P0, PARTICLES, RUNS
 from rareflow.estimators.splitting import splitting, subset
@@ -37,7 +39,7 @@ _CHAIN, _BURN_IN = 10, 10
 _NEARLY_NESTED = 0.95
 # Below this one, even chains with a burn-in do not find the rest of their subset.
 _DISJOINT = 0.05
-# Below this mean denominator, the result warns that the burn-in may not have sufficed.
+# Below this mean denominator, a burn-in may not restore each mode's share, so the coarser level is left out.
 _FAR_FROM_NESTED = 0.9
 # The product so far is noisy, and its subset need not hold the failure set. A bound is so many times it.
 _BOUND_FACTOR = 10
@@ -47,6 +49,13 @@ _RELATIVE_WORK = 0.75
 
 class _Parted(Exception):
     """The subsets of two levels hardly meet, or a coarse level cannot be climbed."""
+
+
+class _LeftOut(Exception):
+    """Some levels would bias P. `check` has those that remain, and the reason."""
+
+    def __init__(self, check: LevelCheck) -> None:
+        self.check = check
 
 
 class _Factors:
@@ -108,6 +117,8 @@ class _SubsetSampler:
         self.burn_in: dict[int, int] = {}
         self.records: defaultdict[int, _LevelRecord] = defaultdict(_LevelRecord)
         self.size = 0
+        # By position in the ladder, the first subset that a population had on that level.
+        self.subsets: dict[int, Subset] = {}
 
     def run(self, size: int, first: bool) -> Generator[Estimate, None, splitting.ParticleRun]:
         """One population: a subset on each level, then more on the finest until one is the failure set."""
@@ -143,12 +154,17 @@ class _SubsetSampler:
         climb.chains = size // _CHAIN
         seeds = cloud.take(np.flatnonzero(inside)[spread_over(climb.chains, int(inside.sum()), self.rng)])
         record = self.records[position]
+        entered = Subset(self.ladder[position], climb.threshold)
         if refined:
             thresholds = (threshold_before, climb.threshold)
             climb.cloud, nested = self._chains_after_change(position, seeds, thresholds, climb.walker)
             record.denominator += size * factors.apply(nested, climb.cloud.ancestors, climb.chains, -1)
+            by_chain = nested.reshape(_CHAIN, -1).mean(axis=0)
+            error = float(by_chain.std()) / math.sqrt(climb.chains)
+            entered = replace(entered, nested=float(nested.mean()), error=error)
         elif climb.threshold > 0 or position < len(self.ladder) - 1:
             climb.cloud = Cloud.join([seeds, *climb.walker.walk(seeds, climb.threshold, _CHAIN - 1)])
+        self.subsets.setdefault(position, entered)
         record.log += size * math.log(factors.product / product_before)
         record.variance += size**2 * (factors.by_chain - variance_before)
         return True
@@ -190,43 +206,87 @@ class _SubsetSampler:
             for position, record in self.records.items()
         }
 
-    def warnings(self) -> tuple[str, ...]:
-        lowest = min(record.denominator for position, record in self.records.items() if position) / self.size
-        if lowest >= _FAR_FROM_NESTED:
-            return ()
-        return (
-            f"Subsets on neighbouring levels are far from nested (a denominator of {lowest:.2f}), "
-            "which can bias P downwards. Leave out the coarsest levels.",
-        )
+    def far_from_nested(self) -> dict[int, float]:
+        """The mean denominators that are too low, by the position of the coarser of their two levels."""
+        means = {position - 1: record.denominator / self.size for position, record in self.records.items()}
+        return {
+            position: mean for position, mean in means.items() if position >= 0 and mean < _FAR_FROM_NESTED
+        }
 
 
 def run(problem: Problem, goal: Goal, rng: np.random.Generator) -> Iterator[Estimate]:
     spending = CostBudget(problem, goal)
     level_check = check_levels(problem, rng, goal.options.get("levels"))
-    if len(level_check.levels) > 1:
+    while len(level_check.levels) > 1:
         try:
             yield from _on_levels(level_check, spending, goal, rng)
             return
+        except _LeftOut as left_out:
+            level_check = left_out.check
         except _Parted:
             level_check = level_check.warning(
                 "The subsets of one level could not be carried over to the next."
             )
+            break
     yield from on_finest_alone(subset.run(problem, goal, rng), NAME, level_check)
+
+
+class _Review:
+    """Leaves out the levels that would bias P. Those that the user has `chosen` stay, with a remark."""
+
+    def __init__(self, level_check: LevelCheck, sampler: _SubsetSampler, chosen: bool) -> None:
+        self.level_check, self.sampler, self.chosen = level_check, sampler, chosen
+
+    def warnings(self) -> tuple[str, ...]:
+        """From the denominators of all populations so far."""
+        low = self.sampler.far_from_nested()
+        if not low:
+            return ()
+        finding = (
+            f"Subsets on neighbouring levels are far from nested (a denominator of {min(low.values()):.2f}), "
+            "which can bias P downwards."
+        )
+        return (self._leave_out(max(low), finding),)
+
+    @cached_property
+    def doubts(self) -> tuple[str, ...]:
+        """From scouts in the subsets of the first population."""
+        subsets, probe = list(self.sampler.subsets.values()), self.level_check.probe
+        assert probe is not None
+        position = last_hiding(subsets, probe, self.sampler.rng)
+        if position is None:
+            return ()
+        hiding, finest = subsets[position].level.level, subsets[-1].level.level
+        finding = f"Level {hiding} hides part of a mode in which level {finest} fails, which would bias P."
+        return (self._leave_out(position, finding),)
+
+    def _leave_out(self, position: int, finding: str) -> str:
+        """Raises `_LeftOut` for the levels up to this position; or if they were chosen, advises it."""
+        kept = self.level_check.levels[position + 1 :]
+        if self.chosen:
+            return f"{finding} Leave out the levels below {kept[0].level}."
+        check = replace(self.level_check, levels=kept)
+        raise _LeftOut(check.warning(f"{finding} The run starts from level {kept[0].level}."))
 
 
 def _on_levels(
     level_check: LevelCheck, spending: CostBudget, goal: Goal, rng: np.random.Generator
 ) -> Iterator[Estimate]:
     sampler, convergence = _SubsetSampler(level_check.levels, goal, rng), None
+    review = _Review(level_check, sampler, chosen=LEVELS.name in goal.options)
     for estimate in splitting.repeat(NAME, spending.problem, goal, _PILOT, sampler.run):
+        if estimate.probability or estimate.finished:
+            estimate = replace(estimate, warnings=review.warnings())
+            if convergence is None:
+                # In case the budget ends before the scouts are back.
+                yield level_check.added_to(replace(estimate, finished=False), sampler.measured())
+            estimate = replace(estimate, doubts=review.doubts)
         if not estimate.probability or estimate.failures is None:
             yield level_check.added_to(estimate, {})
             continue
         convergence = convergence or convergence_of(level_check.levels, estimate.failures)
         probability = min(estimate.probability, 1.0)
-        estimate = convergence.added_to(
-            replace(estimate, probability=probability, warnings=sampler.warnings())
-        )
+        estimate = convergence.added_to(replace(estimate, probability=probability))
         estimate = level_check.added_to(estimate, sampler.measured())
         work = _RELATIVE_WORK * splitting.work(probability)
         yield spending.with_saving(estimate, work / estimate.cov**2) if estimate.cov else estimate
