@@ -133,6 +133,15 @@ def time_steps(repeats: int) -> Iterator[Row]:
     yield row("the beam's peak MB at 6,400 steps", fine_peak, f"{coarse_peak:.0f} MB at 640", most=1000)
 
 
+def space(repeats: int) -> Iterator[Row]:
+    field = "{} x in [0, 20]\nF(x) ~ {}(Normal(0, 1), corr=exp(-lag(x)^2))\nfailure when {} > 4.5"
+    over_space, over_time = (
+        min(timing.estimate(field.format(*words)).seconds for _ in range(repeats))
+        for words in (("space", "Field", "maximum(F, x)"), ("time", "Process", "F"))
+    )
+    yield ratio("the maximum over space / the same over time", over_space, over_time, "s", most=2)
+
+
 def _solver_model(solver: str, call: str) -> str:
     inputs = "a ~ Normal(0, 1)\nb ~ Normal(0, 1)"
     return f"{inputs}\nextern solver = {solver}\nfailure when solver({call}) > 5"
@@ -174,6 +183,7 @@ MEASURES = {
     "start-up": start_up,
     "compiling": compiling,
     "time-steps": time_steps,
+    "space": space,
     "workers": workers,
     "command": command,
 }

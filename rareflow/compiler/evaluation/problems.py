@@ -226,7 +226,7 @@ class CompiledProblem(ReviewProblem):
         return Inputs(self.compiled, self.runtime)
 
     def typical_field_values(self, sample: Failures, most: int) -> dict[str, float]:
-        return typical_field_values(self.compiled, self.runtime, sample, most, self.opens)
+        return typical_field_values(self.compiled, self.runtime, sample, most, self.opens, self.cost)
 
     def quantities(self) -> Sequence[Quantity]:
         return quantities(self.compiled)

@@ -144,7 +144,8 @@ class CompiledSites(Sites):
         self.static = len(self._inputs) + self._fixed.shape[1]
         self.dimension = self.static + len(view.processes)
         # The evaluator takes the rows of u as far as any is static, and then the fields' values.
-        needed = np.concatenate([self._inputs, np.flatnonzero(self._fixed.any(axis=1))])
+        read = [view.layout.used(reading.field) for reading in readings_elsewhere(view)]
+        needed = np.concatenate([self._inputs, *read])
         evaluator.static = int(needed.max(initial=-1)) + 1
         self._values = CompiledInstantSpace(evaluator, window)
         # Of shape (fields, sites, directions), and the standard deviation that is left.
