@@ -178,3 +178,23 @@ def test_a_solver_gets_no_lines():
     result = rf.estimate(model, seed=1)
     assert {entry.method for entry in result.sensitivities.values()} == {"score"}
     assert result.calls == rf.estimate(model, seed=1, sensitivities=False).calls
+
+
+def test_a_sum_of_many_skewed_inputs_has_no_bias():
+    """Directions that were fitted to their own lines' normals made it 16% too large."""
+    model = rf.parse("x[100] ~ Exponential(rate=1)\nparam c = 135\nfailure when sum(x) > c")
+    exact = -135 * stats.gamma.pdf(135, 100) / stats.gamma.sf(135, 100)
+    entries = [rf.estimate(model, seed=seed).sensitivities["c"] for seed in range(12)]
+    assert {entry.method for entry in entries} == {"lines"}
+    error = np.linalg.norm([entry.elasticity_error for entry in entries]) / len(entries)
+    assert abs(np.mean([entry.elasticity for entry in entries]) - exact) <= ERRORS * error
+
+
+def test_a_face_that_runs_beside_the_lines_is_in_the_error_bar():
+    known = Known(
+        XY + "param a = 4\nparam b = -2\nfailure when x > a and y > b",
+        lambda mean, a, b: Phi(mean - a) * Phi(-b),
+        {"x.mean": 0.5, "a": 4, "b": -2},
+    )
+    for seed in range(15):
+        assert_elasticities(rf.estimate(rf.parse(known.text), seed=seed), known)
