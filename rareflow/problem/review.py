@@ -59,6 +59,17 @@ class Quantity(ABC):
     reaches_solver: bool = False
     reaches_jump: bool = False
     reaches_field: bool = False
+    # It is compared, rounded or counts pulses, with nothing random, and so may lie exactly on a step of P.
+    reaches_step: bool = False
+    # If it moves a jump or a peak along a grid, the change that moves it by one cell; else 0.
+    grid_cell: float = 0.0
+    # Why no change of it can show its effect, if that is so. With this or a cell, it also `reaches_jump`.
+    obstacle: str = ""
+
+    @property
+    def unsized(self) -> bool:
+        """Whether it is a param at 0, whose `scale` is a mere guess."""
+        return self.kind == "param" and not self.value
 
     @property
     @abstractmethod

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from rareflow.compiler.compiled import Compiled
+from rareflow.compiler.derivatives.grid_moves import GridMoves, is_fixed_jump
 from rareflow.compiler.lowering.lowering import Lowering, traits_of
 from rareflow.compiler.lowering.scopes import COMPONENT
 from rareflow.compiler.lowering.variant import Perturbation
@@ -20,6 +22,7 @@ from rareflow.model.declarations import (
     Correlation,
     Field,
     Input,
+    Measurement,
     Param,
     Uncertain,
     member_name,
@@ -78,6 +81,12 @@ def _statement_nodes(statement: Correlation | CopulaPair) -> list[Node]:
     return [statement.value] if isinstance(statement.value, Node) else list(statement.value)
 
 
+def _ends(seen: Measurement) -> dict[str, Node]:
+    """The arguments that place the ends of a likelihood's support, if a sample can lie beyond one."""
+    ends = {key: node for key, node in seen.arguments.items() if role(seen.distribution, key) == "support"}
+    return ends if any(node.random for node in (seen.values, *ends.values())) else {}
+
+
 class _Reach:
     """Where in the event each declaration has an effect."""
 
@@ -99,6 +108,7 @@ class _Reach:
             arg for node in everything if Trait.CALLS_SOLVER in traits_of(node) for arg in node.args
         )
         jumps = [node.args[0] for node in everything if Trait.JUMPS in traits_of(node)]
+        jumps += [node.args[1] for node in everything if node.op == "item"]
         # A score cannot see a jump, even one inside the argument of a distribution.
         self.direct |= _owners((node for node in jumps if node.random), through_distributions=False)
         jumps += [
@@ -107,6 +117,17 @@ class _Reach:
             if isinstance(node.value, Uncertain) and is_discrete(node.value.distribution)
         ]
         self.jump = _owners(node for node in jumps if node.random)
+        for seen in declared.measurements:
+            if ends := _ends(seen):
+                self.jump |= _owners([seen.values, *ends.values()])
+        fixed_jumps = [node for node in everything if is_fixed_jump(node)]
+        pulses = [owner for owner in self.fields if owner.duration]
+        self.step = _owners(fixed_jumps)
+        if pulses or any(node.coordinates for node in fixed_jumps):
+            self.step |= _owners(place for node in everything if node.op == "at" for place in node.args[1:])
+        counting = [node for f in pulses for c in f.coordinates for node in (f.duration, c.start, c.end)]
+        self.step |= _owners(node for node in counting if node)
+        self.grid_moves = GridMoves(compiled, reachable([*roots, *of_fields]))
         statements: list[Correlation | CopulaPair] = [*declared.correlations, *declared.copulas]
         self.statements = [
             s for s in statements if sum(len(layout.of(member)) > 0 for member in s.members) > 1
@@ -128,6 +149,10 @@ class _Reach:
             bool(changed & self.solver),
             bool(changed & self.jump),
         )
+        if isinstance(quantity.owner, Measurement):
+            quantity.reaches_jump |= quantity.key in _ends(quantity.owner)
+        if isinstance(quantity.owner, Param):
+            self._mark_steps(quantity, quantity.owner)
         members = [owner for statement in quantity.statements for owner, _ in statement.members]
         scored = [owner for owner, _ in quantity.arguments]
         quantity.moves_boundary |= (
@@ -145,6 +170,18 @@ class _Reach:
             )
         )
         return quantity
+
+    def _mark_steps(self, quantity: WrittenNumber, param: Param) -> None:
+        """Jumps that are the same for every sample, so that the samples do not smooth them."""
+        with np.errstate(all="ignore"):
+            cell = self.grid_moves.cell(param, quantity.scale)
+        if math.isinf(cell):
+            quantity.obstacle = "it moves jumps between the points of a grid, so P changes with it in steps"
+        else:
+            quantity.grid_cell = cell
+        quantity.reaches_step = param in self.step
+        if quantity.obstacle or quantity.grid_cell:
+            quantity.reaches_jump = quantity.moves_boundary = True
 
 
 def quantities(compiled: Compiled) -> list[WrittenNumber]:

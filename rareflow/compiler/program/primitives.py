@@ -15,7 +15,7 @@ import numpy as np
 from rareflow.compiler.program import steps
 from rareflow.compiler.program.steps import Step
 from rareflow.compiler.program.terms import Axis, Primitive, Term, Trait, union
-from rareflow.distributions import is_discrete
+from rareflow.distributions import is_discrete, role
 from rareflow.model.declarations import Extern, Field, Uncertain
 from rareflow.model.expressions.operations import OPERATIONS
 from rareflow.model.graph import Named, Node
@@ -197,7 +197,13 @@ class MarginalValue(Distributed):
 
 
 class LogDensity(Distributed):
-    """The log-density of measured values."""
+    """The log-density of measured values. It jumps where one of them passes an end of the support."""
+
+    def traits(self, term: Term) -> Trait:
+        values, *arguments = term.args
+        keys = self.owner.arguments
+        ends = [arg for key, arg in zip(keys, arguments) if role(self.owner.distribution, key) == "support"]
+        return Trait.JUMPS if values.random or any(end.random for end in ends) else Trait.NONE
 
 
 class PeakDensity(Distributed):

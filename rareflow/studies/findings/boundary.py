@@ -8,14 +8,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from rareflow.estimators.common.noise import noise_along
 from rareflow.problem import Array, Failures, ReviewProblem, is_defined, is_measured
+from rareflow.studies.findings import rounding
 
-# A margin is an atom if more points than this share it, and more than one in so many of all.
-_CHANCE_TIES, _ATOM_ONE_IN = 2, 200
 # If atoms hide this share of the points, the rest say too little of the comparison behind them.
 _MASKED_SHARE = 0.3
 # The kernel is a parabola, which fewer points cannot fix.
@@ -29,10 +29,18 @@ _WIDTH_POWER = 1 / 7
 # The width is halved, so often at most, while that moves the estimate by this many squared standard errors
 # and leaves enough points to judge by: the density then has a feature near the limit state.
 _HALVINGS, _MOVED, _FEWEST_IN_KERNEL = 3, 12, 30
+# The kernel's height at the limit state, and its mean square over points of exponential depth.
+_AT_EDGE, _MEAN_SQUARE = 9, 13
+# Well above so many points under the kernel, their own scatter can be trusted.
+_SMALL_SAMPLE = 40
+# The share of the kernel's noise that is left as bias, even where a control removes the noise itself.
+_BIAS = 0.05
 # A margin is flat at 0 if the shallowest of so many parts of the points has this share of the usual slope.
 _SHALLOW_ONE_IN, _FLAT = 10, 0.2
 # A control whose mean is this many standard errors from 0 refutes the kernel.
 _REFUTED = 5
+# Noise is the median of so many measurements, as one of them may cross a jump or miss the solver's mode.
+_NOISE_LINES = 3
 _TINY = 1e-300
 
 
@@ -45,11 +53,30 @@ class Mean:
     covariance: float = 0.0
 
 
+# By the name of a number: the derivative of ln P, and how it was found.
+Derivatives = dict[str, tuple[Mean, str]]
+
+
 def mean_given_failure(sample: Failures, values: Array) -> Mean:
     shares = sample.shares
     value = float(shares @ values)
     by_group, mass = np.bincount(sample.groups, shares * (values - value)), np.bincount(sample.groups, shares)
     return Mean(value, float(by_group @ by_group), float(by_group @ mass))
+
+
+def _doubt(shares: Array, heights: Array) -> float:
+    """The variance that points under a kernel of width 1, at these heights of it, do not show.
+
+    Most of the variance comes from the rare points at the very edge. A small sample that lacks them has both
+    too low a value and too low an error. So take the mean square that such points have, and one more of them.
+    """
+    if not len(shares):
+        return 0.0
+    squares = shares**2
+    usual, shown = _MEAN_SQUARE * float(squares.sum()), float(squares @ heights**2)
+    count = float(shares.sum() ** 2 / squares.sum())
+    lacking = max(usual - shown, 0.0) + _AT_EDGE**2 * float(squares.sum()) / count
+    return lacking / (1 + (count / _SMALL_SAMPLE) ** 2) + _BIAS**2 * usual
 
 
 class Boundary:
@@ -80,11 +107,28 @@ class Boundary:
         return np.subtract(moved, margins, out=np.full(len(moved), fill), where=before & after)
 
     @cached_property
+    def noise(self) -> float:
+        """The standard deviation of the error that a solver's rounding or tolerance leaves in a margin."""
+        if self.problem.exact:
+            return 0.0
+
+        def margins(row: int, points: Array) -> Array:
+            instants = None if self.instants is None else np.full(len(points), self.instants[row])
+            return self.problem.margin_at(points, instants)
+
+        points = self.sample.points
+        rows = np.linspace(0, len(points) - 1, _NOISE_LINES).astype(int)
+        found = [noise_along(partial(margins, row), points[row], points[row]) for row in rows]
+        return float(np.median([noise.size if noise else 0.0 for noise in found]))
+
+    @cached_property
+    def _ties(self) -> rounding.Ties:
+        return rounding.ties(self.sample, may_be_rounded=not (self.problem.exact or self.problem.stepped))
+
+    @cached_property
     def on_atom(self) -> Array:
         """Points whose margin many different points share: they have no density to give."""
-        _, distinct = np.unique(self.sample.points.sum(axis=1), return_index=True)
-        values, counts = np.unique(self.sample.margins[distinct], return_counts=True)
-        return np.isin(self.sample.margins, values[counts > max(_CHANCE_TIES, len(distinct) // _ATOM_ONE_IN)])
+        return np.isin(self.sample.margins, self._ties.atoms)
 
     @cached_property
     def depth(self) -> float:
@@ -98,25 +142,44 @@ class Boundary:
         hidden = self.on_atom & (slopes == 0) & is_defined(self.sample.margins)
         return bool(self.sample.shares @ hidden > _MASKED_SHARE or (self.sample.margins[hidden] == 0).any())
 
+    def meets_steps(self, slopes: Array) -> bool:
+        """Whether P answers these slopes by a step: at once, or behind a solver as its next value is passed.
+
+        Between two steps a formula's P is truly flat. A solver may only have rounded a slope away.
+        """
+        moved, margins = slopes != 0, self.sample.margins
+        if self.problem.exact or not moved.any():
+            return bool((self.on_atom & moved & (margins == 0)).any())
+        return bool((self.on_atom & moved & (margins == margins[moved].max())).any())
+
     def response(self, slopes: Array) -> Array:
         """Values whose mean given failure is d ln P, for these derivatives of the margin."""
+        return self.response_and_doubt(slopes)[0]
+
+    def response_and_doubt(self, slopes: Array) -> tuple[Array, float]:
+        """The response, and a variance of its mean that its own scatter does not show.
+
+        `Unmeasurable` if a solver has rounded the margins too coarsely for the kernel.
+        """
         shares = self.sample.shares
         rows = np.flatnonzero((slopes != 0) & ~self.on_atom)
         values = np.zeros(len(slopes))
         if len(rows) < _FEWEST_RESPONDING or self.probability >= 1:
-            return values
+            return values, 0.0
         size = np.abs(slopes[rows])
         # A few far steeper points need a width of their own, or the kernel would smooth them away.
         steep = np.abs(slopes) > _STEEP * np.quantile(size, _USUAL_SLOPES)
         if np.count_nonzero(steep & ~self.on_atom) >= _FEWEST_RESPONDING:
-            return self.response(slopes * steep) + self.response(slopes * ~steep)
-        exits = np.maximum(-self.sample.margins[rows], 0) / size
+            first, second = (self.response_and_doubt(slopes * part) for part in (steep, ~steep))
+            return first[0] + second[0], first[1] + second[1]
+        depths, steps = rounding.unrounded(self.sample.margins[rows], self._ties.rounded)
+        exits = depths / size
         order = np.argsort(exits)
         weights = (shares[rows] * np.minimum(size, np.quantile(size, _USUAL_SLOPES)))[order]
         count = weights.sum() ** 2 / (weights @ weights)
         # The width that balances the kernel's bias against its noise, for a depth that is about exponential.
-        depths = min(_WIDEST, _WIDTH * (_AT_POINTS / count) ** _WIDTH_POWER)
-        share = -math.expm1(-depths) * min(1.0, 1 / self.probability - 1)
+        span = min(_WIDEST, _WIDTH * (_AT_POINTS / count) ** _WIDTH_POWER)
+        share = -math.expm1(-span) * min(1.0, 1 / self.probability - 1)
         width = max(
             float(
                 exits[order][min(np.searchsorted(np.cumsum(weights), share * weights.sum()), len(rows) - 1)]
@@ -137,22 +200,33 @@ class Boundary:
             if gap.value**2 <= _MOVED * gap.variance or np.count_nonzero(narrower) < _FEWEST_IN_KERNEL:
                 break
             values, width = narrower, width / 2
-        return values
+        under_kernel = values != 0
+        rounding.check_steps(steps / (width * float(np.median(size))), int(under_kernel.sum()), _AT_EDGE)
+        return values, _doubt(shares[under_kernel], values[under_kernel] * width) / width**2
 
-    def control(self, step: float) -> Array | None:
-        """Values with mean 0 that share most of the kernel's noise, at one call a point.
-
-        For a shift of all points, the exact answer is known from the score, and the kernel gives it too.
-        None if that shows the kernel to be unsound, as it is for a margin that is flat at 0, such as x^3.
-        """
+    @cached_property
+    def _shifts(self) -> Array:
+        """For each point, the unit vector towards the centre of the points that are independent of it."""
         sample = self.sample
         shifts = np.zeros(sample.points.shape)
         for half in (sample.groups % 2 == 0, sample.groups % 2 == 1):
             if (~half).any():
                 centre = np.average(sample.points[~half], axis=0, weights=sample.weights[~half])
                 shifts[half] = centre / max(float(np.linalg.norm(centre)), _TINY)
-        slopes = self.change(self.problem, sample.points + step * shifts) / step
-        control = self.response(slopes) - np.einsum("nd,nd->n", shifts, sample.points)
+        return shifts
+
+    def shifted(self, step: float) -> Array:
+        """The points, moved so many standard deviations further into failure."""
+        return self.sample.points + step * self._shifts
+
+    def control(self, slopes: Array) -> Array | None:
+        """Values with mean 0 that share most of the kernel's noise, from the slopes of `shifted` points.
+
+        For a shift of all points, the exact answer is known from the score, and the kernel gives it too.
+        None if that shows the kernel to be unsound, as it is for a margin that is flat at 0, such as x^3.
+        """
+        sample = self.sample
+        control = self.response(slopes) - np.einsum("nd,nd->n", self._shifts, sample.points)
         check, shallow = (
             mean_given_failure(sample, control),
             np.argsort(-sample.margins)[: 1 + len(sample) // _SHALLOW_ONE_IN],

@@ -1,23 +1,19 @@
-"""Sensitivities from how the limit state moves when one number is changed by a small step."""
+"""How fast one number moves the margin, by a difference whose step suits the number and a solver's noise."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from rareflow.errors import ModelError, RareflowError
-from rareflow.problem import Array, Design, Estimate, Failures, Quantity, ReviewProblem
-from rareflow.studies.findings.boundary import Boundary, Mean
+from rareflow.problem import Array, Quantity, ReviewProblem
+from rareflow.studies.findings.omissions import LOST_IN_NOISE, Unmeasurable
 
-# Of a run's cost, what differences may add: with formulas, and with a solver.
-_FORMULA_SHARE, _SOLVER_SHARE = 0.5, 0.25
-# With fewer failing points, too few lie near the limit state to show its density.
-_FEWEST_POINTS = 40
-# First steps, as shares of a number's scale. A field's expansion is exact to fewer digits than a formula, and
-# a solver to fewer still. An argument's scale is often a spread, and so smaller than a param's own value.
+# First steps, as shares of a number's scale. A field's expansion is exact to fewer digits than a formula.
+# A solver's noise may call for more. An argument's scale is often a spread, and so smaller than a param's.
 _FORMULA_STEP, _FIELD_STEP, _SOLVER_STEP, _SOLVER_ARGUMENT_STEP = 1e-6, 1e-4, 1e-3, 1e-2
 # The least and the most that a step should change ln P: above the rounding, and below the bending.
 _FORMULA_EFFECTS, _SOLVER_EFFECTS = (1e-10, 1e-2), (3e-3, 1.0)
@@ -26,219 +22,133 @@ _MOST_POINTS = 0.99
 # How often a step is rescaled. One that is too large aims at this share of the highest effect, but shrinks
 # by no more than this factor at once, and stays large enough to change the number's last digits.
 _RESCALINGS, _AIM, _MOST_SHRINKING, _LAST_DIGITS = 4, 0.1, 1e-8, 1e-14
-# Formulas are cheap enough for this many points, however short the run was.
-_FORMULA_POINTS = 200
-# Points for a number that costs the solver no call; fewer in time, where each takes a whole path.
-_FREE_POINTS, _FREE_PATHS = 20_000, 100
-# The shift of the points for the control, in standard deviations.
-_EXACT_SHIFT, _SOLVER_SHIFT = 1e-6, 1e-2
-# An effect on fewer points has no variance to go by. Three is the 95% bound on a count that was seen as 0.
-_FEWEST_FEELING, _UNSEEN_POINTS = 5, 3
-# Counting takes four margins a point, and about two more to find its step, on so many of the points.
-_COUNTING_CALLS, _TRIAL_POINTS = 6, 48
-# Its first and its widest step, as shares of the scale; and the widest for a param at 0, which has none.
-_FIRST_COUNTING_STEP, _WIDEST_COUNTING_STEP, _UNSIZED_STEP = 3e-3, 0.2, 1e12
-_TRIALS, _UNSIZED_TRIALS = 5, 16
-# The share of the points that a step should turn safe: enough to count, and still in proportion to the step.
-_FEW_LEAVE, _LEAVING, _MANY_LEAVE = 0.08, 0.13, 0.2
-# Where none or most leave, their share says nothing of the right step, which then changes by these factors.
-_MOST_LEAVE, _GROWTH, _SHRINKAGE = 0.6, 8.0, 0.05
-# Half a step turns about half as many points safe. Outside this range, with enough to tell, P has steps.
-_IN_PROPORTION, _ENOUGH_TO_TELL = (0.25, 0.85), 20
+# A solver's noise alone changes some margins by 3.5 times its size. A step must do this much, and aims at
+# more. The errors of many points average out, so that a wider step would only cut the corners of a system.
+_CLEAR_OF_NOISE, AIM_ABOVE_NOISE = 5.0, 12.0
+# How far ln P moves for a change of a leading number by its scale: about β² for a param, and β for a spread.
+PARAM_EFFECT, ARGUMENT_EFFECT = 12.0, 3.0
+# Noise may widen a step up to this share of the scale. Beyond so many first steps, it is taken both ways.
+_WIDEST_STEP, _ONE_SIDED = 0.15, 5
+# An error of this size in the change of ln P over a number's whole scale shows in no table.
+_NEGLIGIBLE = 1e-3
+_JUMPS = "the limit state jumps at this value"
 
-# By the name of a number: the derivative of ln P, and how it was found.
-Derivatives = dict[str, tuple[Mean, str]]
+# From a problem with one number changed, how far that moves the margin at each of some points.
+Change = Callable[[ReviewProblem], Array]
+
+
+class _Attempt(NamedTuple):
+    """A difference: its signed step, its slopes, and by how much the step moves ln P."""
+
+    step: float
+    slopes: Array
+    effect: float
+
+
+class Differences:
+    """Of the margin at some points, by one number. `depth` is a change that would move P e-fold."""
+
+    def __init__(
+        self, problem: ReviewProblem, quantity: Quantity, change: Change, depth: Array | float, noise: float
+    ) -> None:
+        self.problem, self.quantity, self.change, self.depth = problem, quantity, change, depth
+        # As an effect on ln P. Outside the solver, both sides of a difference have the same error.
+        self.noise = noise / float(np.min(depth)) if quantity.reaches_solver else 0.0
+        self.lowest, self.highest = _SOLVER_EFFECTS if quantity.reaches_solver else _FORMULA_EFFECTS
+        self.highest = max(self.highest, 2 * AIM_ABOVE_NOISE * self.noise)
+        self.widest = math.inf if quantity.unsized else _WIDEST_STEP * quantity.scale
+        if quantity.reaches_solver:
+            share = _SOLVER_ARGUMENT_STEP if quantity.kind == "argument" else _SOLVER_STEP
+        else:
+            share = _FIELD_STEP if quantity.reaches_field else _FORMULA_STEP
+        self.least_step = share * quantity.scale
+
+    def _effect(self, changes: Array) -> float:
+        effects = np.nan_to_num(np.abs(changes) / self.depth, nan=1e300)
+        return float(np.quantile(effects, _MOST_POINTS, method="higher"))
+
+    def attempt(self, step: float) -> _Attempt:
+        try:
+            moved = self.problem.perturbed(self.quantity, step)
+        except RareflowError:
+            if self.quantity.reaches_step:
+                raise
+            # At the edge of its range.
+            moved, step = self.problem.perturbed(self.quantity, -step), -step
+        changes = self.change(moved)
+        return _Attempt(step, changes / step, self._effect(changes))
+
+    def settled(self) -> _Attempt:
+        """A number's own size says little of a good step, and nothing if it is 0.
+
+        So the step is rescaled until its effect is neither lost in rounding or noise, nor so large that it
+        bends.
+        """
+        quantity = self.quantity
+        usual = PARAM_EFFECT if quantity.kind == "param" else ARGUMENT_EFFECT
+        clearing = AIM_ABOVE_NOISE * self.noise / usual * quantity.scale
+        found = self.attempt(min(max(self.least_step, clearing), self.widest))
+        for _ in range(_RESCALINGS):
+            step = abs(found.step)
+            if found.effect > self.highest:
+                shrinking = max(_AIM * self.highest / found.effect, _MOST_SHRINKING)
+                found = self.attempt(max(step * shrinking, _LAST_DIGITS * abs(quantity.value)))
+                continue
+            if not (wider := self._wider(found)) > step:
+                break
+            try:
+                widened = self.attempt(wider)
+            except RareflowError:
+                break
+            if widened.effect > self.highest:
+                # More than in proportion: so large a step wakes a mode that has no say at this value.
+                break
+            found = widened
+        if found.effect > self.highest:
+            raise ModelError("jump", _JUMPS)
+        return found
+
+    def _wider(self, found: _Attempt) -> float:
+        """The step to try next if this one did too little, else 0."""
+        quantity, step = self.quantity, abs(found.step)
+        # A wide step would cost a solver's calls, or cross a step of P.
+        free = quantity.kind == "param" and not (quantity.reaches_solver or quantity.reaches_step)
+        if found.effect <= self.lowest and (free or quantity.unsized):
+            return step * math.sqrt(self.highest / self.lowest) * 3
+        if self.is_drowned(found):
+            return min(step * AIM_ABOVE_NOISE * self.noise / max(found.effect / 2, self.noise), self.widest)
+        return 0.0
+
+    def matters(self, step: float) -> bool:
+        """Whether the noise in a difference of this step could show in the result."""
+        return self.noise * self.quantity.scale > _NEGLIGIBLE * abs(step) or self.quantity.unsized
+
+    def is_drowned(self, found: _Attempt) -> bool:
+        return found.effect < _CLEAR_OF_NOISE * self.noise and self.matters(found.step)
+
+    def slopes(self, found: _Attempt) -> Array:
+        """From the other side too, if this side alone could mislead."""
+        wide = self.noise > 0 and abs(found.step) > _ONE_SIDED * self.least_step
+        if not (wide or self.quantity.reaches_step):
+            return found.slopes
+        other = self.attempt(-found.step)
+        gap = self._effect((other.slopes - found.slopes) * found.step)
+        agreeing = self.lowest + 2 * _CLEAR_OF_NOISE * self.noise + max(found.effect, other.effect) / 2
+        if self.quantity.reaches_step and gap > agreeing:
+            raise ModelError("jump", _JUMPS)
+        return (found.slopes + other.slopes) / 2
 
 
 def margin_slopes(
-    problem: ReviewProblem,
-    quantity: Quantity,
-    change: Callable[[ReviewProblem], Array],
-    depth: Array | float,
+    problem: ReviewProblem, quantity: Quantity, change: Change, depth: Array | float, noise: float = 0.0
 ) -> Array:
-    """The derivative of the margin by a forward difference. `depth` is a change that would move P e-fold.
+    """The derivative of the margin at many points, by a difference.
 
-    A number's own size says little of a good step, and nothing if it is 0: so the step is rescaled until
-    its effect is neither lost in rounding nor so large that it bends. A solver prints few digits.
+    `depth` is a change of the margin that would move P e-fold, and `noise` the error of a solver's margin.
     """
-
-    def attempt(step: float) -> tuple[float, Array, float]:
-        try:
-            moved = problem.perturbed(quantity, step)
-        except RareflowError:
-            # At the edge of its range.
-            moved, step = problem.perturbed(quantity, -step), -step
-        changes = change(moved)
-        effects = np.nan_to_num(np.abs(changes) / depth, nan=1e300)
-        return abs(step), changes / step, float(np.quantile(effects, _MOST_POINTS, method="higher"))
-
-    if quantity.reaches_solver:
-        share = _SOLVER_ARGUMENT_STEP if quantity.kind == "argument" else _SOLVER_STEP
-        lowest, highest = _SOLVER_EFFECTS
-    else:
-        share = _FIELD_STEP if quantity.reaches_field else _FORMULA_STEP
-        lowest, highest = _FORMULA_EFFECTS
-    step, slopes, effect = attempt(share * quantity.scale)
-    for _ in range(_RESCALINGS):
-        if effect > highest:
-            step, slopes, effect = attempt(
-                max(step * max(_AIM * highest / effect, _MOST_SHRINKING), _LAST_DIGITS * abs(quantity.value))
-            )
-            continue
-        if effect > lowest or quantity.kind != "param" or (quantity.reaches_solver and quantity.value):
-            break
-        try:
-            wider = attempt(step * math.sqrt(highest / lowest) * 3)
-        except RareflowError:
-            break
-        if wider[2] > highest:
-            # More than in proportion: so large a step wakes a mode that has no say at this value.
-            break
-        step, slopes, effect = wider
-    if effect > highest:
-        raise ModelError("jump", "the limit state jumps at this value")
-    return slopes
-
-
-def at_design_points(
-    problem: ReviewProblem,
-    design: Design,
-    quantities: Sequence[Quantity],
-    found: Derivatives,
-    missing: dict[str, str],
-) -> None:
-    margins, depths = problem.margin(design.contacts), 1 / np.maximum(np.abs(design.influences), 1e-300)
-    for quantity in quantities:
-        if quantity.reaches_jump and not problem.outline.smooth:
-            missing[quantity.name] = "it moves a jump of the limit state, which a design point cannot show"
-            continue
-        try:
-            slopes = margin_slopes(
-                problem, quantity, lambda moved: moved.margin(design.contacts) - margins, depths
-            )
-            found[quantity.name] = Mean(float(design.influences @ slopes)), "design-point"
-        except RareflowError as error:
-            missing[quantity.name] = _no_small_change(error)
-
-
-def _no_small_change(error: RareflowError) -> str:
-    return f"the model does not allow a small change ({error.message})"
-
-
-def by_differences(
-    problem: ReviewProblem,
-    estimate: Estimate,
-    quantities: Sequence[Quantity],
-    run_calls: float,
-    found: Derivatives,
-    missing: dict[str, str],
-) -> None:
-    """`run_calls` is the run's cost, in calls of this level."""
-    failures, probability = estimate.failures, estimate.probability
-    assert failures is not None and probability is not None
-    paying = [quantity for quantity in quantities if quantity.reaches_solver or problem.cheap]
-    whole_path = problem.calls_per_sample if problem.timeline and failures.history is None else 0
-    calls_each = (
-        1
-        + whole_path
-        + sum(
-            _COUNTING_CALLS * problem.calls_per_sample if quantity.reaches_jump else 1 for quantity in paying
-        )
-    )
-    affordable = (_FORMULA_SHARE if problem.cheap else _SOLVER_SHARE) * run_calls / calls_each
-    count = int(min(max(affordable, _FORMULA_POINTS * problem.cheap), problem.meter.remaining / calls_each))
-    if count < _FEWEST_POINTS:
-        advice = (
-            "a tighter target makes room for it"
-            if affordable < _FEWEST_POINTS and not problem.cheap
-            else "the budget has no room for it"
-        )
-        missing |= {
-            quantity.name: f"it would take {_FEWEST_POINTS * calls_each:,} further calls, and {advice}"
-            for quantity in paying
-        }
-        paying = []
-    # A change outside the solver costs none of its calls, so it can use every sample.
-    free = [quantity for quantity in quantities if not (quantity.reaches_solver or problem.cheap)]
-    for group, size in ((free, _FREE_PATHS if problem.timeline else _FREE_POINTS), (paying, count)):
-        if group:
-            _on_boundary(
-                Boundary(problem, failures.thinned(size), probability), group, group is paying, found, missing
-            )
-
-
-def _on_boundary(
-    boundary: Boundary,
-    quantities: Sequence[Quantity],
-    controlled: bool,
-    found: Derivatives,
-    missing: dict[str, str],
-) -> None:
-    problem = boundary.problem
-    stepped = bool(boundary.on_atom.any())
-    smooth = controlled and problem.outline.smooth and not stepped
-    control = boundary.control(_EXACT_SHIFT if problem.exact else _SOLVER_SHIFT) if smooth else None
-    flat = smooth and control is None
-    for quantity in quantities:
-        try:
-            if quantity.reaches_jump or flat or (stepped and quantity.reaches_solver):
-                values, method = _across_jumps(boundary, quantity), "difference"
-            else:
-                slopes = margin_slopes(problem, quantity, boundary.change, boundary.depth)
-                tied = boundary.on_atom & (boundary.sample.margins == 0) & (slopes != 0)
-                values, method = None if tied.any() else boundary.response(slopes), "boundary"
-                if values is not None and boundary.is_masked(slopes):
-                    values, method = _across_jumps(boundary, quantity), "difference"
-        except RareflowError as error:
-            missing[quantity.name] = _no_small_change(error)
-            continue
-        if values is None:
-            missing[quantity.name] = "P changes with it in steps"
-            continue
-        mean = boundary.mean(values, control)
-        if method == "difference" and values.any():
-            # A point that leaves counts 3 or -1 units, with even odds. A run with few threes must not
-            # claim a small error for its low value.
-            unit, shares = np.abs(values[values != 0]).min(), boundary.sample.shares[values != 0]
-            mean = replace(mean, variance=max(mean.variance, 4 * float(unit**2 * shares @ shares)))
-        if np.count_nonzero(values) < _FEWEST_FEELING and not boundary.on_atom.all():
-            # Hardly a sample feels it, which does not make it exactly 0. Allow for three that would, at
-            # the elasticity of about β² that a mode has to its own numbers.
-            unseen = _UNSEEN_POINTS * float(boundary.sample.shares @ boundary.sample.shares)
-            elasticity = 1 - 2 * math.log(boundary.probability)
-            mean = replace(mean, variance=mean.variance + (unseen * elasticity / quantity.scale) ** 2)
-        if quantity.name not in found or mean.variance < found[quantity.name][0].variance:
-            found[quantity.name] = mean, method
-
-
-def _across_jumps(boundary: Boundary, quantity: Quantity) -> Array | None:
-    """Count the points that leave the failure set at two steps either way, and extrapolate to none.
-
-    What enters the set at +h is, to first order, what leaves it at -h.
-    """
-    sample: Failures = boundary.sample
-
-    def leaving(step: float, rows: Array | slice = slice(None)) -> tuple[Array, Array]:
-        down, up = (
-            boundary.problem.perturbed(quantity, sign * step).margin(sample.points[rows]) > 0
-            for sign in (-1, 1)
-        )
-        return down.astype(float), up.astype(float)
-
-    few = np.arange(len(sample))[:: max(1, len(sample) // _TRIAL_POINTS)]
-    # A param at 0 has no size of its own to go by.
-    unsized = quantity.kind == "param" and not quantity.value
-    step = _FIRST_COUNTING_STEP * quantity.scale
-    widest = _UNSIZED_STEP if unsized else _WIDEST_COUNTING_STEP * quantity.scale
-    for _ in range(_UNSIZED_TRIALS if unsized else _TRIALS):
-        share = float(np.mean(sum(leaving(step, few))))
-        if _FEW_LEAVE <= share <= _MANY_LEAVE or (step == widest and share < _FEW_LEAVE):
-            break
-        step = min(
-            widest, step * (_GROWTH if not share else _LEAVING / share if share < _MOST_LEAVE else _SHRINKAGE)
-        )
-    near, far = leaving(step), leaving(2 * step)
-    counts = [float(np.sum(sum(side))) for side in (near, far)]
-    if counts[1] > _ENOUGH_TO_TELL and not _IN_PROPORTION[0] < counts[0] / counts[1] < _IN_PROPORTION[1]:
-        return None
-    return (4 * (near[0] - near[1]) - (far[0] - far[1])) / (2 * step)
+    differences = Differences(problem, quantity, change, depth, noise)
+    found = differences.settled()
+    # If not one rounded margin among many has moved, that is an answer.
+    if found.effect and differences.is_drowned(found):
+        raise Unmeasurable(LOST_IN_NOISE)
+    return differences.slopes(found)
