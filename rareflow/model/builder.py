@@ -394,7 +394,12 @@ class Model:
 
     @with_usage
     def extern(
-        self, solver: AnySolver, name: str | None = None, *, vectorized: bool = True
+        self,
+        solver: AnySolver,
+        name: str | None = None,
+        *,
+        vectorized: bool = True,
+        thread_safe: bool = False,
     ) -> Callable[..., Expr]:
         """Make a solver callable on handles.
 
@@ -403,6 +408,7 @@ class Model:
             name: Its name in messages and reports. By default it is that of the function.
             vectorized: Whether a Python function takes arrays with a row for each sample. If not, it is
                 called once for each.
+            thread_safe: Whether one process may run several calls of a Python function at once.
 
         Returns:
             A function of handles and numbers. Index its result if the solver has several outputs.
@@ -418,7 +424,7 @@ class Model:
                 raise ModelError("wrong-type", "an extern is a function, a command(...) or a umbridge(...)")
             label = getattr(solver, "__name__", "solver")
             has_state = not inspect.isfunction(solver)
-            solver = solvers.function(solver, vectorized=vectorized)
+            solver = solvers.function(solver, vectorized=vectorized, thread_safe=thread_safe)
         else:
             label, has_state = "solver", False
         declared = self._declared

@@ -54,6 +54,7 @@ class Runner:
             raise ModelError("bad-solver-setting", "give an executor or a scheduler, not both")
         # All evaluations, those of a batch that was cut short too; and how many of them the store served.
         self.answered = self.reused = 0
+        self.warnings: list[str] = []
         self._workers = workers
         self._executor = executor
         self._scheduler = scheduler
@@ -84,6 +85,11 @@ class Runner:
     def has_values(self) -> bool:
         """Whether every solver that was asked has given a number at least once."""
         return all(history.outputs is not None for history in self._histories.values())
+
+    def warn(self, text: str) -> None:
+        """For the result, which says each thing once."""
+        if text not in self.warnings:
+            self.warnings.append(text)
 
     def seed(self, proposed: int) -> int:
         """The store's first seed, so that a run without --seed resumes. Without a store, `proposed`."""

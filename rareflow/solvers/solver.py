@@ -35,6 +35,8 @@ class Job(ABC):
 
     # Python code holds the interpreter's lock; for waiting on a program or a server, threads suffice.
     needs_process = False
+    # Whether one process may run several of its calls at once.
+    thread_safe = True
 
     @abstractmethod
     def run(self, call: Call) -> Reply:

@@ -281,7 +281,7 @@ class Run:
             prior_probability=prior.probability if prior else None,
             prior_interval=plain(interval_of(prior)) if prior else None,
             failed_calls=self.ratio.failed_calls,
-            warnings=list(dict.fromkeys(warnings)),
+            warnings=list(dict.fromkeys([*warnings, *session.runner.warnings])),
             checks=self._checks(),
             settings=plain(settings.reproducing()),
             _details=self._details(samples),

@@ -10,6 +10,7 @@ import threading
 import traceback
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -28,8 +29,23 @@ _NOT_THE_USERS = (f"{Path(errors.__file__).parent}{os.sep}", "<frozen", importli
 _LOADING = threading.RLock()
 
 
+@dataclass(frozen=True)
+class _Settings:
+    vectorized: bool
+    thread_safe: bool
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            require(isinstance(value, bool), name, "true or false", value)
+
+
 def python(
-    path: PathName, function: str, *, vectorized: bool = True, directory: PathName | None = None
+    path: PathName,
+    function: str,
+    *,
+    vectorized: bool = True,
+    thread_safe: bool = False,
+    directory: PathName | None = None,
 ) -> Solver:
     """A function in a Python file as a solver. The file may import the modules beside it.
 
@@ -41,6 +57,7 @@ def python(
         vectorized: Whether the function takes a batch of n samples. It then gets arrays of shape (n,), or
             (n, k) for a vector, and returns shape (n,) or (n, outputs). Otherwise it gets one sample, and
             returns a number or a list.
+        thread_safe: Whether one process may run several of its calls at once.
         directory: The folder that `path` is relative to. By default, the working directory.
 
     Returns:
@@ -62,26 +79,25 @@ def python(
         >>> folder.cleanup()
     """
     require(isinstance(function, str) and function.isidentifier(), "function", "a name", function)
-    return _FileSolver(existing(path, directory, "python"), function, vectorized)
+    return _FileSolver(existing(path, directory, "python"), function, _Settings(vectorized, thread_safe))
 
 
-def function(callable: Callable[..., Any], *, vectorized: bool = True) -> Solver:
+def function(callable: Callable[..., Any], *, vectorized: bool = True, thread_safe: bool = False) -> Solver:
     """Any callable, closures and notebook functions included."""
     require(builtins.callable(callable), "solver", "a function", callable)
-    return _CallableSolver(callable, vectorized)
+    return _CallableSolver(callable, _Settings(vectorized, thread_safe))
 
 
 class _PythonSolver(Solver):
     takes_fields = True
 
-    def __init__(self, vectorized: bool) -> None:
-        require(isinstance(vectorized, bool), "vectorized", "true or false", vectorized)
-        self.slow = not vectorized
+    def __init__(self, settings: _Settings) -> None:
+        self._settings, self.slow = settings, not settings.vectorized
 
 
 class _FileSolver(_PythonSolver):
-    def __init__(self, path: Path, name: str, vectorized: bool) -> None:
-        super().__init__(vectorized)
+    def __init__(self, path: Path, name: str, settings: _Settings) -> None:
+        super().__init__(settings)
         self._path = path
         self._name = name
 
@@ -92,12 +108,12 @@ class _FileSolver(_PythonSolver):
         """Any call may fit: only importing the file would tell."""
 
     def prepare(self) -> Job:
-        return _FileJob(self.describe(), not self.slow, self._path, self._name)
+        return _FileJob(self.describe(), self._settings, self._path, self._name)
 
 
 class _CallableSolver(_PythonSolver):
-    def __init__(self, target: Callable[..., Any], vectorized: bool) -> None:
-        super().__init__(vectorized)
+    def __init__(self, target: Callable[..., Any], settings: _Settings) -> None:
+        super().__init__(settings)
         self._target = target
 
     def describe(self) -> str:
@@ -107,15 +123,15 @@ class _CallableSolver(_PythonSolver):
         _check_signature(self._target, self.describe(), positional, keywords)
 
     def prepare(self) -> Job:
-        return _CallableJob(self.describe(), not self.slow, self._target)
+        return _CallableJob(self.describe(), self._settings, self._target)
 
 
 class _PythonJob(Job):
     needs_process = True
 
-    def __init__(self, description: str, vectorized: bool) -> None:
+    def __init__(self, description: str, settings: _Settings) -> None:
         self._description = description
-        self._vectorized = vectorized
+        self._vectorized, self.thread_safe = settings.vectorized, settings.thread_safe
 
     @abstractmethod
     def load(self) -> Callable[..., Any]: ...
@@ -164,8 +180,8 @@ class _PythonJob(Job):
 
 
 class _CallableJob(_PythonJob):
-    def __init__(self, description: str, vectorized: bool, target: Callable[..., Any]) -> None:
-        super().__init__(description, vectorized)
+    def __init__(self, description: str, settings: _Settings, target: Callable[..., Any]) -> None:
+        super().__init__(description, settings)
         self._target = target
 
     def load(self) -> Callable[..., Any]:
@@ -186,8 +202,8 @@ class _CallableJob(_PythonJob):
 
 
 class _FileJob(_PythonJob):
-    def __init__(self, description: str, vectorized: bool, path: Path, name: str) -> None:
-        super().__init__(description, vectorized)
+    def __init__(self, description: str, settings: _Settings, path: Path, name: str) -> None:
+        super().__init__(description, settings)
         self._name = name
         self._folder = str(path.parent)
         # Not the file's own name, which may be that of a library that it imports.
