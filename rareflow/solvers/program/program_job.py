@@ -8,7 +8,6 @@ import itertools
 import math
 import os
 import shutil
-import signal
 import socket
 import tempfile
 from pathlib import Path
@@ -17,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from rareflow.errors import RunError
+from rareflow.solvers import system
 from rareflow.solvers.calls import Call
 from rareflow.solvers.program.command_line import Command
 from rareflow.solvers.program.output import read_values
@@ -95,19 +95,15 @@ class ProgramJob(Job):
         command = self._command
         words = [filled for word in self._files.words for filled in fill_word(word, values)]
         try:
-            status = self._supervisor.run(words, folder, command.timeout)
+            status = self._supervisor.run(words, folder, os.environ, command.timeout)
         except OSError as error:
             if error.filename != words[0]:
                 raise
             raise _cannot_start(command, words[0], error) from None
         if status is None:
             return FailedCall("solver-timeout", f"timed out: it did not finish in {command.timeout:g} s")
-        if status < 0:
-            return FailedCall(
-                "solver-crashed", f"was killed by signal {-status} ({signal.strsignal(-status)})"
-            )
         if status:
-            return FailedCall("solver-crashed", f"ended with exit code {status}")
+            return FailedCall("solver-crashed", system.ending(status))
         path = folder / (command.output or STDOUT)
         if not path.is_file():
             listed = ", ".join(sorted(set(os.listdir(folder)) - {STDOUT, STDERR})[:20]) or "nothing"
