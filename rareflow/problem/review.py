@@ -179,7 +179,7 @@ class ReviewProblem(Problem):
 
     @abstractmethod
     def typical_field_values(self, sample: Failures, most: int) -> dict[str, float]:
-        """By process or field, its median over at most so many points, where it is most unusual in space.
+        """By process or field, its median over at most so many points, at its worst place in space.
 
         A value that depends on time is taken at the worst instant, and left out if the sample has no history.
         """
