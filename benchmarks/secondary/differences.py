@@ -350,7 +350,13 @@ def behind_a_solver(rng: Generator) -> Known:
 
 def _trial(generate: Callable[[Generator], Known], number: int) -> list[Figure]:
     known = generate(np.random.default_rng(number))
-    return known.figures(rf.estimate(known.model, seed=number, workers=1))
+    # A sweep of one point is `estimate` without the side runs for the curve and for P before the evidence,
+    # which would take most of the time.
+    threshold = "c" if "c" in known.numbers else "limit"
+    (result,) = rf.sweep(
+        known.model, threshold, [known.numbers[threshold]], sensitivities=True, seed=number, workers=1
+    )
+    return known.figures(result)
 
 
 TRIALS: dict[str, Trial] = {
