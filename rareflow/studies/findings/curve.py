@@ -50,10 +50,17 @@ class FirstFailures:
         return self.paths.history.first_failure
 
     @cached_property
+    def _group_shares(self) -> Array:
+        return np.bincount(self.paths.groups, self.paths.shares)
+
+    @property
     def typical_share(self) -> float:
         """That of one independent failure: 1 over their effective number."""
-        by_group = np.bincount(self.paths.groups, self.paths.shares)
-        return float(by_group @ by_group)
+        return float(self._group_shares @ self._group_shares)
+
+    @property
+    def largest_share(self) -> float:
+        return float(self._group_shares.max())
 
     def between(self, starts: Array, ends: Array) -> tuple[Array, Array]:
         """The share of the failures from each start up to its end, and its variance, in units of P."""
@@ -98,15 +105,17 @@ class Exposures:
         mass, variance = self._unscaled(starts, ends)
         return mass / self.whole, variance / self.whole**2
 
-    def _unseen(self, ends: Array) -> Array:
-        """What a failure that no path shows would weigh, in spans that end here."""
+    def _unseen(self, ends: Array) -> tuple[Array, Array]:
+        """What a failure that no path shows would weigh in spans that end here: typically, and at most."""
         covering = np.sum([ends <= run.instants for run in self.runs], axis=0) - 1
-        return np.array([run.typical_share * run.probability / self.unit for run in self.runs])[covering]
+        shares = np.array([(run.typical_share, run.largest_share) for run in self.runs])
+        sizes = np.array([run.probability / self.unit for run in self.runs])
+        return (sizes * shares[:, 0])[covering], (sizes * shares[:, 1])[covering]
 
     def of(self, starts: Array, ends: Array) -> tuple[Array, Array, Array]:
         """The exposure and its interval. That has no upper end where nothing may have survived."""
         origin, unit = np.zeros_like(starts), self.unit
-        mass, variance = self.failing(starts, ends)
+        (mass, variance), (typical, heaviest) = self.failing(starts, ends), self._unseen(ends)
         before, variance_before = self.failing(origin, starts)
         after, variance_after = self.failing(origin, ends)
         # The paths cannot tell fewer survivors than this from none.
@@ -119,7 +128,8 @@ class Exposures:
         # The delta method, with the covariance of the two ends from the variance of their difference.
         survivors = unit * mass * (variance_after / leaving - variance_before / entering)
         variance = np.maximum(variance + survivors, 0.0) / (entering * leaving)
-        low, high = _gamma_interval(exposure, variance, self._unseen(ends) / leaving)
+        low, high = _gamma_interval(exposure, variance, typical / leaving)
+        high = np.where(mass > 0, high, _RULE_OF_THREE * heaviest / leaving)
         return unit * exposure, unit * low, np.where(endless, np.inf, unit * high)
 
 
@@ -138,7 +148,7 @@ def _gamma_interval(total: Array, variance: Array, unseen: Array) -> tuple[Array
     with np.errstate(all="ignore"):
         seen = variance / total
         low, high = quantile(seen, _LOWER_TAIL), quantile(np.maximum(seen, unseen), _UPPER_TAIL)
-    return np.fmin(low, total), np.where(total > 0, np.fmax(high, total), _RULE_OF_THREE * unseen)
+    return np.fmin(low, total), np.fmax(high, total)
 
 
 def curve(times: Array, outline: Outline, found: Estimate, exposures: Exposures) -> dict[str, list[Any]]:

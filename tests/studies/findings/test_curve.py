@@ -58,6 +58,12 @@ def test_no_failure_gives_the_rule_of_three():
     assert 100 * first_exposure([1] * 100, [1.0] * 100, 1e-6) == pytest.approx([0, 0, 3], rel=1e-3)
 
 
+def test_the_bound_counts_on_the_heaviest_path():
+    """A minor mode has few paths, and heavy ones, so it may well have none in some step."""
+    high = first_exposure([1] * 91, [1.0] * 90 + [10.0], 1e-6)[2]
+    assert high == pytest.approx(3 * 10 / 100, rel=1e-3)
+
+
 def test_a_few_light_failures_do_not_rule_out_a_heavy_one():
     value, _, high = first_exposure([0] * 30 + [1] * 100, [1e-4] * 30 + [1.0] * 100, 1e-6)
     assert value == pytest.approx(3e-5, rel=1e-3) and high > 0.02
