@@ -22,6 +22,9 @@ CALLS_A_LINE = 12
 # The places on a line of length 1. The square roots shift each within its own slot, and share no period.
 _PLACES = (np.arange(CALLS_A_LINE) + 0.7 * (np.sqrt([2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37]) % 1)) / 12
 _PLACES = _PLACES - _PLACES.mean()
+# As many again, for a closer look: once in 100 times, twelve calls show under half of the noise.
+_MORE_PLACES = (np.arange(CALLS_A_LINE) + np.sqrt([41, 43, 47, 53, 59, 61, 67, 71, 73, 79, 83, 89]) % 1) / 12
+_MORE_PLACES = _MORE_PLACES - _MORE_PLACES.mean()
 # In standard deviations. The first line crosses several steps of three digits, and is short enough for a
 # polynomial to follow a smooth margin to nine. The others serve only if it shows too few different values.
 _LENGTHS, _FEWEST_VALUES = (0.3, 1.2, 4.0), 5
@@ -29,7 +32,7 @@ _LENGTHS, _FEWEST_VALUES = (0.3, 1.2, 4.0), 5
 _FEWEST_NUMBERS, _HIGHEST_DEGREE = 9, 5
 # A higher degree has explained more than noise if it shrinks the residual by this factor; a kink, by the
 # second, which is larger since it has many places to try.
-_GAIN_OF_DEGREE, _GAIN_OF_KINK = 1.4, 30.0
+_GAIN_OF_DEGREE, _GAIN_OF_KINK = 1.4, 10.0
 
 
 @dataclass(frozen=True)
@@ -61,12 +64,18 @@ def noise_near(problem: Problem, point: Array, mode: int = WHOLE) -> Noise | Non
     """
     if problem.exact:
         return Noise(0.0, math.nan)
-    direction = point if point.any() else np.sqrt(1.0 + np.arange(len(point)))
-    return noise_along(lambda points: problem.margin(points, np.full(len(points), mode)), point, direction)
+    return noise_along(lambda points: problem.margin(points, np.full(len(points), mode)), point)
 
 
-def noise_along(margin: Margin, point: Array, direction: Array) -> Noise | None:
-    """The same for any function of points, along a line through `point`."""
+def noise_along(
+    margin: Margin, point: Array, direction: Array | None = None, closely_above: float = math.inf
+) -> Noise | None:
+    """The same for any function of points, and along any line through `point`.
+
+    A blur over `closely_above` is measured with twice the calls.
+    """
+    if direction is None:
+        direction = point if point.any() else np.sqrt(1.0 + np.arange(len(point)))
     unit, level_nearby = direction / np.linalg.norm(direction), False
     for length in _LENGTHS:
         values = margin(point + length * _PLACES[:, None] * unit)
@@ -79,6 +88,17 @@ def noise_along(margin: Margin, point: Array, direction: Array) -> Noise | None:
             break
     if different == 1:
         return Noise(0.0, 0.0, plateau=True)
+    noise = _on_line(places, values, length, level_nearby)
+    if noise.blur <= closely_above:
+        return noise
+    places = np.append(places, _MORE_PLACES)
+    values = np.append(values, margin(point + length * _MORE_PLACES[:, None] * unit))
+    order = np.argsort(places)
+    order = order[is_measured(values[order])]
+    return _on_line(places[order], values[order], length, level_nearby)
+
+
+def _on_line(places: Array, values: Array, length: float, level_nearby: bool) -> Noise:
     values = values - values.mean()
     slope = abs(float(np.polyfit(places, values, 1)[0])) / length
     size, beside_kink = _scatter(places, values), _scatter_beside_kink(places, values)
@@ -103,14 +123,14 @@ def _scatter(places: Array, values: Array) -> float:
 
 def _scatter_beside_kink(places: Array, values: Array) -> float:
     """Round two curves that meet, as where one mode takes over from another. A jump does count as noise."""
-    least = math.inf
-    for before, after in zip(places[:-1], places[1:]):
+    # A branch of one or two points would fit anything, so a kink near an end is left out instead.
+    least = min(_scatter(places[part], values[part]) for part in (slice(2, None), slice(-2)))
+    for before, after in zip(places[2:-3], places[3:-2]):
         beyond, half_gap = places - (before + after) / 2, (after - before) / 2
         branch = np.vander(beyond, 3) * (beyond > 0)[:, None]
         coefficients, size = _fit(np.hstack([np.vander(places, 4), branch]), values)
         first_gap, second_gap = np.polyval(coefficients[-3:], [-half_gap, half_gap])
-        # A branch of one or two points fits anything, so it cannot show that the curves meet.
-        if first_gap * second_gap < 0 and 3 <= np.count_nonzero(beyond > 0) <= len(places) - 3:
+        if first_gap * second_gap < 0:
             least = min(least, size)
     return least
 

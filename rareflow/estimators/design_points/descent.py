@@ -6,22 +6,22 @@ Hasofer-Lind-Rackwitz-Fiessler step; the older planes stop its zigzag at corners
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from rareflow.estimators.common.numerics import MOST_NUMBERS_AT_ONCE, TINY
+from rareflow.estimators.common.numerics import TINY
+from rareflow.estimators.design_points.differences import Differences, NoiseMap, Slopes, StartMargins, Tilts
 from rareflow.problem import Array, Problem, is_defined
 
-# Gives the margins and gradients at points, which belong to these starts.
-Slopes = Callable[[Array, Array], tuple[Array, Array]]
-
-# In standard deviations: wide enough for a solver that prints six digits.
-DIFFERENCE = 5e-3
 # Unless told otherwise, a search serves to centre a sampling density. That needs no more precision, in
 # standard deviations, and a search that takes more iterations is better left to samples.
 _TOLERANCE, _ITERATIONS = 0.05, 30
+# Noise turns each tangent plane, and so moves its nearest point. A step within so many times that is no step.
+_WOBBLES = 2.5
+# However noisy the margin, a longer step than this is no sign of having arrived.
+_LOOSEST = 2.0
 # Beyond this radius a probability underflows.
 _FARTHEST = 38.0
 # A search that does not converge still reports its best point, if that is about so near to failing.
@@ -52,30 +52,30 @@ _NEARBY_SHARE = 0.35
 _SHORTEST_RETREAT = 0.3
 
 
-def by_differences(margin: Callable[[Array, Array], Array], dimension: int) -> Slopes:
-    """Forward differences in standard space, with all the calls of an iteration in one batch."""
-
-    def slopes(points: Array, rows: Array) -> tuple[Array, Array]:
-        parts = []
-        batches = 1 + len(points) * dimension**2 // MOST_NUMBERS_AT_ONCE
-        for part in np.array_split(np.arange(len(points)), batches):
-            stencil = np.repeat(points[part, None], dimension + 1, axis=1)
-            stencil[:, np.arange(1, dimension + 1), np.arange(dimension)] += DIFFERENCE
-            parts.append(margin(stencil.reshape(-1, points.shape[1]), np.repeat(rows[part], dimension + 1)))
-        values = np.concatenate(parts).reshape(len(points), dimension + 1)
-        with np.errstate(invalid="ignore"):
-            return values[:, 0], (values[:, 1:] - values[:, :1]) / DIFFERENCE
-
-    return slopes
+# What the searches of a run have found of each problem's noise, so that none measures it again.
+_NOISE_MAPS: WeakKeyDictionary[Problem, NoiseMap] = WeakKeyDictionary()
 
 
-def slopes_of(problem: Problem, modes: Array | None = None) -> Slopes:
-    """Margins and gradients of the whole event, or of the given mode of each start."""
+def by_differences(margin: StartMargins, dimension: int) -> Slopes:
+    """The slopes for one search of a function that is no `Problem`."""
+    return Differences(margin, dimension)
+
+
+def slopes_of(problem: Problem, modes: Array | None = None, noise: NoiseMap | None = None) -> Slopes:
+    """The slopes for one search: of the whole event, or of the given mode of each start."""
     if problem.has_gradient:
         return lambda points, rows: problem.gradient(points, None if modes is None else modes[rows])
-    return by_differences(
-        lambda points, rows: problem.margin(points, None if modes is None else modes[rows]), problem.dimension
+    return Differences(
+        lambda points, rows: problem.margin(points, None if modes is None else modes[rows]),
+        problem.dimension,
+        noise or _NOISE_MAPS.setdefault(problem, NoiseMap(problem.dimension)),
+        modes if problem.modes > 1 else None,
     )
+
+
+def wobble(points: Array, tilts: Array | float) -> Array:
+    """How far apart two searches may end, near each of these points, for no other reason than noise."""
+    return _WOBBLES * tilts * np.maximum(np.linalg.norm(points, axis=-1), 1.0)
 
 
 def calls_per_slope(problem: Problem) -> int:
@@ -124,12 +124,12 @@ class SearchEnds:
 class _Planes:
     """The last tangent planes of each start: failure lies where `normals @ u >= offsets`."""
 
-    def __init__(self, count: int, dimension: int, tolerance: float) -> None:
+    def __init__(self, count: int, dimension: int) -> None:
         self.slots = max(2, min(_MOST_PLANES, _MOST_PLANE_NUMBERS // (count * dimension)))
         self.normals = np.zeros((count, self.slots, dimension))
         # An empty slot has the offset -inf, which bounds nothing.
         self.offsets = np.full((count, self.slots), -np.inf)
-        self.newest, self.tolerance = -1, tolerance
+        self.newest = -1
         self.corners: dict[int, tuple[Array, Array]] = {}
 
     def add(self, rows: Array, points: Array, normals: Array, gaps: Array) -> None:
@@ -144,17 +144,20 @@ class _Planes:
         self.normals[rows, self.newest] = normals
         self.offsets[rows, self.newest] = np.einsum("nd,nd->n", normals, points) + gaps
 
-    def targets(self, rows: Array, points: Array) -> Array:
+    def forget(self, rows: Array) -> None:
+        self.offsets[rows] = -np.inf
+
+    def targets(self, rows: Array, points: Array, tolerances: Array) -> Array:
         """For each start, the point nearest the origin that lies beyond all its planes."""
         radii = np.maximum(self.offsets[rows, self.newest], _BESIDE_ORIGIN)
         targets = radii[:, None] * self.normals[rows, self.newest]
         violation = self.offsets[rows] - np.einsum("nmd,nd->nm", self.normals[rows], targets)
-        for k in np.flatnonzero(violation.max(axis=1, initial=-np.inf) > self.tolerance / 2):
-            if (target := self._beyond_all(int(rows[k]), points[k])) is not None:
+        for k in np.flatnonzero(violation.max(axis=1, initial=-np.inf) > tolerances / 2):
+            if (target := self._beyond_all(int(rows[k]), points[k], tolerances[k])) is not None:
                 targets[k] = target
         return targets
 
-    def _beyond_all(self, row: int, point: Array) -> Array | None:
+    def _beyond_all(self, row: int, point: Array, tolerance: float) -> Array | None:
         """The target of a start whose older planes matter. If they leave no room, they are dropped."""
         filled = np.isfinite(self.offsets[row])
         normals, offsets = self.normals[row, filled], self.offsets[row, filled]
@@ -163,7 +166,7 @@ class _Planes:
             self.offsets[row, np.arange(self.slots) != self.newest] = -np.inf
             return None
         target, holding = solved
-        if holding.sum() > 1 and np.linalg.norm(target - point) < self.tolerance:
+        if holding.sum() > 1 and np.linalg.norm(target - point) < tolerance:
             self.corners[row] = normals[holding], offsets[holding]
         return target
 
@@ -216,15 +219,20 @@ def search(
     iterations: int = _ITERATIONS,
     known: Array | None = None,
     nearby: bool = False,
+    tilts: Tilts | None = None,
 ) -> SearchEnds:
     """Descend from each start to a design point. A start that heads for a `known` point is given up.
 
     With `nearby` the steps are short, so that a failing start ends in its own region, not the likeliest.
+    Noise loosens the tolerance. `Differences` know their own `tilts`, but slopes derived from them do not.
     """
+    if isinstance(slopes, Differences):
+        tilts = slopes.tilts
     count, dimension = starts.shape
-    planes, positions = _Planes(count, dimension, tolerance), _Positions(starts, nearby)
+    planes, positions = _Planes(count, dimension), _Positions(starts, nearby)
     best, best_radii = np.full(starts.shape, np.nan), np.full(count, np.inf)
     converged, rows = np.zeros(count, bool), np.arange(count)
+    allowed_for_noise = np.zeros(count, bool)
     for iteration in range(iterations):
         if not len(rows):
             break
@@ -232,14 +240,19 @@ def search(
         # A start on a flat spot has nowhere to go back to, and so drops out.
         retreated, rows = positions.retreat(rows[~usable]), rows[usable]
         points = positions.points[rows]
+        wobbles = wobble(points, tilts(points, rows)) if tilts else np.zeros(len(rows))
+        tolerances = np.maximum(tolerance, np.minimum(wobbles, _LOOSEST))
 
         radii = np.linalg.norm(points, axis=1) + np.maximum(gaps, 0)
         better = (gaps < 2 * tolerance + _NEARLY_FAILING) & (radii < best_radii[rows])
         best[rows[better]], best_radii[rows[better]] = points[better], radii[better]
 
+        # Planes from before the noise was known may be turned anywhere, and would hold the search.
+        planes.forget(rows[(wobbles > tolerance) & ~allowed_for_noise[rows]])
+        allowed_for_noise[rows] |= wobbles > tolerance
         planes.add(rows, points, normals, gaps)
-        targets = planes.targets(rows, points)
-        done = positions.approach(rows, targets, first=iteration == 0) < tolerance
+        targets = planes.targets(rows, points, tolerances)
+        done = positions.approach(rows, targets, first=iteration == 0) < tolerances
         best[rows[done]], converged[rows[done]] = targets[done], True
         if known is not None and len(known):
             repeating = squared_distances(positions.points[rows], known).min(axis=1) < _NEAR_KNOWN**2

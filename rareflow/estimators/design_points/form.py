@@ -9,12 +9,16 @@ from functools import partial
 
 import numpy as np
 from numpy.random import Generator
-from scipy import special
 
 from rareflow.estimators.common.numerics import TINY
-from rareflow.estimators.design_points import half_spaces
-from rareflow.estimators.design_points.descent import Slopes
-from rareflow.estimators.design_points.form_checks import ADVICE, contradictions, overstated
+from rareflow.estimators.design_points import curvature, half_spaces
+from rareflow.estimators.design_points.form_checks import (
+    ADVICE,
+    blurred,
+    contradictions,
+    left_out,
+    overstated,
+)
 from rareflow.estimators.design_points.form_search import FormSearch
 from rareflow.estimators.design_points.half_spaces import Cell
 from rareflow.estimators.method import Method
@@ -27,11 +31,11 @@ _RELEVANT = 1e-4
 _MOST_LISTED = 8
 # The curvatures need a dense matrix of the inputs, so they are left out above so many.
 _LARGEST_HESSIAN = 2000
-# SORM's factor has a pole where a term 1 + κ φ(β) / Φ(-β) reaches 0, as on a sphere round the origin. It
-# means nothing this close to it.
-_LEAST_CURVATURE_TERM = 0.02
-# That casts doubt on P only at a design point with this share of the main one's probability.
+# A curvature that is too strong, or lost in noise, casts doubt on P only at a design point with this share
+# of the main one's probability.
 _WEIGHTY = 0.01
+# Noise that could move the logarithm of SORM's factor by so much is worth a warning.
+_NOTABLE_DOUBT = 0.1
 # The union of more design points than this takes too long to find twice.
 _MOST_INTERIM = 20
 # As measured for one mode behind a solver: the calls of the search, and those that each input adds.
@@ -55,40 +59,42 @@ def run(problem: Problem, goal: Goal, rng: Generator, second_order: bool = False
 def _conclusion(method: str, search: FormSearch, complete: bool, rng: Generator) -> Estimate:
     """The final estimate, with all that speaks against it."""
     if not search.cells:
-        cause = (
-            "the limit state is not smooth where the search met it"
-            if search.met
-            else f"the event may be {'impossible' if search.sign > 0 else 'certain'}, "
-            "or its margin has no slope to follow"
-        )
-        doubt = f"{method.upper()} found no design point: {cause}. {ADVICE}"
+        doubt = f"{method.upper()} found no design point: {_why_none(search)}. {ADVICE}"
         return Estimate(method, finished=True, doubts=(doubt,))
     estimate = _estimate(method, search, rng)
     unfinished = ("The last starts still found new design points, so there may be more, and P too low.",)
+    noise_warnings, noise_doubts = blurred(search)
+    warnings = (() if complete else unfinished) + noise_warnings + overstated(search, estimate, rng)
     return replace(
         estimate,
-        warnings=estimate.warnings + (() if complete else unfinished) + overstated(search, estimate, rng),
-        doubts=estimate.doubts + contradictions(search, estimate, rng),
+        warnings=estimate.warnings + warnings,
+        doubts=estimate.doubts + noise_doubts + left_out(search) + contradictions(search, estimate, rng),
     )
+
+
+def _why_none(search: FormSearch) -> str:
+    if any(search.is_noisy(mode, point) for mode, point in search.unconfirmed):
+        return "the slope of the limit state is lost in the solver's noise, or it jumps"
+    if search.met:
+        return "the limit state is not smooth where the search met it"
+    event = "impossible" if search.sign > 0 else "certain"
+    return f"the event may be {event}, or its margin has no slope to follow"
 
 
 def _estimate(method: str, search: FormSearch, rng: Generator) -> Estimate:
     """The probability of the union of the cells found so far."""
-    modes, found = zip(*search.cells)
+    found = [cell for _, cell in search.cells]
     first_order = np.array([half_spaces.probability(cell) for cell in found])
     order = np.argsort(-first_order, kind="stable")
     order = order[first_order[order] >= _RELEVANT * first_order.max()]
     curvatures = _Curvatures(np.ones(len(found)))
     if method == "sorm":
-        curvatures = _curvatures(search, order, first_order)
+        curvatures = _curvatures(search, order, first_order, rng)
     alone, cells = first_order * curvatures.factors, [found[k] for k in order]
-    by_mode = dict.fromkeys(modes, 0.0)
-    for mode, mass in zip(modes, alone):
-        by_mode[mode] += float(mass)
-
     shares, exposed = half_spaces.overlaps(cells, rng)
     masses = alone[order] * shares
-    total = min(float(masses.sum()), 1.0)
+    by_mode = _by_mode(search, alone, order, masses, rng)
+    total = min(max(float(masses.sum()), *by_mode.values()), 1.0)
     probability = total if search.sign > 0 else 1 - total
     influences = _influences(cells, curvatures.factors[order], exposed) / max(probability, TINY)
     contacts = np.concatenate([cell.contacts for cell in cells])
@@ -102,6 +108,24 @@ def _estimate(method: str, search: FormSearch, rng: Generator) -> Estimate:
         warnings=curvatures.warnings + _several_points(cells, search.sign),
         doubts=curvatures.doubts,
     )
+
+
+def _by_mode(
+    search: FormSearch, alone: Array, relevant: Array, masses: Array, rng: Generator
+) -> dict[int, float]:
+    """The union of each mode's cells, which is never less than one of them.
+
+    Overlaps are counted by sampling, and without SORM's factors, so their sum alone could be.
+    """
+    modes, by_mode = np.array([mode for mode, _ in search.cells]), {}
+    for mode in dict.fromkeys(modes.tolist()):
+        own = np.flatnonzero(modes == mode)
+        if np.isin(relevant, own).all():
+            union = masses.sum()
+        else:
+            union = alone[own] @ half_spaces.overlaps([search.cells[k][1] for k in own], rng)[0]
+        by_mode[mode] = float(max(union, alone[own].max()))
+    return by_mode
 
 
 def _direction(cell: Cell) -> Array:
@@ -139,43 +163,45 @@ class _Curvatures:
     doubts: tuple[str, ...] = ()
 
 
-def _curvatures(search: FormSearch, relevant: Array, first_order: Array) -> _Curvatures:
-    factors = np.ones(len(first_order))
-    warnings: tuple[str, ...] = ()
-    doubts: tuple[str, ...] = ()
+def _curvatures(search: FormSearch, relevant: Array, first_order: Array, rng: Generator) -> _Curvatures:
+    factors, warnings, doubts = np.ones(len(first_order)), [], []
+    if search.problem.dimension == 1:
+        return _Curvatures(factors)
     for k in relevant:
-        mode, cell = search.cells[k]
-        slopes = search.slopes(np.array([mode]))
+        (mode, cell), weighty = search.cells[k], first_order[k] > _WEIGHTY * first_order.max()
         if len(cell.offsets) > 1 or search.problem.dimension > _LARGEST_HESSIAN:
-            warnings = (
+            warnings.append(
                 "SORM has no curvature at a corner, or in so many dimensions, "
-                "and keeps the first-order value there.",
+                "and keeps the first-order value there."
             )
-        elif (factor := _curvature_factor(slopes, cell, search.precision.curvature_step)) is not None:
-            factors[k] = factor
-        elif first_order[k] > _WEIGHTY * first_order.max():
-            doubts = (
-                "The limit state bends round the origin so much that SORM's formula does not hold; "
-                "this is the first-order value.",
+            continue
+        if search.problem.exact:
+            found = curvature.of_formula(search.slopes(np.array([mode])), cell)
+        else:
+            blur = search.noise.stencil(cell.point, mode).blur
+            found = curvature.of_solver(search.margin(mode), cell, blur, rng)
+        if found and (correction := curvature.correction(found, float(cell.offsets[0]))):
+            factors[k] = correction.factor
+            if weighty and correction.doubt > _NOTABLE_DOUBT:
+                warnings.append(_lost_in_noise(found, correction, search.sign * float(cell.offsets[0])))
+        elif weighty:
+            cause = (
+                "The limit state bends round the origin so much that SORM's formula does not hold"
+                if found
+                else "The model gives no number beside the design point, so SORM has no curvature"
             )
-    return _Curvatures(factors, warnings, doubts)
+            doubts.append(f"{cause}; this is the first-order value.")
+    return _Curvatures(factors, tuple(dict.fromkeys(warnings)), tuple(dict.fromkeys(doubts)))
 
 
-def _curvature_factor(slopes: Slopes, cell: Cell, step: float) -> float | None:
-    """The factor of Hohenbichler and Rackwitz (1988). None if the surface bends too far round the origin."""
-    dimension, beta = len(cell.point), float(cell.offsets[0])
-    if dimension == 1:
-        return 1.0
-    across = np.linalg.qr(cell.normals.T, mode="complete")[0][:, 1:].T
-    gradients = slopes(cell.point + step * np.vstack([across, -across]), np.zeros(2 * len(across), int))[1]
-    ahead, behind = np.split(gradients, 2)
-    hessian = (ahead - behind) @ across.T / (2 * step * cell.steepness[0])
-    if not np.isfinite(hessian).all():
-        return None
-    curvatures = np.linalg.eigvalsh((hessian + hessian.T) / 2)
-    # Each curvature times φ(β) / Φ(-β), in a form that does not underflow.
-    terms = 1 + curvatures * math.sqrt(2 / math.pi) / special.erfcx(beta / math.sqrt(2))
-    return float(np.exp(-np.log(terms).sum() / 2)) if terms.min() > _LEAST_CURVATURE_TERM else None
+def _lost_in_noise(found: curvature.Curvatures, correction: curvature.Correction, beta: float) -> str:
+    effect = f"P by a factor of {math.exp(correction.doubt):.2g}"
+    if found.values.any():
+        return f"At β = {beta:.2f}, the solver's noise blurs the curvatures, which could change {effect}."
+    return (
+        f"At β = {beta:.2f}, any curvature is lost in the solver's noise, so SORM keeps the first-order "
+        f"value. One too faint to be seen could change {effect}."
+    )
 
 
 def _first_order_calls(problem: Problem, cov: float) -> float:
@@ -183,8 +209,8 @@ def _first_order_calls(problem: Problem, cov: float) -> float:
 
 
 def _second_order_calls(problem: Problem, cov: float) -> float:
-    """The curvatures take two gradients for each input."""
-    return _first_order_calls(problem, cov) + problem.modes * 2 * problem.dimension**2
+    """The curvatures take two calls for each pair of inputs, and a few for each input."""
+    return _first_order_calls(problem, cov) + problem.modes * problem.dimension * (problem.dimension + 3)
 
 
 FORM = Method(

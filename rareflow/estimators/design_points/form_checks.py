@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import numpy as np
 from numpy.random import Generator
 from scipy import special
 
 from rareflow.estimators.common.numerics import TINY
-from rareflow.estimators.design_points import half_spaces
+from rareflow.estimators.design_points import half_spaces, steps
 from rareflow.estimators.design_points.form_search import FormSearch
 from rareflow.problem import Estimate
 
@@ -21,6 +22,54 @@ _RELEVANT_FAULT = 0.1
 # Plain samples contradict the value if their outcome has less chance than this. It is small, because a
 # false alarm would make a sound result doubtful.
 _DOUBT_CHANCE = 1e-5
+# Noise that could move β by the first of these is worth a warning; by the second, which is a factor of 2 to
+# 3 in P, it makes the value doubtful.
+_NOTABLE_SHIFT, _GROSS_SHIFT = 0.02, 0.2
+# One call's error seldom exceeds so many times the measured noise.
+_BLURS = 3.0
+# Design points with a smaller share of the main one's probability are not checked.
+_WEIGHTY = 0.05
+# A point so near to a design point's cell, in standard deviations, belongs to its part of the limit state.
+_BESIDE_CELL = 0.5
+
+
+def _weighty(search: FormSearch) -> list[tuple[int, half_spaces.Cell]]:
+    masses = [half_spaces.probability(cell) for _, cell in search.cells]
+    return [found for found, mass in zip(search.cells, masses) if mass >= _WEIGHTY * max(masses)]
+
+
+def blurred(search: FormSearch) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The warnings and the doubts about a solver's noise, which shifts each tangent plane and turns it."""
+    shifts = []
+    for mode, cell in _weighty(search):
+        stencil = search.noise.stencil(cell.point, mode)
+        shifts.append(_BLURS * stencil.blur + float(np.linalg.norm(cell.point)) * stencil.tilt**2)
+    if max(shifts) < _NOTABLE_SHIFT:
+        return (), ()
+    text = (
+        "The solver's rounding or noise blurs the limit state and its slope, so β may be off by "
+        f"{max(shifts):.1g}. Let it print more digits or converge further, or use a sampling method."
+    )
+    return ((text,), ()) if max(shifts) < _GROSS_SHIFT else ((), (text,))
+
+
+def left_out(search: FormSearch) -> tuple[str, ...]:
+    """A doubt if noise kept a search from settling at a weighty place that no design point accounts for."""
+    cells = [cell for _, cell in search.cells]
+    least = _WEIGHTY * max(map(half_spaces.probability, cells))
+    betas = [
+        beta
+        for mode, point in search.unconfirmed
+        if search.is_noisy(mode, point)
+        and special.ndtr(-(beta := float(np.linalg.norm(point)))) > least
+        and not any((cell.normals @ point > cell.offsets - _BESIDE_CELL).all() for cell in cells)
+    ]
+    if not betas:
+        return ()
+    return (
+        f"The limit state also passes at β = {search.sign * min(betas):.2f}, but its slope there is lost in "
+        f"the solver's noise, so that part is left out. {ADVICE}",
+    )
 
 
 def overstated(search: FormSearch, estimate: Estimate, rng: Generator) -> tuple[str, ...]:
@@ -37,11 +86,19 @@ def overstated(search: FormSearch, estimate: Estimate, rng: Generator) -> tuple[
     return (f"Only {failed} of {_SAMPLES} points beyond the tangent plane fail, so P is likely much lower.",)
 
 
+def _accounts_for_steps(search: FormSearch, probability: float) -> bool:
+    union = probability if search.sign > 0 else 1 - probability
+    return steps.all_have_slopes([cell for _, cell in search.cells]) and all(
+        steps.axes_agree(search.margin(mode), cell, union, search.problem.cheap)
+        for mode, cell in _weighty(search)
+    )
+
+
 def contradictions(search: FormSearch, estimate: Estimate, rng: Generator) -> tuple[str, ...]:
     """Reasons to distrust the value. Plain samples show if the origin is no typical point."""
     problem, sign = search.problem, search.sign
     assert estimate.probability is not None
-    if problem.stepped:
+    if problem.stepped and not _accounts_for_steps(search, estimate.probability):
         return (f"A discrete input or a rounded value has no slope, so its scatter is left out. {ADVICE}",)
     if special.ndtr(-search.nearest_fault) > _RELEVANT_FAULT * estimate.probability:
         return (f"The model gave no number at β = {search.nearest_fault:.2f}, which is left out. {ADVICE}",)

@@ -8,16 +8,24 @@ from collections import Counter
 import numpy as np
 from numpy.random import Generator
 
-from rareflow.estimators.design_points import descent, half_spaces
-from rareflow.estimators.design_points.confirmation import EXACT, ROUNDED, confirmed
-from rareflow.estimators.design_points.descent import Slopes
+from rareflow.estimators.design_points import descent, half_spaces, steps
+from rareflow.estimators.design_points.confirmation import confirmed
+from rareflow.estimators.design_points.differences import NoiseMap, Slopes
 from rareflow.estimators.design_points.half_spaces import Cell
-from rareflow.problem import WHOLE, Array, Problem, is_defined
+from rareflow.estimators.design_points.precision import BY_DIFFERENCES, EXACT, Precision
+from rareflow.problem import WHOLE, Array, Margin, Problem, is_defined
 
-# Points nearer than this are one design point.
-_APART = 0.3
+# A measurement of noise holds along its own line. Beyond that the output may pass a power of ten, and have
+# ten times the rounding. That does no harm to gradients with less than this tilt, so theirs holds farther.
+_SAME_NOISE, _HARMLESS_TILT, _SAME_HARMLESS_NOISE = 0.15, 1e-3, 1.5
+# A search goes on if the noise at its end changes its step by more than this factor. It does so, and a
+# confirmation is repeated, only so often.
+_OTHER_STEP, _MOST_RESUMPTIONS = 1.5, 3
+# So often may a search find a plateau before its other flat spots are taken for plateaus too.
+_NOISE_TRIES = 3
 # FORM's answer is the design point itself, so a search may take longer than one that centres a density.
-_ITERATIONS = 60
+# Differences never settle at a corner, though, and a solver's are dear.
+_ITERATIONS, _SOLVER_ITERATIONS = 60, 25
 # The first start lies about so far from the origin, which may be a saddle with no slope.
 _BESIDE_ORIGIN = 0.02
 # The other starts lie at these radii by turns, which bracket the β of practice.
@@ -35,6 +43,8 @@ _NEGLIGIBLE_GAIN = 0.01
 _STARTS_PER_POINT = 12
 # The most starts over all modes, which bounds the time: with formulas, and with a solver.
 _MOST_STARTS, _MOST_SOLVER_STARTS = 4000, 64
+# A design point with a smaller share of P is no base for starts with a further load.
+_FAINTEST_BASE = 1e-3
 
 # The share of its start by which a leaning search shifts its first gradients, iteration by iteration; and
 # ever after, so that ties between modes still break towards the start.
@@ -46,11 +56,15 @@ class FormSearch:
 
     def __init__(self, problem: Problem, rng: Generator) -> None:
         self.problem, self.rng = problem, rng
-        self.precision = EXACT if problem.exact else ROUNDED
+        self.precision = EXACT if problem.exact else BY_DIFFERENCES
+        # The first step of a search leads to about the design point, where the noise matters.
+        self.noise = NoiseMap(problem.dimension, _NOISE_TRIES, patience=1)
         # If the origin fails, the design points are the nearest safe ones, and β is negative.
         self.sign = 1.0 if problem.margin(np.zeros((1, problem.dimension)))[0] > 0 else -1.0
         self.modes = np.arange(problem.modes) if problem.modes > 1 and self.sign > 0 else np.array([WHOLE])
         self.cells: list[tuple[int, Cell]] = []
+        # Where searches ended on the limit state, but no tangent plane would hold still.
+        self.unconfirmed: list[tuple[int, Array]] = []
         # Whether any start reached the limit state, and the least distance of a point that gave no number.
         self.met, self.nearest_fault = False, math.inf
         self._mass = 0.0
@@ -76,7 +90,18 @@ class FormSearch:
         while 2 * spent <= most and (gain > _NEGLIGIBLE_GAIN or self._is_crowded(spent)):
             gain = self._start_from(self._scattered(spent), leaning=True)
             spent *= 2
+        if self.problem.stepped:
+            self._leave_atoms(most)
         return gain <= _NEGLIGIBLE_GAIN
+
+    def _leave_atoms(self, most: int) -> None:
+        """Where a load is absent, it has no slope. So start from there with it present, load by load."""
+        # The loop also meets the cells that it adds.
+        for _, cell in self.cells:
+            starts = steps.starts_off_atoms(cell)[:most]
+            if len(starts) and half_spaces.probability(cell) > _FAINTEST_BASE * self._mass:
+                most -= len(starts)
+                self._start_from(starts)
 
     def _is_crowded(self, starts: int) -> bool:
         """Whether some mode has too many design points for so many starts, where starts are cheap."""
@@ -91,7 +116,7 @@ class FormSearch:
 
     def slopes(self, modes: Array) -> Slopes:
         """Margins and gradients, signed so that the origin is safe. Points with no number are noted."""
-        slopes = descent.slopes_of(self.problem, modes)
+        slopes = descent.slopes_of(self.problem, modes, self.noise)
 
         def signed(points: Array, rows: Array) -> tuple[Array, Array]:
             margins, gradients = slopes(points, rows)
@@ -101,44 +126,102 @@ class FormSearch:
 
         return signed
 
+    def margin(self, mode: int) -> Margin:
+        """One mode's margin, signed in the same way where it is a number."""
+
+        def signed(points: Array) -> Array:
+            margins = self.problem.margin(points, np.full(len(points), mode))
+            return np.where(is_defined(margins), self.sign * margins, margins)
+
+        return signed
+
     def _start_from(self, starts: Array, leaning: bool = False) -> float:
         """Search each mode from these points. Returns the new design points' share of the probability."""
         before = self._mass
         owners, known = np.repeat(self.modes, len(starts)), self._points(None)
         starts = np.tile(starts, (len(self.modes), 1))
-        found = descent.search(
-            _leaning(self.slopes(owners), starts) if leaning else self.slopes(owners),
-            starts,
-            self.precision.search,
-            _ITERATIONS,
-            # One mode's design point is no reason to stop another's search.
-            known if len(self.modes) == 1 and not leaning else None,
+        # One mode's design point is no reason to stop another's search.
+        found = self._descend(
+            starts, owners, known if len(self.modes) == 1 and not leaning else None, leaning
         )
         self.met |= bool(found.reached.any())
         for mode in self.modes.tolist():
-            points, slopes = found.points[(owners == mode) & found.reached], self.slopes(np.array([mode]))
-            for point in points[descent.distinct(points, _APART)]:
-                if not self._is_new(mode, point):
-                    continue
-                cell = confirmed(slopes, point, self.precision, self.rng)
-                if cell and self._is_new(mode, cell.point) and self._is_crossed(mode, cell):
+            points = found.points[(owners == mode) & found.reached]
+            for point in points[descent.distinct(points, self.precision.apart)]:
+                if self._is_new(mode, point) and (cell := self._cell_near(mode, point)):
                     self.cells.append((mode, cell))
                     self._mass += half_spaces.probability(cell)
         return 1 - before / self._mass if self._mass else 0.0
+
+    def _descend(
+        self, starts: Array, modes: Array, known: Array | None = None, leaning: bool = False
+    ) -> descent.SearchEnds:
+        slopes = _leaning(self.slopes(modes), starts) if leaning else self.slopes(modes)
+        tilts = None if self.problem.exact else lambda points, rows: self.noise.tilts(points, modes[rows])
+        iterations = _ITERATIONS if self.problem.exact else _SOLVER_ITERATIONS
+        return descent.search(slopes, starts, self.precision.search, iterations, known, tilts=tilts)
+
+    def _cell_near(self, mode: int, point: Array) -> Cell | None:
+        """That of a new design point, where a search has ended."""
+        slopes, margin = self.slopes(np.array([mode])), self.margin(mode)
+        for _ in range(_MOST_RESUMPTIONS):
+            point = self._allowing_for_noise(mode, point)
+            if not self._is_new(mode, point):
+                return None
+            precision = self._precision_at(mode, point)
+            cell = confirmed(slopes, margin, point, precision, self.rng)
+            if cell is None:
+                self.unconfirmed.append((mode, point))
+                return None
+            if not self._is_new(mode, cell.point):
+                return None
+            if not self.is_noisy(mode, point) or np.linalg.norm(cell.point - point) < precision.apart:
+                break
+            # It was confirmed with the tolerances of another place, which may be far too wide.
+            point = cell.point
+        return cell if cell and self._is_crossed(mode, cell) else None
+
+    def _allowing_for_noise(self, mode: int, point: Array) -> Array:
+        """Measure the noise where a search ended. If its steps did not suit that, it goes on."""
+        for _ in range(0 if self.problem.exact else _MOST_RESUMPTIONS):
+            used = self.noise.stencil(point, mode)
+            holds = _SAME_NOISE if self.is_noisy(mode, point) else _SAME_HARMLESS_NOISE
+            if self.noise.distance(point, mode) < holds:
+                break
+            self.noise.measure(self.margin(mode), point, mode)
+            if 1 / _OTHER_STEP < self.noise.stencil(point, mode).step / used.step < _OTHER_STEP:
+                break
+            found = self._descend(point[None], np.array([mode]))
+            if not found.reached[0]:
+                break
+            point = found.points[0]
+        return point
+
+    def is_noisy(self, mode: int, point: Array) -> bool:
+        return self.noise.stencil(point, mode).tilt >= _HARMLESS_TILT
+
+    def _precision_at(self, mode: int, point: Array) -> Precision:
+        if self.problem.exact:
+            return self.precision
+        return self.precision.under(self.noise.stencil(point, mode), point)
 
     def _points(self, mode: int | None) -> Array:
         points = [cell.point for own, cell in self.cells if mode in (None, own)]
         return np.array(points).reshape(-1, self.problem.dimension)
 
     def _is_new(self, mode: int, point: Array) -> bool:
-        return bool((np.linalg.norm(self._points(mode) - point, axis=1) > _APART).all())
+        known, apart = self._points(mode), np.array(self.precision.apart)
+        if not self.problem.exact:
+            # By the noise at the known points, since at this one it may not have been measured yet.
+            apart = np.array([self._precision_at(mode, other).apart for other in known])
+        return bool((np.linalg.norm(known - point, axis=1) > apart).all())
 
     def _is_crossed(self, mode: int, cell: Cell) -> bool:
         """Whether the margin changes its sign. It can touch 0 and turn back, as at a seam of `where`."""
         if len(cell.offsets) > 1:
             # The planes of a corner are only near the curved surfaces, and need not hold this close.
             return True
-        beyond = cell.point + self.precision.crossing * cell.normals[0]
+        beyond = cell.point + self._precision_at(mode, cell.point).crossing * cell.normals[0]
         return bool((self.problem.margin(beyond[None], np.array([mode]))[0] <= 0) == (self.sign > 0))
 
 
