@@ -48,6 +48,8 @@ class Noise:
     slope: float
     # Whether the margin is truly constant round the point, so that no step would show a derivative.
     plateau: bool = False
+    # Whether `size` comes from one jump, or from the edge of a plateau, and so tells nothing of other places.
+    jump: bool = False
 
     @property
     def blur(self) -> float:
@@ -101,9 +103,10 @@ def noise_along(
 def _on_line(places: Array, values: Array, length: float, level_nearby: bool) -> Noise:
     values = values - values.mean()
     slope = abs(float(np.polyfit(places, values, 1)[0])) / length
-    size, beside_kink = _scatter(places, values), _scatter_beside_kink(places, values)
+    size, (beside_kink, beside_jump) = _scatter(places, values), _scatter_beside_break(places, values)
     if _GAIN_OF_KINK * beside_kink >= size:
-        return Noise(size, slope)
+        half_level = 2 * np.unique(values, return_counts=True)[1].max() >= len(values)
+        return Noise(size, slope, jump=bool(half_level or _GAIN_OF_KINK * beside_jump < size))
     return Noise(0.0, 0.0, plateau=True) if level_nearby else Noise(beside_kink, slope)
 
 
@@ -121,18 +124,20 @@ def _scatter(places: Array, values: Array) -> float:
     return next(size for size in sizes if size <= _GAIN_OF_DEGREE * min(sizes))
 
 
-def _scatter_beside_kink(places: Array, values: Array) -> float:
-    """Round two curves that meet, as where one mode takes over from another. A jump does count as noise."""
+def _scatter_beside_break(places: Array, values: Array) -> tuple[float, float]:
+    """Round two curves that meet, as where one mode takes over from another; and two that need not."""
     # A branch of one or two points would fit anything, so a kink near an end is left out instead.
     least = min(_scatter(places[part], values[part]) for part in (slice(2, None), slice(-2)))
+    apart = least
     for before, after in zip(places[2:-3], places[3:-2]):
         beyond, half_gap = places - (before + after) / 2, (after - before) / 2
         branch = np.vander(beyond, 3) * (beyond > 0)[:, None]
         coefficients, size = _fit(np.hstack([np.vander(places, 4), branch]), values)
         first_gap, second_gap = np.polyval(coefficients[-3:], [-half_gap, half_gap])
+        apart = min(apart, size)
         if first_gap * second_gap < 0:
             least = min(least, size)
-    return least
+    return least, apart
 
 
 class Difference(NamedTuple):

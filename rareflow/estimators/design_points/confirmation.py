@@ -42,9 +42,10 @@ def confirmed(
         # A look round costs a solver many gradients, so cheaper remedies come first.
         if cell := _smooth_cell(slopes, margin, point, precision):
             return cell
-        point = _searched_afresh(slopes, point, precision)
-        if cell := _smooth_cell_beside(slopes, margin, point, precision):
+        fresh = _searched_afresh(slopes, point, precision)
+        if cell := _smooth_cell_beside(slopes, margin, fresh, precision):
             return cell
+        point = min(point, fresh, key=lambda each: float(each @ each))
     corner: Tangents | None = None
     for attempt in range(_ATTEMPTS):
         if cell := _smooth_cell(slopes, margin, point, precision):
@@ -80,7 +81,8 @@ def _smooth_cell(slopes: Slopes, margin: Margin, point: Array, precision: Precis
     normal, offset = plane.normals[0], plane.offsets[0]
     if np.linalg.norm(np.maximum(offset, 0) * normal - point) >= _allowed(point, precision):
         return None
-    if precision.stencil and tangents.straddles_kink(margin, plane, precision.stencil):
+    # One input has no corners.
+    if precision.stencil and len(point) > 1 and tangents.straddles_kink(margin, plane, precision.stencil):
         return None
     return Cell(offset * normal, *plane)
 

@@ -19,6 +19,8 @@ _EXACT_STEP = 1e-4
 # The same for a solver's margins. An iterative solver may jump where its noise was not measured, and over a
 # shorter step that would pass for a curvature. Beyond the longest, next to no probability is left.
 _SHORTEST_STEP, _LONGEST_STEP = 0.3, 2.0
+# Below this blur, the median of these steps is nearer the local curvature. A jump spoils only one of them.
+_QUIET, _QUIET_STEPS = 2e-6, (0.03, 0.1, 0.3)
 # The fourth derivative that the step allows for, relative to the first.
 _FOURTH = 0.03
 # A curvature stands clear of the noise at so many standard errors. Noise does so about once in 400 times, or
@@ -63,7 +65,8 @@ def of_solver(margin: Margin, cell: Cell, blur: float, rng: Generator) -> Curvat
     """
     across = _across(cell)
     wanted = second_difference(blur * math.sqrt(len(across)), _FOURTH).step
-    step = min(max(wanted, _SHORTEST_STEP), _LONGEST_STEP)
+    steps = _QUIET_STEPS if blur < _QUIET else (min(max(wanted, _SHORTEST_STEP), _LONGEST_STEP),)
+    step = float(np.median(steps))
 
     def rises(moves: Array) -> Array:
         """The sum of the margins at each move and its opposite, in standard deviations."""
@@ -71,7 +74,7 @@ def of_solver(margin: Margin, cell: Cell, blur: float, rng: Generator) -> Curvat
         values = margin(cell.point + np.vstack([moves, -moves]))
         return np.add(*np.split(np.where(is_measured(values), values, np.nan), 2)) / cell.steepness[0]
 
-    def along(directions: Array) -> Array:
+    def along(directions: Array, step: float) -> Array:
         # Two steps, not one step and the centre: its one error would add up over all the directions.
         far, near = np.split(rises(step * np.vstack([directions, directions / 2])), 2)
         return (far - near) / (0.75 * step**2)
@@ -81,7 +84,8 @@ def of_solver(margin: Margin, cell: Cell, blur: float, rng: Generator) -> Curvat
         if not np.isfinite(hessian).all():
             return None
         across = np.linalg.eigh(hessian)[1].T @ across
-    values, error = along(across), 2 * blur / (0.75 * step**2)
+    values = np.median([along(across, each) for each in steps], axis=0)
+    error = 2 * blur / (0.75 * step**2)
     return Curvatures(_clear_of_noise(values, error), error) if np.isfinite(values).all() else None
 
 

@@ -33,7 +33,10 @@ _MOST_FORWARD_ERROR = 0.04
 # A search on a smooth limit state seldom takes more iterations. One that does may be following noise.
 _USUAL_ITERATIONS = 6
 # So much blur decides warnings, and which curvatures count, so it is worth a closer measurement.
-_COARSE = 2e-3
+_COARSE = 3e-4
+# A lone jump with less blur, as from one more iteration, is allowed for as noise. A larger one is part of the
+# model, and steps wide enough for it would smooth away the limit state elsewhere.
+_SMALL_JUMP = 0.01
 
 
 @dataclass(frozen=True)
@@ -88,7 +91,7 @@ class NoiseMap:
     def measure(self, margin: Margin, point: Array, mode: int) -> None:
         self._tries[mode] -= 1
         noise = noise_along(margin, point, closely_above=_COARSE)
-        if noise and not noise.plateau:
+        if noise and not noise.plateau and not (noise.jump and noise.blur > _SMALL_JUMP):
             self._measured[mode].append((point.copy(), Stencil.suiting(noise.blur, self.dimension)))
 
     def is_worth_a_try(self, mode: int) -> bool:

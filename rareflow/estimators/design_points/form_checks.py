@@ -54,21 +54,20 @@ def blurred(search: FormSearch) -> tuple[tuple[str, ...], tuple[str, ...]]:
 
 
 def left_out(search: FormSearch) -> tuple[str, ...]:
-    """A doubt if noise kept a search from settling at a weighty place that no design point accounts for."""
+    """A doubt if a solver shows no steady slope at a weighty place that no design point accounts for."""
     cells = [cell for _, cell in search.cells]
     least = _WEIGHTY * max(map(half_spaces.probability, cells))
     betas = [
         beta
-        for mode, point in search.unconfirmed
-        if search.is_noisy(mode, point)
-        and special.ndtr(-(beta := float(np.linalg.norm(point)))) > least
+        for _, point in search.unconfirmed
+        if special.ndtr(-(beta := float(np.linalg.norm(point)))) > least
         and not any((cell.normals @ point > cell.offsets - _BESIDE_CELL).all() for cell in cells)
     ]
-    if not betas:
+    if search.problem.exact or not betas:
         return ()
     return (
         f"The limit state also passes at β = {search.sign * min(betas):.2f}, but its slope there is lost in "
-        f"the solver's noise, so that part is left out. {ADVICE}",
+        f"the solver's noise or in a jump, so that part is left out. {ADVICE}",
     )
 
 

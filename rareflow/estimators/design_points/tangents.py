@@ -16,6 +16,8 @@ _AVERAGED_PLANES = 6
 # The slopes ahead and behind a point differ by the step times the curvature, of which so much is allowed for;
 # and by noise, allowed for so many times. A kink under the least angle makes no corner.
 _SMOOTH_BEND, _NOISE_ALLOWED, _LEAST_KINK = 0.6, 2.0, 0.05
+# A sharper curve shows the same bends at other steps, to this share. A kink's differ by about a half.
+_SAME_BEND = 0.15
 # On one face of a corner, the differences stay clear of the others at so many steps from them. Farther from
 # the vertex than the second number, in standard deviations, a plane says little of it.
 _STEPS_CLEAR, _FARTHEST_ON_FACE = 2.5, 2.0
@@ -76,13 +78,24 @@ def averaged(slopes: Slopes, first: Tangents) -> tuple[Array, Tangents]:
 
 def straddles_kink(margin: Margin, plane: Tangents, stencil: Stencil) -> bool:
     """Whether the differences of one plane reach across a corner, and so blend its faces into a false one."""
-    point, step = plane.contacts[0], stencil.step
-    moves = step * np.eye(len(point))
-    ahead, behind = np.split(margin(point + np.vstack([moves, -moves])), 2)
-    bends = (ahead + behind - 2 * margin(plane.contacts)) / (step * plane.steepness[0])
-    noise = math.sqrt(6 * len(point)) * stencil.blur / step
-    allowed = max(_LEAST_KINK, math.hypot(_SMOOTH_BEND * step, _NOISE_ALLOWED * noise))
-    return bool(np.linalg.norm(bends[np.isfinite(bends)]) > allowed)
+    point, step, centre = plane.contacts[0], stencil.step, margin(plane.contacts)
+
+    def bends(scale: float) -> Array:
+        """From a multiple of the step. They are the same for all multiples if the limit state is smooth."""
+        moves = scale * step * np.eye(len(point))
+        ahead, behind = np.split(margin(point + np.vstack([moves, -moves])), 2)
+        found = (ahead + behind - 2 * centre) / (scale**2 * step * plane.steepness[0])
+        return np.where(np.isfinite(found), found, 0.0)
+
+    noise = _NOISE_ALLOWED * math.sqrt(6 * len(point)) * stencil.blur / step
+    size = np.linalg.norm(own := bends(1))
+    if size <= max(_LEAST_KINK, math.hypot(_SMOOTH_BEND * step, noise)):
+        return False
+    # A kink at just the right distance mimics a sharp curve at one other step, but not at two.
+    return bool(
+        np.linalg.norm(bends(2) - own) > _SAME_BEND * size
+        or np.linalg.norm(bends(0.5) - own) > _SAME_BEND * size + noise / 0.5**2
+    )
 
 
 def on_faces(slopes: Slopes, margin: Margin, vertex: Array, corner: Tangents, stencil: Stencil) -> Tangents:

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 from support.function_problem import FunctionProblem
-from support.solvers import by_bisection, by_iteration, jitter, to_digits
 
+from benchmarks.rough import by_bisection, by_iteration, jitter, to_digits
 from rareflow.estimators.common import noise
 from rareflow.estimators.common.noise import CALLS_A_LINE, noise_near
 
@@ -60,6 +60,20 @@ def test_a_plateau_is_not_rounding(edge):
     problem = FunctionProblem(lambda u: np.minimum(u[:, 0], edge), 1)
     assert noise_near(problem, np.array([2.2])).plateau
     assert not any(found.plateau for found in measured(lambda u: to_digits(output(u), 2)))
+
+
+@pytest.mark.parametrize("slope", [0.0, 1.0])
+def test_a_lone_jump_is_told_from_rounding(slope):
+    problem = FunctionProblem(lambda u: slope * u[:, 0] + (u[:, 0] > 2.23), 1)
+    assert noise_near(problem, np.array([2.2])).jump
+    assert not any(found.jump for found in measured(lambda u: to_digits(output(u), 4)))
+
+
+def test_a_closer_measurement_takes_twice_the_calls_and_scatters_less():
+    problem = FunctionProblem(lambda u: output(u) + 1e-3 * jitter(u), 3)
+    close = [noise.noise_along(problem.margin, point, closely_above=1e-4).size for point in POINTS]
+    assert problem.meter.calls == 2 * CALLS_A_LINE * len(POINTS)
+    assert np.std(close) < np.std([found.size for found in measured(problem.function)])
 
 
 def test_each_mode_has_its_own():

@@ -8,6 +8,7 @@ from scipy import stats
 from support.closed_forms import Phi
 
 import rareflow as rf
+from benchmarks.problems.public import BY_NAME
 from benchmarks.rough import SPOILERS, Paraboloid, jitter, to_digits, trial
 from rareflow.estimators.design_points import form_search
 
@@ -109,6 +110,32 @@ def test_systems(kind, spoiler, dimension, limit):
     counts = re.findall(r"more than one design point: (\d+)", " ".join(result.warnings))
     assert counts == ([] if "parallel" in kind else ["2"])
     assert all(result.probability >= each for each in result.failure_modes.values())
+
+
+@pytest.mark.parametrize("name", ["RP25", "RP53", "damped-oscillator-21.5"])
+def test_a_smooth_solver_with_a_corner_or_a_sharp_curve_has_its_formulas_design_point(name):
+    case = BY_NAME[name]
+    formula, solver = (
+        rf.estimate(model, method="form", sensitivities=False) for model in (case.formula(), case.hidden())
+    )
+    assert solver.failure_point == pytest.approx(formula.failure_point, rel=0.02)
+    assert solver.status == "approximate"
+
+
+@pytest.mark.parametrize("distance", [0.02, 0.07, 0.2])
+def test_a_small_jump_beside_the_design_point_is_no_curvature(distance):
+    plane = Paraboloid(4.0, np.zeros(1), np.eye(3), 2.0)
+    model = plane.model(lambda y, u: y + 1e-3 * (u[:, 1] > distance))
+    assert rf.estimate(model, method="sorm", sensitivities=False).beta == pytest.approx(4, abs=0.02)
+
+
+@pytest.mark.parametrize("step", [0.25, 0.5, 1.0, 100.0])
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_an_output_in_a_few_levels_is_doubtful(step, dimension):
+    plane = Paraboloid(3.5, np.zeros(1), stats.ortho_group.rvs(dimension, random_state=0), 1.0)
+    model = plane.model(lambda y, u: 1 + step * np.ceil(5 * np.log(y) / step))
+    result = rf.estimate(model, method="form", sensitivities=False)
+    assert result.status == "doubtful"
 
 
 def test_a_part_that_noise_hides_is_a_doubt(monkeypatch):
