@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import io
-import os
 import signal
 import sys
 import threading
+from argparse import Namespace
 from collections.abc import Sequence
 
 from rareflow.cli import commands
 from rareflow.cli.arguments import parser
+from rareflow.cli.streams import silence, steady_streams
 from rareflow.errors import ModelError, RareflowError
 
 _INTERRUPTED = 130
@@ -18,16 +18,17 @@ _INTERRUPTED = 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit codes: 0 done, 1 the run failed, 2 a bad model or call, 3 a result that misses its target."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
     if threading.current_thread() is threading.main_thread():
         # A batch system ends a job with SIGTERM: stop as on Ctrl-C, with a partial result and no solver left.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         # So does a dropped connection, unless nohup has said to ignore it.
         if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) is signal.SIG_DFL:
             signal.signal(signal.SIGHUP, signal.default_int_handler)
-    arguments = parser().parse_args(argv)
+    with steady_streams():
+        return _perform(parser().parse_args(argv))
+
+
+def _perform(arguments: Namespace) -> int:
     try:
         code: int = getattr(commands, arguments.command)(arguments)
         sys.stdout.flush()
@@ -45,8 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
         return 1
     except OSError as error:
-        # Nothing more can be written; this keeps Python from trying again as it exits.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        silence(sys.stdout)
         if isinstance(error, BrokenPipeError):
             return 0
         print(f"error[system]: {error}", file=sys.stderr)

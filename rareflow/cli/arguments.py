@@ -134,4 +134,7 @@ def parser() -> argparse.ArgumentParser:
     target = solve.add_mutually_exclusive_group(required=True)
     target.add_argument("--beta", type=number, help="the target reliability index")
     target.add_argument("--probability", type=number, metavar="P", help="the target failure probability")
+    store = command("store", "list the calls in a store, by solver, with their inputs and outputs")
+    store.add_argument("file", metavar="FILE", help="a file that --store has written; it is not changed")
+    store.add_argument("--csv", action="store_true", help="print one table as CSV, in full precision")
     return top

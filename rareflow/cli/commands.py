@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import io
 import json
 import sys
 from argparse import Namespace
@@ -13,6 +14,7 @@ from typing import Any, cast
 import numpy as np
 
 from rareflow.cli.progress import progress_bar
+from rareflow.cli.streams import silence
 from rareflow.errors import ModelError
 from rareflow.language import load
 from rareflow.report import text
@@ -45,19 +47,38 @@ def _json(value: Any) -> str:
     return json.dumps(value, indent=2, allow_nan=False)
 
 
-def _finish(arguments: Namespace, outcome: Result | Sweep | Solution, results: Iterable[Result]) -> int:
-    if arguments.report:
-        outcome.report(arguments.report)
-    return 0 if all(result.status in ("converged", "approximate") for result in results) else 3
+def _deliver(
+    arguments: Namespace,
+    outcome: Result | Sweep | Solution,
+    results: Iterable[Result],
+    shown: str,
+    warnings: Iterable[str],
+) -> int:
+    """The result, its warnings and its report. Each goes out, whatever becomes of the others."""
+    code = 0 if all(result.status in ("converged", "approximate") for result in results) else 3
+    try:
+        try:
+            print(shown, flush=True)
+        except BrokenPipeError:
+            # The reader, such as `head`, has all that it wants.
+            silence(sys.stdout)
+        except OSError as error:
+            silence(sys.stdout)
+            print(f"error[system]: cannot print the result: {error}\n{shown}", file=sys.stderr)
+            code = 1
+        _warn(warnings)
+    finally:
+        if arguments.report:
+            outcome.report(arguments.report)
+    return code
 
 
 def run(arguments: Namespace) -> int:
     model = load(arguments.model)
     with progress_bar():
         result = estimation.estimate(model, **_keywords(arguments))
-    print(_json(result.to_dict()) if arguments.json else text.result(result, warnings=False))
-    _warn(result.warnings)
-    return _finish(arguments, result, [result])
+    shown = _json(result.to_dict()) if arguments.json else text.result(result, warnings=False)
+    return _deliver(arguments, result, [result], shown, result.warnings)
 
 
 def sweep(arguments: Namespace) -> int:
@@ -67,17 +88,15 @@ def sweep(arguments: Namespace) -> int:
     with progress_bar():
         swept = sweeping.sweep(model, *arguments.range, **_keywords(arguments))
     if arguments.csv:
-        header, rows = swept._table()
-        csv.writer(sys.stdout, lineterminator="\n").writerows([header, *rows])
+        (header, rows), table = swept._table(), io.StringIO()
+        csv.writer(table, lineterminator="\n").writerows([header, *rows])
+        shown = table.getvalue().removesuffix("\n")
         print(f"seed {swept[0].seed}", file=sys.stderr)
+    elif arguments.json:
+        shown = _json([result.to_dict() for result in swept])
     else:
-        print(
-            _json([result.to_dict() for result in swept])
-            if arguments.json
-            else text.sweep(swept, warnings=False)
-        )
-    _warn(text.sweep_warnings(swept))
-    return _finish(arguments, swept, swept)
+        shown = text.sweep(swept, warnings=False)
+    return _deliver(arguments, swept, swept, shown, text.sweep_warnings(swept))
 
 
 def solve(arguments: Namespace) -> int:
@@ -90,9 +109,8 @@ def solve(arguments: Namespace) -> int:
             probability=arguments.probability,
             **_keywords(arguments),
         )
-    print(_json(solved.to_dict()) if arguments.json else text.solution(solved, warnings=False))
-    _warn(solved.result.warnings)
-    return _finish(arguments, solved, [solved.result])
+    shown = _json(solved.to_dict()) if arguments.json else text.solution(solved, warnings=False)
+    return _deliver(arguments, solved, [solved.result], shown, solved.result.warnings)
 
 
 def check(arguments: Namespace) -> int:
@@ -120,4 +138,17 @@ def sample(arguments: Namespace) -> int:
             if arguments.seed is None:
                 print(f"seed {sampler.session.seed}", file=sys.stderr)
         writer.writerows(np.concatenate(list(batch.values())).T.tolist())
+    return 0
+
+
+def store(arguments: Namespace) -> int:
+    # Late, as no other command needs SQLite unless it is given a store.
+    from rareflow.cli import listing
+    from rareflow.solvers.cache.contents import contents_of
+
+    with contents_of(Path(arguments.file)) as contents:
+        if arguments.csv:
+            csv.writer(sys.stdout, lineterminator="\n").writerows(listing.as_rows(contents))
+        else:
+            sys.stdout.writelines(f"{line}\n" for line in listing.as_text(contents, arguments.file))
     return 0

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from rareflow.errors import ModelError
+from rareflow.errors import ModelError, RunError
 from rareflow.problem import Array
 from rareflow.solvers.batch import CallBatch, History
 from rareflow.solvers.cache.memory import Memory, Repeats, keys_of
@@ -24,7 +24,7 @@ from rareflow.solvers.solver import Job, Reply, Solver, require
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
-    from rareflow.solvers.cache.store import Store
+    from rareflow.solvers.cache.store import Store, StoredCalls
     from rareflow.solvers.workers.pools import WorkerPool
 
 # Searches start from the points of a pilot. Those of a larger plain batch are not worth remembering.
@@ -78,6 +78,7 @@ class Runner:
             self._stop()
         finally:
             if self._store:
+                self.save()
                 self._store.close()
                 self._store = None
 
@@ -90,6 +91,14 @@ class Runner:
         """For the result, which says each thing once."""
         if text not in self.warnings:
             self.warnings.append(text)
+
+    def save(self) -> None:
+        """Put the latest calls into the store. Their values are known, so a failure is only a warning."""
+        try:
+            if self._store:
+                self._store.commit()
+        except RunError as error:
+            self.warn(f"The last calls were not stored: {error.message}.")
 
     def seed(self, proposed: int) -> int:
         """The store's first seed, so that a run without --seed resumes. Without a store, `proposed`."""
@@ -143,7 +152,7 @@ class Runner:
         if not new.size:
             return batch.outcome()
         if store := self._open_store():
-            batch.delivery.use(store.calls(self._identity(solver), layout, inputs), new)
+            batch.delivery.use(self._stored_calls(store, solver, layout, inputs), new)
         batch.run(new, singly=solver.slow)
         batch.copy(twins, originals)
         outcome = batch.outcome()
@@ -153,6 +162,12 @@ class Runner:
             good = new[~np.isnan(outcome.values[new, 0])]
             repeats.keep(inputs[good], outcome.values[good])
         return outcome
+
+    def _stored_calls(self, store: Store, solver: Solver, arguments: str, inputs: Array) -> StoredCalls:
+        from rareflow.solvers.cache.store import Layout, StoredCalls
+
+        layout = Layout(self._identity(solver), solver.describe(), arguments)
+        return StoredCalls(store, layout, inputs, lambda: None)
 
     def _count(self, evaluations: int, stored: bool = False) -> None:
         self.answered += evaluations

@@ -26,6 +26,7 @@ from rareflow.studies.findings.sensitivities import sensitivities
 from rareflow.studies.periods import Periods, hindsight_of
 from rareflow.studies.run.conditional import ConditionalProbability, RatioFactor
 from rareflow.studies.run.preparation import Prepared, prepare
+from rareflow.studies.run.reporting import write_report
 from rareflow.studies.run.session import Session
 from rareflow.studies.run.settings import Keywords, settings_for
 from rareflow.studies.run.status import interval_of, shortfall_of, status_of
@@ -67,7 +68,8 @@ def estimate(model: Model, /, **keywords: Unpack[Keywords]) -> Result:
         on_error: What a call that gives no number means. With "stop", the default, it ends the run if it
             could matter to P. With "fail" it counts as a failure, and with "safe" as none.
         extern: With False, refuse a model that has an extern, and so would run code.
-        report: An HTML file to write the report to. It needs the `plot` extra.
+        report: An HTML file to write the report to. It needs the `plot` extra. If the writing fails, as
+            on a full disk, the result is returned with a warning.
 
     Returns:
         The result. A run that misses its target returns one all the same, with a `status` that says so.
@@ -90,8 +92,7 @@ def estimate(model: Model, /, **keywords: Unpack[Keywords]) -> Result:
     prepared = prepare(declarations(model), settings)
     with Session(settings) as session:
         result = refined(session, model, prepared).result()
-    if settings.report is not None:
-        result.report(str(settings.report))
+    write_report(settings, result, result)
     return result
 
 
@@ -251,6 +252,7 @@ class Run:
         curve, doubts = self.grids.curve(short_runs=side_runs)
         if doubts:
             status, warnings = "doubtful", [*doubts, *warnings]
+        session.runner.save()
         return Result(
             format=FORMAT,
             version=__version__,

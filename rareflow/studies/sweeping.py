@@ -14,6 +14,7 @@ from rareflow.results import Result, Sweep
 from rareflow.studies.estimation import Start, refined
 from rareflow.studies.run.leftovers import Leftovers
 from rareflow.studies.run.preparation import prepare
+from rareflow.studies.run.reporting import write_report
 from rareflow.studies.run.session import Session
 from rareflow.studies.run.settings import Keywords, param_named, settings_for
 
@@ -74,11 +75,10 @@ def sweep(model: Model, /, parameter: str, values: Iterable[float], **keywords: 
             warm_starts = run.ratio.warm_starts
             del run, start
             leftovers.free()
-            if session.stopped != "was interrupted":
+            if not session.is_halted:
                 session.stopped = None
     swept = Sweep(name, map(float, points), results)
-    if settings.report is not None:
-        swept.report(str(settings.report))
+    write_report(settings, swept, *swept)
     return swept
 
 

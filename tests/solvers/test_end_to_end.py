@@ -59,6 +59,8 @@ def test_after_kill_a_rerun_repeats_only_the_calls_in_flight(home, capsys, seed)
     (home / "log.hang").touch()
     process = start(*stored)
     wait_until(lambda: len(lines(home / "log.hung")) == 4)
+    finished = len(lines(home / "log")) - 2
+    wait_until(lambda: f" {finished} calls" in rareflow(capsys, "store", home / "mes appels")[1])
     process.kill()
     process.communicate()
     wait_until(lambda: all_ended(lines(home / "log.hung")))

@@ -1,32 +1,61 @@
-"""Evaluations on disk, so that no finished call is lost or repeated.
+"""Calls on disk, so that no finished call is lost or repeated.
 
 Failed calls are not kept: a licence, a timeout or a full disk may have been fixed before the next run.
+
+The journal is SQLite's rollback journal. It needs no shared memory, which network file systems lack, and
+leaves every commit in the one file. But each commit waits for the disk, so quick calls share one.
 """
 
 from __future__ import annotations
 
 import contextlib
 import hashlib
+import math
 import sqlite3
+import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rareflow.errors import ModelError, RunError
 from rareflow.problem import Array
+from rareflow.solvers.cache import schema
 
-FORMAT = 1
-_APPLICATION = int.from_bytes(b"rare")
-_PATIENCE_SECONDS = 60
+# The longest that a call waits for its commit, and the shortest pause between two commits.
+COMMIT_SECONDS = 1.0
 _KEYS_A_QUERY = 500
-_SCHEMA = (
-    "CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
-    "CREATE TABLE evaluations (key BLOB PRIMARY KEY, outputs BLOB NOT NULL) WITHOUT ROWID",
-    f"PRAGMA application_id = {_APPLICATION}",
-    f"PRAGMA user_version = {FORMAT}",
-)
+# The pause before another try for the whole file.
+_RETRY_SECONDS = 0.01
+VALUES = "value"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the calls of a batch have in common."""
+
+    identity: bytes
+    description: str
+    # As `Call.table` gives it.
+    arguments: str
+    positional_names: tuple[str, ...] = ()
+    # What the outputs are. Calls of another kind than values, such as gradients, get keys of their own.
+    kind: str = VALUES
+
+    def keys(self, inputs: Array) -> list[bytes]:
+        kind = "" if self.kind == VALUES else f"\0{self.kind}"
+        prefix = hashlib.sha256(self.identity + (self.arguments + kind).encode()).digest()
+        return [hashlib.sha256(prefix + row.tobytes()).digest() for row in inputs]
+
+
+class _Record(NamedTuple):
+    inputs: bytes
+    outputs: bytes
+    # That of the store when the solver made the call.
+    format: int = schema.FORMAT
 
 
 class Store:
@@ -35,19 +64,32 @@ class Store:
         if self._path.is_dir() or not self._path.parent.is_dir():
             fault = "it is a folder" if self._path.is_dir() else "its folder does not exist"
             raise ModelError("bad-store", f"{path} cannot be a store: {fault}")
-        self._inspect()
-        with self._explained():
+        self._waiting: dict[Layout, dict[bytes, _Record]] = {}
+        self._committed_at = -math.inf
+        self._timer: threading.Timer | None = None
+        self._turn = threading.RLock()
+        with schema.explained(self._path):
+            if self._path.exists() and self._path.stat().st_size:
+                schema.inspect(self._path)
+                _leave_wal(self._path)
             self._database = sqlite3.connect(
-                self._path, timeout=_PATIENCE_SECONDS, isolation_level=None, check_same_thread=False
+                self._path, timeout=schema.PATIENCE_SECONDS, isolation_level=None, check_same_thread=False
             )
             try:
-                self._set_up()
+                self._database.execute("PRAGMA synchronous = FULL")
+                # Pages reach the file only as a commit ends, so that it is whole at all other times.
+                self._database.execute("PRAGMA cache_spill = OFF")
+                with self._writing():
+                    schema.bring_up_to_date(self._database, self._path)
             except BaseException:
                 self._database.close()
                 raise
 
     def close(self) -> None:
-        self._database.close()
+        """Calls that still wait are dropped, so `commit` first."""
+        with self._turn:
+            self._waiting = {}
+            self._database.close()
 
     def seed(self, proposed: int) -> int:
         with self._writing():
@@ -55,113 +97,133 @@ class Store:
             self._database.execute("INSERT OR IGNORE INTO settings VALUES ('seed', ?)", (str(proposed),))
             return int(self._database.execute("SELECT value FROM settings WHERE name = 'seed'").fetchone()[0])
 
-    def calls(self, identity: bytes, layout: str, inputs: Array) -> StoredCalls:
-        prefix = hashlib.sha256(identity + layout.encode()).digest()
-        return StoredCalls(
-            self, [hashlib.sha256(prefix + row.tobytes()).digest() for row in inputs.astype("<f8")]
-        )
+    def read(self, layout: Layout, inputs: dict[bytes, bytes]) -> dict[bytes, _Record]:
+        """The calls that are known, of those whose inputs are given by key."""
+        with self._turn, schema.explained(self._path):
+            waiting = self._waiting.get(layout, {})
+            found = {key: waiting[key] for key in inputs if key in waiting}
+            for key, *record in self._select("key, inputs, outputs, format FROM calls", list(inputs)):
+                found[key] = _Record(*record)
+                # SQLite does not notice an index that points to the wrong row.
+                if found[key].inputs != inputs[key]:
+                    raise schema.damaged(self._path, "a call is filed under the key of another")
+            missing = [key for key in inputs if key not in found]
+            old = {
+                key: _Record(inputs[key], outputs, format=1)
+                for key, outputs in self._select("key, outputs FROM evaluations", missing)
+            }
+            # Only now are their inputs known.
+            self.write(layout, old)
+            return found | old
 
-    def read(self, keys: list[bytes]) -> dict[bytes, bytes]:
-        found: dict[bytes, bytes] = {}
-        with self._explained():
-            for start in range(0, len(keys), _KEYS_A_QUERY):
-                some = keys[start : start + _KEYS_A_QUERY]
-                query = f"SELECT key, outputs FROM evaluations WHERE key IN ({','.join('?' * len(some))})"
-                found.update(self._database.execute(query, some))
-        return found
-
-    def write(self, entries: list[tuple[bytes, bytes]]) -> None:
-        with self._writing():
-            self._database.executemany("INSERT OR IGNORE INTO evaluations VALUES (?, ?)", entries)
-
-    def _inspect(self) -> None:
-        """Refuse a foreign file before a real connection could recover its journal or add one beside it."""
-        if not self._path.exists() or not self._path.stat().st_size:
+    def write(self, layout: Layout, records: dict[bytes, _Record]) -> None:
+        if not records:
             return
-        try:
-            with contextlib.closing(sqlite3.connect(f"{self._path.as_uri()}?immutable=1", uri=True)) as view:
-                self._check(view)
-        except sqlite3.Error as error:
-            # Any other error may come of reading, with no lock, what another run is writing.
-            if error.sqlite_errorcode == sqlite3.SQLITE_NOTADB:
-                raise self._foreign() from None
+        with self._turn:
+            self._waiting.setdefault(layout, {}).update(records)
+            wait = self._committed_at + COMMIT_SECONDS - time.monotonic()
+            if wait <= 0:
+                # Not left to the timer, which cannot run while a solver holds the interpreter's lock.
+                self.commit()
+            elif self._timer is None:
+                self._timer = threading.Timer(wait, self._commit_quietly)
+                self._timer.daemon = True
+                self._timer.start()
 
-    def _check(self, database: sqlite3.Connection) -> None:
-        if _pragma(database, "application_id") != _APPLICATION:
-            raise self._foreign()
-        if (version := _pragma(database, "user_version")) != FORMAT:
-            raise ModelError(
-                "newer-store",
-                f"{self._path} is a store of format {version}, and this rareflow reads format {FORMAT}",
-                "upgrade rareflow, or name another file; this one is unchanged",
-            )
+    def commit(self) -> None:
+        """Put the waiting calls on disk. If that fails, they wait on."""
+        with self._turn:
+            if self._timer:
+                self._timer.cancel()
+                self._timer = None
+            if not self._waiting:
+                return
+            with self._writing():
+                for layout, records in self._waiting.items():
+                    self._insert(layout, records)
+            self._waiting, self._committed_at = {}, time.monotonic()
 
-    def _set_up(self) -> None:
-        # Before the switch to WAL, so that the marks are in the main file, where `_inspect` looks.
-        with self._writing():
-            if not _pragma(self._database, "schema_version") and not _pragma(
-                self._database, "application_id"
-            ):
-                for statement in _SCHEMA:
-                    self._database.execute(statement)
-            self._check(self._database)
-        deadline = time.monotonic() + _PATIENCE_SECONDS
-        while True:
-            try:
-                self._database.execute("PRAGMA journal_mode = WAL")
-                break
-            except sqlite3.OperationalError as error:
-                # SQLite does not wait for this lock by itself.
-                if error.sqlite_errorcode != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
-                    raise
-                time.sleep(0.01)
-        # A commit survives the death of the process. A power cut may lose the last few, but not the file.
-        self._database.execute("PRAGMA synchronous = NORMAL")
+    def _commit_quietly(self) -> None:
+        # The run's next write tries again, and meets the error where it can be reported.
+        with contextlib.suppress(RunError):
+            self.commit()
+
+    def _insert(self, layout: Layout, records: dict[bytes, _Record]) -> None:
+        sizes = {len(record.outputs) for record in records.values()}
+        numbers = {size: self._number_of(layout, size // 8) for size in sizes}
+        self._database.executemany(
+            "INSERT OR IGNORE INTO calls (key, layout, inputs, outputs, format) VALUES (?, ?, ?, ?, ?)",
+            ((key, numbers[len(record.outputs)], *record) for key, record in records.items()),
+        )
+        moved = [(key,) for key, record in records.items() if record.format == 1]
+        self._database.executemany("DELETE FROM evaluations WHERE key = ?", moved)
+
+    def _number_of(self, layout: Layout, outputs: int) -> int:
+        execute = self._database.execute
+        # A file's name may hold bytes that are not text.
+        description = layout.description.encode(errors="backslashreplace").decode()
+        execute("INSERT OR IGNORE INTO solvers VALUES (NULL, ?, ?)", (layout.identity, description))
+        (solver,) = execute("SELECT id FROM solvers WHERE identity = ?", (layout.identity,)).fetchone()
+        row = (solver, layout.kind, layout.arguments, outputs)
+        arguments = schema.arguments_as_json(layout.arguments, layout.positional_names)
+        execute("INSERT OR IGNORE INTO layouts VALUES (NULL, ?, ?, ?, ?, ?)", (*row, arguments))
+        query = "SELECT id FROM layouts WHERE (solver, kind, layout, outputs) = (?, ?, ?, ?)"
+        return execute(query, row).fetchone()[0]
+
+    def _select(self, what: str, keys: Sequence[bytes]) -> Iterator[Any]:
+        for start in range(0, len(keys), _KEYS_A_QUERY):
+            some = keys[start : start + _KEYS_A_QUERY]
+            query = f"SELECT {what} WHERE key IN ({','.join('?' * len(some))})"
+            yield from self._database.execute(query, some).fetchall()
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:
-        with self._explained(), self._database:
+        with self._turn, schema.explained(self._path), self._database:
             self._database.execute("BEGIN IMMEDIATE")
             yield
 
-    @contextlib.contextmanager
-    def _explained(self) -> Iterator[None]:
-        try:
-            yield
-        except sqlite3.Error as error:
-            hint = {
-                sqlite3.SQLITE_FULL: "the disk is full: free some space, and run again to resume",
-                sqlite3.SQLITE_IOERR: "the disk may be full: mend that, and run again to resume",
-                sqlite3.SQLITE_BUSY: "another program keeps it locked",
-                sqlite3.SQLITE_CORRUPT: "the file is damaged: name another",
-            }.get(getattr(error, "sqlite_errorcode", 0) & 0xFF, "check that it and its folder can be written")
-            raise RunError("store-failed", f"cannot use the store {self._path}: {error}", hint) from None
-
-    def _foreign(self) -> ModelError:
-        return ModelError(
-            "bad-store", f"{self._path} is not a rareflow store", "name a new file; this one is unchanged"
-        )
-
 
 class StoredCalls:
-    """The places in a store of one batch's rows."""
+    """The places in a store of one batch's rows. `on_format_1` is told if a value of that age is served."""
 
-    def __init__(self, store: Store, keys: list[bytes]) -> None:
-        self._store = store
-        self._keys = keys
+    def __init__(self, store: Store, layout: Layout, inputs: Array, on_format_1: Callable[[], None]) -> None:
+        self._store, self._layout, self._on_format_1 = store, layout, on_format_1
+        self._inputs = inputs.astype("<f8")
+        self._keys = layout.keys(self._inputs)
 
     def read(self, rows: Array) -> tuple[Array, Array]:
         """Those of the rows that are stored, and their values."""
-        found = self._store.read([self._keys[row] for row in rows])
+        found = self._store.read(self._layout, {self._keys[row]: self._inputs[row].tobytes() for row in rows})
+        if any(record.format == 1 for record in found.values()):
+            self._on_format_1()
         stored = [row for row in rows if self._keys[row] in found]
-        values = [np.frombuffer(found[self._keys[row]], dtype="<f8") for row in stored]
+        values = [np.frombuffer(found[self._keys[row]].outputs, dtype="<f8") for row in stored]
         return np.array(stored, dtype=int), np.array(values)
 
     def write(self, rows: Array, values: Array) -> None:
-        self._store.write(
-            [(self._keys[row], value.tobytes()) for row, value in zip(rows, values.astype("<f8"))]
-        )
+        records = {
+            self._keys[row]: _Record(self._inputs[row].tobytes(), value.tobytes())
+            for row, value in zip(rows, values.astype("<f8"))
+        }
+        self._store.write(self._layout, records)
 
 
-def _pragma(database: sqlite3.Connection, name: str) -> int:
-    return database.execute(f"PRAGMA {name}").fetchone()[0]
+def _leave_wal(path: Path) -> None:
+    """Move the calls of a write-ahead log, which format 1 had, into the file, and end that mode."""
+    deadline = time.monotonic() + schema.PATIENCE_SECONDS
+    while True:
+        # SQLite's own waiting would hold on to a lock, so two runs would wait for each other.
+        with contextlib.closing(sqlite3.connect(path, timeout=0, isolation_level=None)) as database:
+            try:
+                # With the file to itself, SQLite reads the log without shared memory.
+                database.execute("PRAGMA locking_mode = EXCLUSIVE")
+                if database.execute("PRAGMA journal_mode").fetchone()[0] == "wal":
+                    schema.format_of(database, path)
+                    database.execute("PRAGMA journal_mode = DELETE")
+                    with contextlib.suppress(OSError):
+                        Path(f"{path.resolve()}-shm").unlink()
+                return
+            except sqlite3.OperationalError as error:
+                if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
+                    raise
+        time.sleep(_RETRY_SECONDS)

@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
+from rareflow.errors import RunError
 from rareflow.estimators.method import Method
 from rareflow.problem import Estimate, Goal, Meter, ReviewProblem, Stop
 from rareflow.results.files import require_writable_report
@@ -27,6 +28,8 @@ Listener = Callable[[int, Estimate | None, float], None]
 LISTENER: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 _LOG = logging.getLogger("rareflow")
+# Errors that speak of a disk and not of the model, so that what has been estimated still holds.
+_DISK_FAULTS = ("store-failed", "solver-files")
 
 
 def _cores() -> int:
@@ -90,20 +93,34 @@ class Session:
         """Whether the whole budget is used up, or the user has interrupted. `stopped` may be of a ration."""
         return self.meter.remaining < 1 or time.perf_counter() > self.meter.deadline
 
+    @property
+    def is_halted(self) -> bool:
+        """Whether Ctrl-C or a fault of a disk has ended all calls for good."""
+        return self.meter.deadline == -math.inf
+
     def stream(self) -> np.random.Generator:
         """The generator of the next stage."""
         return np.random.Generator(np.random.SFC64(self._seeds.spawn(1)[0]))
 
     @contextmanager
     def stoppable(self) -> Iterator[None]:
-        """The end of a budget, or Ctrl-C, ends the block and nothing else."""
+        """The end of a budget, Ctrl-C or a full disk ends the block and nothing else."""
         try:
             yield
         except Stop as stop:
             self.stopped = self.stopped or f"reached {stop}"
         except KeyboardInterrupt:
-            self.stopped = "was interrupted"
-            self.meter.deadline = -math.inf
+            self._halt("was interrupted")
+        except RunError as error:
+            if error.code not in _DISK_FAULTS or self.latest is None:
+                raise
+            self._halt("was stopped by a fault of the disk")
+            self.runner.warn(
+                "; ".join(filter(None, [f"The run had to stop: {error.message}", error.hint])) + "."
+            )
+
+    def _halt(self, reason: str) -> None:
+        self.stopped, self.meter.deadline = reason, -math.inf
 
     def _limits_at(self, share: float) -> tuple[int | None, float]:
         """The count of calls, and the time, at which this share of what is left of the budget is spent."""
@@ -125,7 +142,7 @@ class Session:
         try:
             yield
         finally:
-            meter.max_calls, meter.deadline = most, deadline if meter.deadline > -math.inf else -math.inf
+            meter.max_calls, meter.deadline = most, -math.inf if self.is_halted else deadline
 
     def start(self, method: Method, problem: ReviewProblem, goal: Goal) -> Drive:
         """An estimator that has made no call yet."""

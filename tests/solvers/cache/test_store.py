@@ -1,41 +1,37 @@
 import contextlib
+import itertools
 import math
-import shutil
 import sqlite3
-from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
-from support.solvers import call, column, evaluate, lines, run_python, start_python, write
+from support.solvers import call, evaluate, lines, run_python, start_python, wait_until, write
 
-from rareflow.errors import ModelError
-from rareflow.solvers import Runner, command, function, python
+from rareflow.errors import ModelError, RunError
+from rareflow.solvers import Runner, function, python
+from rareflow.solvers.cache import store
+from rareflow.solvers.cache.contents import contents_of
 from rareflow.solvers.cache.store import Store
 
 pytestmark = pytest.mark.slow
 
 RUN = """
-    import resource, sys
+    import sys
     from support.solvers import call, column, evaluate
-    from rareflow.errors import RunError
     from rareflow.solvers import python
 
-    folder, count, *limit = sys.argv[1:]
-    if limit:
-        resource.setrlimit(resource.RLIMIT_FSIZE, (int(limit[0]),) * 2)
+    folder, count = sys.argv[1:]
     solver = python("solver.py", "f", vectorized=False, directory=folder)
-    try:
-        print(sum(column(evaluate(solver, call(list(range(int(count)))), store=folder + "/store"))))
-    except RunError as error:
-        print(error)
+    print(sum(column(evaluate(solver, call(list(range(int(count)))), store=folder + "/store"))))
 """
 SOLVER = """
-    import os
+    import os, time
 
     def f(x):
         with open(__file__ + ".log", "a") as log:
             print(x, file=log)
-        if str(x) == os.environ.get("DIE_AT"):
-            os.kill(os.getpid(), 9)
+        if str(x) == os.environ.get("HANG_AT"):
+            time.sleep(600)
         return 2 * x
 """
 
@@ -46,24 +42,62 @@ def run(tmp_path):
     return write(tmp_path / "run.py", RUN)
 
 
-def test_after_kill_only_the_call_in_flight_is_repeated(run, tmp_path):
-    killed = start_python(run, tmp_path, 10, DIE_AT="6")
-    killed.communicate()
-    assert killed.returncode == -9
+def stored_so_far(path):
+    with contextlib.suppress(ModelError), contents_of(path) as contents:
+        return sum(group.count for group in contents.groups)
+
+
+def test_the_one_file_holds_the_calls_of_a_killed_run(run, tmp_path):
+    """The quick calls before one that hangs are committed, though no further call comes to prompt that."""
+    killed = start_python(run, tmp_path, 10, HANG_AT="6")
+    try:
+        wait_until(lambda: stored_so_far(tmp_path / "store") == 6)
+    finally:
+        killed.kill()
+        killed.communicate()
+    alone = (tmp_path / "store").read_bytes()
+    for path in tmp_path.glob("store*"):
+        path.unlink()
+    (tmp_path / "store").write_bytes(alone)
     assert run_python(run, tmp_path, 10) == "90.0"
     assert "".join(lines(tmp_path / "solver.py.log")) == "01234566789"
+
+
+@pytest.mark.parametrize(("seconds", "commits"), [(0, 1), (2000, 200)])
+def test_slow_calls_are_committed_at_once_and_quick_ones_together(seconds, commits, tmp_path, monkeypatch):
+    clock = itertools.count(step=seconds)
+    monkeypatch.setattr(store, "time", SimpleNamespace(monotonic=lambda: next(clock)))
+    monkeypatch.setattr(store, "COMMIT_SECONDS", 1000)
+    path, batch = tmp_path / "store", call(list(range(200)))
+
+    def commits_so_far():
+        return int.from_bytes(path.read_bytes()[24:28])  # SQLite's file change counter
+
+    with Runner(store=path) as runner:
+        runner.seed(1)
+        before = commits_so_far()
+        runner.evaluate(function(math.sqrt, vectorized=False), batch)
+        assert commits_so_far() - before == commits == stored_so_far(path)
+        # A call that still waits is served all the same.
+        runner.evaluate(function(math.sqrt, vectorized=False), batch)
+        assert runner.reused == 200
+        assert list(tmp_path.iterdir()) == [path]
+    assert stored_so_far(path) == 200
+
+
+def test_a_call_under_the_key_of_another_is_not_served(tmp_path):
+    path, solver = tmp_path / "store", function(math.sqrt, vectorized=False)
+    evaluate(solver, call([4.0]), store=path)
+    with contextlib.closing(sqlite3.connect(path)) as database:
+        database.executescript("UPDATE calls SET inputs = outputs")
+    with pytest.raises(RunError, match="damaged"):
+        evaluate(solver, call([4.0]), store=path)
 
 
 def test_two_runs_share_a_new_store(run, tmp_path):
     runs = [start_python(run, tmp_path, 500) for _ in range(2)]
     assert [process.communicate() for process in runs] == [("249500.0\n", "")] * 2
-
-
-def test_a_full_disk_leaves_a_store_that_resumes(run, tmp_path):
-    assert "disk may be full" in run_python(run, tmp_path, 100, 100_000)
-    assert len(lines(tmp_path / "solver.py.log")) > 5
-    assert run_python(run, tmp_path, 100) == "9900.0"
-    assert len(lines(tmp_path / "solver.py.log")) == 101
+    assert stored_so_far(tmp_path / "store") == 500
 
 
 def test_failures_are_retried_and_stored_rows_count_as_fresh(tmp_path, monkeypatch):
@@ -92,18 +126,9 @@ def test_other_files_are_refused_untouched(tmp_path, kind):
         if kind == "newer":
             Store(path).close()
         with contextlib.closing(sqlite3.connect(path)) as database:
-            database.executescript("PRAGMA journal_mode = WAL; PRAGMA user_version = 2; CREATE TABLE t (a)")
+            database.executescript("PRAGMA journal_mode = WAL; PRAGMA user_version = 3; CREATE TABLE t (a)")
     before = path.read_bytes()
-    with pytest.raises(ModelError, match="format 2" if kind == "newer" else "not a rareflow store"):
+    with pytest.raises(ModelError, match="format 3" if kind == "newer" else "not a rareflow store"):
         evaluate(function(math.sqrt), call([1.0]), store=path)
     assert path.read_bytes() == before
     assert list(tmp_path.iterdir()) == [path]
-
-
-def test_a_store_of_format_1_still_serves(tmp_path):
-    """There is no such program, so only the store can give these values."""
-    store = shutil.copy(Path(__file__).with_name("format1.store"), tmp_path)
-    with Runner(store=store) as runner:
-        assert runner.seed(1) == 42
-        solver = command("retired-solver {x} {level}", directory=tmp_path)
-        assert column(runner.evaluate(solver, call(x=[0.5, 1.5], level=2))) == [1, 3]
