@@ -37,6 +37,9 @@ class Job(ABC):
     needs_process = False
     # Whether one process may run several of its calls at once.
     thread_safe = True
+    # The keywords that a program is given by a placeholder with no format. Releases that kept stores of
+    # format 1 wrote these in up to 24 characters, of which a program may have read only a part.
+    bare_placeholders: frozenset[str] = frozenset()
 
     @abstractmethod
     def run(self, call: Call) -> Reply:

@@ -91,16 +91,15 @@ def batch_line(words: Sequence[str]) -> str:
     return f'/d /v:off /s /c "{" ".join(quoted)}"'
 
 
-def link(path: Path, target: str) -> None:
+def link(path: Path, target: Path) -> None:
     """A symbolic link, or a copy of its target where none can be made, as for most users of Windows."""
-    source = path.parent / target
     try:
-        path.symlink_to(target, target_is_directory=source.is_dir())
+        path.symlink_to(os.path.relpath(target, path.parent), target_is_directory=os.path.isdir(target))
     except (OSError, NotImplementedError):
-        if source.is_dir():
-            shutil.copytree(source, path)
-        elif source.exists():
-            shutil.copy(source, path)
+        if target.is_file():
+            shutil.copy(target, path)
+        elif target.is_dir() and not path.is_relative_to(target):
+            shutil.copytree(target, path)
 
 
 def ending(status: int) -> str:

@@ -8,38 +8,38 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from rareflow.errors import ModelError
-
 
 @dataclass(frozen=True)
 class Command:
     """The settings of `command()`, checked, with absolute paths."""
 
-    line: str
-    words: tuple[str, ...]
+    lines: tuple[str, ...]
+    programs: tuple[tuple[str, ...], ...]  # the words of each line
     directory: Path
-    template: Path | None
+    templates: tuple[Path, ...]
     files: tuple[Path, ...]
+    env: tuple[tuple[str, str], ...]
     output: str | None
     pattern: re.Pattern[str] | None
+    fail_pattern: re.Pattern[str] | None
     match: Literal["first", "last"] | None
+    decimal: Literal[".", ","] | None
     timeout: float | None
 
     def describe(self) -> str:
-        return f'command("{self.line}")'
+        listed = ", ".join(f'"{line}"' for line in self.lines)
+        return f"command([{listed}])" if len(self.lines) > 1 else f"command({listed})"
 
-    def template_text(self) -> str:
-        """Decoded so that encoding gives back every byte, whatever the deck's encoding and line ends."""
-        try:
-            return self.template.read_bytes().decode(errors="surrogateescape") if self.template else ""
-        except OSError as error:
-            raise ModelError("missing-file", f"cannot read the template: {error}") from None
+    def texts(self) -> dict[str, str]:
+        """Where placeholders may stand outside the templates, by what a message calls the place."""
+        texts = {"the command": "\n".join(word for words in self.programs for word in words)}
+        return texts | ({"env": "\n".join(value for _, value in self.env)} if self.env else {})
 
 
 def is_inside(name: object) -> bool:
     """Whether this is a relative path that stays below where it starts."""
     return (
         isinstance(name, str)
-        and not os.path.isabs(name)
+        and not Path(name).anchor
         and os.path.normpath(name).split(os.sep)[0] not in (".", "..")
     )

@@ -51,9 +51,9 @@ class Supervisor:
             self._watchdog.close()
 
     def run(
-        self, words: Sequence[str], folder: Path, environment: Mapping[str, str], timeout: float | None
+        self, words: Sequence[str], folder: Path, environment: Mapping[str, str], deadline: float | None
     ) -> int | None:
-        """The exit status, or None after a timeout."""
+        """The exit status, or None if it was still running at the deadline, a time of `time.monotonic`."""
         with self._change:
             if self._stopped:
                 raise Stopped
@@ -67,7 +67,7 @@ class Supervisor:
             process.end()
 
         # Not wait(timeout), which polls, and would add up to 50 ms to a call.
-        timer = threading.Timer(min(timeout or 0, threading.TIMEOUT_MAX), expire)
+        timer = threading.Timer(min((deadline or 0) - time.monotonic(), threading.TIMEOUT_MAX), expire)
         timer.daemon = True
         try:
             with self._change:
@@ -75,7 +75,7 @@ class Supervisor:
                 if self._stopped:
                     raise Stopped
                 self._watchdog.watch(self._running)
-            if timeout:
+            if deadline:
                 timer.start()
             status = process.wait()
         finally:

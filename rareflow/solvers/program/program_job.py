@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import errno
 import hashlib
 import itertools
@@ -10,6 +11,8 @@ import os
 import shutil
 import socket
 import tempfile
+import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +22,10 @@ from rareflow.errors import RunError
 from rareflow.solvers import system
 from rareflow.solvers.calls import Call
 from rareflow.solvers.program.command_line import Command
-from rareflow.solvers.program.output import read_values
+from rareflow.solvers.program.output import find_failure, read_text, read_values
 from rareflow.solvers.program.processes import STDERR, STDOUT, Stopped, Supervisor
 from rareflow.solvers.program.scratch import ScratchFiles
-from rareflow.solvers.program.template import fill_word
+from rareflow.solvers.program.template import bare_names, fill, fill_word
 from rareflow.solvers.solver import FailedCall, Job, Reply
 
 MOST_KEPT_FOLDERS = 20
@@ -37,11 +40,13 @@ class ProgramJob(Job):
             self._files = ScratchFiles(command)
         except OSError as error:
             raise RunError("solver-files", f"{command.describe()} cannot read its files: {error}") from None
+        texts = [*command.texts().values(), *(template.text for template in self._files.templates.values())]
+        self.bare_placeholders = bare_names(texts)
         self._supervisor = Supervisor()
         self._failures = itertools.count()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_command": self._command, "_files": self._files}
+        return {name: value for name, value in vars(self).items() if name not in ("_supervisor", "_failures")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _supervisor=Supervisor(), _failures=itertools.count())
@@ -55,6 +60,14 @@ class ProgramJob(Job):
             command.pattern and command.pattern.pattern,
             command.match,
         ]
+        # These count only when they are set, so that a store from before they existed still serves.
+        later = {
+            "fail_pattern": command.fail_pattern and command.fail_pattern.pattern,
+            # A point reads the same values as no setting does, where that reads any.
+            "decimal": command.decimal == ",",
+            "env": command.env,
+        }
+        parts += [[name, value] for name, value in later.items() if value]
         return hashlib.sha256(ascii(parts).encode()).digest()
 
     def close(self) -> None:
@@ -93,45 +106,68 @@ class ProgramJob(Job):
 
     def _execute(self, folder: Path, values: dict[str, Any]) -> list[float] | FailedCall:
         command = self._command
-        words = [filled for word in self._files.words for filled in fill_word(word, values)]
-        try:
-            status = self._supervisor.run(words, folder, os.environ, command.timeout)
-        except OSError as error:
-            if error.filename != words[0]:
-                raise
-            raise _cannot_start(command, words[0], error) from None
-        if status is None:
-            return FailedCall("solver-timeout", f"timed out: it did not finish in {command.timeout:g} s")
-        if status:
-            return FailedCall("solver-crashed", system.ending(status))
+        if failure := self._run_programs(folder, values):
+            return failure
         path = folder / (command.output or STDOUT)
         if not path.is_file():
             listed = ", ".join(sorted(set(os.listdir(folder)) - {STDOUT, STDERR})[:20]) or "nothing"
             return FailedCall(
                 "solver-no-output", f"wrote no file {command.output}", f"the folder holds: {listed}"
             )
-        text = path.read_text(encoding="utf-8", errors="replace")
-        result = read_values(text, command.pattern, command.match, command.output or "standard output")
+        place = command.output or "standard output"
+        result = read_values(read_text(path), command.pattern, command.match, place, command.decimal)
         if not isinstance(result, FailedCall) and any(map(math.isnan, result)):
             return FailedCall("solver-nan", "returned NaN")
         return result
 
+    def _run_programs(self, folder: Path, values: dict[str, Any]) -> FailedCall | None:
+        """Run each in turn, up to the first that fails."""
+        command = self._command
+        environment = system.environment_with((name, fill(value, values)) for name, value in command.env)
+        deadline = command.timeout and time.monotonic() + command.timeout
+        for position, program in enumerate(self._files.programs):
+            if position:
+                # What a mesher printed must not pass for the answer, but helps to find a fault.
+                for stream in (STDOUT, STDERR):
+                    with contextlib.suppress(OSError):
+                        (folder / stream).replace(folder / f"{stream}.{position}")
+            words = [filled for word in program for filled in fill_word(word, values)]
+            try:
+                status = self._supervisor.run(words, folder, environment, deadline)
+            except OSError as error:
+                if error.filename != words[0]:
+                    raise
+                raise _cannot_start(command, words[0], error) from None
+            if failure := self._failure(status, folder):
+                which = f', in "{command.lines[position]}"' if len(command.lines) > 1 else ""
+                return replace(failure, cause=failure.cause + which)
+        return None
+
+    def _failure(self, status: int | None, folder: Path) -> FailedCall | None:
+        command = self._command
+        if status is None:
+            return FailedCall("solver-timeout", f"timed out: it did not finish in {command.timeout:g} s")
+        if command.fail_pattern:
+            for path, place in self._written(folder):
+                if failure := find_failure(read_text(path), command.fail_pattern, place):
+                    return failure
+        return FailedCall("solver-crashed", system.ending(status)) if status else None
+
+    def _written(self, folder: Path) -> list[tuple[Path, str]]:
+        """The files in which a program speaks, and what a message calls each."""
+        output = self._command.output
+        names = ({output: output} if output else {}) | {STDOUT: "standard output", STDERR: "standard error"}
+        return [(folder / name, place) for name, place in names.items() if (folder / name).is_file()]
+
     def _last_words(self, folder: Path) -> list[str]:
         lines = []
-        names = {
-            self._command.output: self._command.output,
-            STDOUT: "standard output",
-            STDERR: "standard error",
-        }
-        for name, label in names.items():
-            if name and (tail := _tail(folder / name)):
-                lines += [f"end of {label}:", *(f"  {line}" for line in tail)]
+        for path, place in self._written(folder):
+            if tail := _tail(path):
+                lines += [f"end of {place}:", *(f"  {line}" for line in tail)]
         return lines
 
 
 def _tail(path: Path) -> list[str]:
-    if not path.is_file():
-        return []
     with path.open("rb") as file:
         file.seek(max(0, path.stat().st_size - _TAIL_BYTES))
         lines = [line for line in file.read().decode(errors="replace").splitlines() if line.strip()]
@@ -139,7 +175,7 @@ def _tail(path: Path) -> list[str]:
 
 
 def _cannot_start(command: Command, program: str, error: OSError) -> RunError:
-    if error.errno in (errno.ENOENT, errno.ENOTDIR) and os.sep not in program:
+    if error.errno in (errno.ENOENT, errno.ENOTDIR) and not system.names_a_path(program):
         package = f" (Debian and Ubuntu: apt install {_PACKAGES[program]})" if program in _PACKAGES else ""
         fault, hint = (
             "was not found",
@@ -150,4 +186,6 @@ def _cannot_start(command: Command, program: str, error: OSError) -> RunError:
     else:
         fault = f"cannot be started: {error.strerror}"
         hint = "a script needs `chmod +x` and a #! line, or its interpreter before it in the command"
+    if len(command.programs) > 1 and all(len(words) == 1 for words in command.programs):
+        hint = "each item of the list is a whole command line, not one word of it; or " + hint
     return RunError("missing-program", f"{command.describe()}: the program '{program}' {fault}", hint)

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import hashlib
 import os
-import shutil
-from collections.abc import Mapping
-from pathlib import Path
+from collections.abc import Iterator, Mapping
+from pathlib import Path, PurePosixPath
 from typing import Any
 
-from rareflow.errors import ModelError
+from rareflow.solvers import system
 from rareflow.solvers.program.command_line import Command, is_inside
-from rareflow.solvers.program.template import fill
+from rareflow.solvers.program.listing import Listing
 from rareflow.solvers.python_function.sources import gather
 
 _SCRIPTS = {
@@ -29,68 +28,87 @@ _SCRIPTS = {
     ".awk",
     ".jar",
     ".edp",
+    ".ps1",
+    ".vbs",
 }
 
 
 class ScratchFiles:
     def __init__(self, command: Command) -> None:
-        self._directory = command.directory
-        self._output = command.output
-        self._files: dict[str, tuple[bytes, bool]] = {}  # contents, and whether executable
-        self._origins: dict[str, Path] = {}
-        self._outside: list[Path] = []  # code that runs where it lies
-        self._template_path = command.template
-        self._text = command.template_text()
-        self._template = self._add(command.template) if command.template else None
-        listed = [*filter(None, [self._template]), *map(self._add, command.files)]
-        self.words = [self._program(command.words[0]), *map(self._argument, command.words[1:])]
+        listing = Listing(command)
+        named = _NamedFiles(command, listing)
+        self.programs = [
+            [named.program(first), *map(named.argument, rest)] for first, *rest in command.programs
+        ]
+        self.templates = listing.templates()
+        self._outside = named.outside
+        self._files = {place: path.read_bytes() for place, path in listing.files.items()}
+        self._executable = {place for place, path in listing.files.items() if system.is_executable(path)}
+        parents = (str(PurePosixPath(place).parent) for place in self._files)
+        self._folders = sorted({*listing.folders, *parents} - {"."})
+        self._template_places = [listing.place_of(path) for path in command.templates]
+        self._links = listing.links
+        # A link to a file that is copied as it is gives the program what a second copy would.
+        self._like_copies = {
+            place for place, to in self._links.items() if to in self._files and to not in self.templates
+        }
         # With template="decks/beam.inp", both `ccx beam` and `ccx decks/beam` are natural.
-        taken = {Path(name).parts[0] for name in self._files} | {self._output}
-        self._aliases = {Path(name).name: name for name in reversed(listed) if Path(name).name not in taken}
+        taken = {place.partition("/")[0] for place in [*self._files, *self._folders, *self._links]}
+        listed = [*self._template_places, *map(listing.place_of, command.files)]
+        aliases = {PurePosixPath(place).name: place for place in reversed(listed)}
+        aliases = {name: to for name, to in aliases.items() if name not in {*taken, command.output, ""}}
+        self._all_links = list(_inner_first(self._links | aliases))
 
     def unpack(self, folder: Path, values: Mapping[str, Any]) -> None:
-        for name, (contents, executable) in self._files.items():
-            if name == self._template:
-                contents = fill(self._text, values).encode(errors="surrogateescape")
-            path = folder / name
-            if path.parent != folder:
-                path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(contents)
-            if executable:
-                path.chmod(0o700)
-        for alias, name in self._aliases.items():
-            (folder / alias).symlink_to(name)
+        for place in self._folders:
+            (folder / place).mkdir(parents=True, exist_ok=True)
+        for place, contents in self._files.items():
+            template = self.templates.get(place)
+            (folder / place).write_bytes(template.filled(values) if template else contents)
+            if place in self._executable:
+                (folder / place).chmod(0o700)
+        for place, target in self._all_links:
+            # A file in a linked folder may have been named on its own too, and is there already.
+            if not os.path.lexists(folder / place):
+                system.link(folder / place, folder / target)
 
     def identity(self) -> list[object]:
-        files = [(name, hashlib.sha256(contents).hexdigest()) for name, (contents, _) in self._files.items()]
-        return [self.words, self._template, sorted(files), [_digest(path) for path in self._outside]]
+        """One program, one template and plain files keep the form in which stores already know them."""
+        files = self._files | {place: self._files[self._links[place]] for place in self._like_copies}
+        links = sorted(link for link in self._links.items() if link[0] not in self._like_copies)
+        return [
+            self.programs if len(self.programs) > 1 else self.programs[0],
+            self._template_places
+            if len(self._template_places) > 1
+            else next(iter(self._template_places), None),
+            sorted((place, hashlib.sha256(contents).hexdigest()) for place, contents in files.items()),
+            [_digest(path) for path in self._outside],
+            *links,
+        ]
 
-    def _add(self, path: Path) -> str:
-        name = str(path.relative_to(self._directory)) if path.is_relative_to(self._directory) else path.name
-        for file in sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]:
-            place = os.path.normpath(Path(name, file.relative_to(path)))
-            # An output left from a trial by hand would pass for the answer of a solver that wrote none.
-            is_stale = place == self._output and file != self._template_path
-            if is_stale or "__pycache__" in Path(place).parts:
-                continue
-            if self._origins.setdefault(place, file) != file:
-                raise ModelError(
-                    "bad-solver-setting", f"{file} and {self._origins[place]} would both be copied to {place}"
-                )
-            self._files[place] = file.read_bytes(), os.access(file, os.X_OK)
-        return name
 
-    def _program(self, word: str) -> str:
-        if os.sep not in word:
-            installed = shutil.which(word)
-            beside = self._directory / word
-            if not (os.path.isfile(beside) and (os.access(beside, os.X_OK) or not installed)):
-                self._outside += [Path(installed)] if installed else []
+class _NamedFiles:
+    """Finds the files that the words of a command name, and lists those that must be taken along."""
+
+    def __init__(self, command: Command, listing: Listing) -> None:
+        self.outside: list[Path] = []  # code that runs where it lies
+        self._directory = command.directory
+        self._environment = system.environment_with(command.env)
+        self._listing = listing
+
+    def program(self, word: str) -> str:
+        beside = self._directory / word
+        runnable = system.program_at(beside)
+        if not system.names_a_path(word):
+            installed = system.installed(word, self._environment)
+            if not runnable and (installed or not os.path.isfile(beside)):
+                self.outside += [installed] if installed else []
                 return word
-            word = os.path.join(".", word)
-        return self._argument(word)
+            word = f"./{word}"
+        ending = runnable.name.removeprefix(beside.name) if runnable else ""
+        return self.argument(word + ending)
 
-    def _argument(self, word: str) -> str:
+    def argument(self, word: str) -> str:
         """Take along a file that the word names, also as in --script=solve.py."""
         option, equals, name = word.partition("=") if word.startswith("-") else ("", "", word)
         path = Path(os.path.abspath(self._directory / name))
@@ -103,12 +121,21 @@ class ScratchFiles:
             )
         if is_inside(name):
             for file in code:
-                self._add(file)
+                self._listing.add(file)
             return word
         # Any other file by an absolute path may well be a log, which would change the identity at each call.
-        if not os.path.isabs(name) or os.access(path, os.X_OK) or path.suffix.lower() in _SCRIPTS:
-            self._outside += code
+        if not os.path.isabs(name) or system.is_executable(path) or path.suffix.lower() in _SCRIPTS:
+            self.outside += code
         return word if os.path.isabs(name) else f"{option}{equals}{path}"
+
+
+def _inner_first(links: dict[str, str]) -> Iterator[tuple[str, str]]:
+    """Where links have to be copies, a folder must have its own links before it is copied."""
+    waiting = dict(links)
+    while waiting:
+        needed = {str(folder) for place in waiting for folder in PurePosixPath(place).parents}
+        for place in [place for place, target in waiting.items() if target not in needed] or list(waiting):
+            yield place, waiting.pop(place)
 
 
 def _digest(path: Path) -> str:

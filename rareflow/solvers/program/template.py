@@ -2,15 +2,41 @@
 
 from __future__ import annotations
 
+import codecs
 import difflib
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from rareflow.errors import ModelError, did_you_mean
 
 PLACEHOLDER = re.compile(r"\{(?P<name>[^\W\d]\w*)(?:\[(?P<index>\d+)\])?(?::(?P<format>[^{}\r\n]*))?\}")
 _SHOWN_PLACEHOLDERS = 12
+# CalculiX reads so many characters of a number and drops the rest, which may be its exponent.
+_WIDEST_NUMBER = 20
+_WIDE_ENCODINGS = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
+
+
+@dataclass(frozen=True)
+class Template:
+    """A file's text, decoded so that encoding gives back every byte, whatever its encoding and line ends."""
+
+    text: str
+    encoding: str
+
+    @classmethod
+    def of(cls, contents: bytes, even_binary: bool) -> Template | None:
+        """None for a file that has nothing to fill, or is binary."""
+        try:
+            encoding = _WIDE_ENCODINGS.get(contents[:2], "utf-8")
+            text = contents.decode(encoding, errors="surrogateescape" if encoding == "utf-8" else "strict")
+        except UnicodeDecodeError:
+            return None
+        return cls(text, encoding) if (even_binary or "\0" not in text) and PLACEHOLDER.search(text) else None
+
+    def filled(self, values: Mapping[str, Any]) -> bytes:
+        return fill(self.text, values).encode(self.encoding, errors="surrogateescape")
 
 
 def fill(text: str, values: Mapping[str, Any]) -> str:
@@ -24,29 +50,34 @@ def fill_word(word: str, values: Mapping[str, Any]) -> list[str]:
     return _written(at, values) if at and at["name"] in values else [fill(word, values)]
 
 
-def check(text: str, keywords: Sequence[str], place: str) -> None:
-    """Refuse a call whose keywords and placeholders do not pair up."""
-    found = list(PLACEHOLDER.finditer(text))
-    names = list(dict.fromkeys(at["name"] for at in found))
+def bare_names(texts: Iterable[str]) -> frozenset[str]:
+    """The names of the placeholders that give no format."""
+    return frozenset(at["name"] for text in texts for at in PLACEHOLDER.finditer(text) if not at["format"])
+
+
+def check(texts: Mapping[str, str], keywords: Sequence[str], everywhere: str) -> None:
+    """Refuse a call whose keywords and placeholders do not pair up. Each text is under its place's name."""
+    found = [(at, place) for place, text in texts.items() for at in PLACEHOLDER.finditer(text)]
+    names = {at["name"]: place for at, place in found}
     strangers = [name for name in names if name not in keywords]
     for keyword in keywords:
         if keyword not in names:
-            listed = ", ".join(f"{{{name}}}" for name in names[:_SHOWN_PLACEHOLDERS]) or "none"
+            listed = ", ".join(f"{{{name}}}" for name in list(names)[:_SHOWN_PLACEHOLDERS]) or "none"
             raise ModelError(
                 "unused-keyword",
-                f"{{{keyword}}} appears nowhere in {place}, so the solver would never see '{keyword}'",
+                f"{{{keyword}}} appears nowhere in {everywhere}, so the solver would never see '{keyword}'",
                 did_you_mean(keyword, strangers) or f"its placeholders are: {listed}",
             )
     folded = {keyword.lower(): keyword for keyword in keywords}
     for name in strangers:
         close = difflib.get_close_matches(name.lower(), folded, n=1, cutoff=0.7)
-        if close and not _belongs_to_deck(name, text):
+        if close and not any(_belongs_to_deck(name, text) for text in texts.values()):
             raise ModelError(
                 "unknown-placeholder",
-                f"{{{name}}} in {place} is not a keyword of this call, so it would stay as it is",
+                f"{{{name}}} in {names[name]} is not a keyword of this call, so it would stay as it is",
                 f"did you mean {{{folded[close[0]]}}}?",
             )
-    for at in found:
+    for at, _ in found:
         if at["name"] in keywords:
             _format(0.0, at)
 
@@ -71,10 +102,25 @@ def _format(number: float, at: re.Match[str]) -> str:
     if isinstance(number, bool) or (form.endswith("d") and float(number).is_integer()):
         number = int(number)
     try:
-        return format(number, form)
+        return format(number, form) if form else _fitted(number)
     except ValueError:
         raise ModelError(
             "bad-placeholder",
             f"{at[0]} cannot write the number {number!r}",
             "formats are Python's, such as {E:12.5e}, or {n:d} for a whole number",
         ) from None
+
+
+def _fitted(number: float) -> str:
+    """The shortest form that reads back as this number, or else as many of its digits as fit.
+
+    It has an exponent only where Python writes one, as not every program can read exponents.
+    """
+    text = str(number)
+    if len(text) <= _WIDEST_NUMBER or isinstance(number, int):
+        return text
+    if "e" not in text:
+        return f"{number:.{_WIDEST_NUMBER - text.index('.') - 1}f}"
+    decimals = len(text.partition(".")[2].partition("e")[0])
+    forms = (re.sub(r"(?<=e[-+])0", "", f"{number:.{kept}e}") for kept in range(decimals, 0, -1))
+    return next(form for form in forms if len(form) <= _WIDEST_NUMBER)

@@ -1,3 +1,4 @@
+import os
 import shlex
 import sys
 
@@ -94,6 +95,20 @@ def test_a_program_that_cannot_start_stops_even_a_tolerant_run(tmp_path, monkeyp
         ("solve", {"pattern": "("}, "regular expression"),
         ("solve", {"match": "all"}, "first"),
         ("solve", {"timeout": 0}, "positive"),
+        ([], {}, "command line"),
+        (["mesh", 3], {}, "command line"),
+        ("mesh && solve", {}, "list them"),
+        ("THREADS=1 solve", {}, "write env="),
+        ("solve", {"template": ["gone.inp"]}, "gone.inp"),
+        ("solve", {"template": 3}, "file's name"),
+        ("solve", {"fail_pattern": "*ERROR"}, "'fail_pattern' is not a regular expression"),
+        ("solve", {"fail_pattern": "aborted|"}, "every call would fail"),
+        ("solve", {"decimal": "comma"}, "decimal"),
+        ("solve", {"env": "A=1"}, "a list such as"),
+        ("solve", {"env": ["A = 1"]}, "a list such as"),
+        ("solve", {"env": ["A=1", "A=2"]}, "twice"),
+        ("solve", {"env": ["PATH=/opt/bin:$PATH"]}, "without a shell"),
+        ("solve", {"env": ["PATH=C:/bin;%Path%"]}, "without a shell"),
     ],
 )
 def test_bad_declarations(line, settings, message):
@@ -104,3 +119,58 @@ def test_bad_declarations(line, settings, message):
 def test_a_command_takes_keywords_only():
     with pytest.raises(ModelError, match="keywords only"):
         command("solve '|' {x}").check_call(1, ["x"])
+
+
+def test_programs_run_in_turn_and_the_last_one_answers(tmp_path):
+    write(tmp_path / "mesh", "#!/bin/sh\necho 99 nodes; echo $1 > mesh.out")
+    solver = command(["mesh {x}", "cat mesh.out"], directory=tmp_path)
+    assert column(evaluate(solver, call(x=[1.5, 2.5]), workers=2)) == [1.5, 2.5]
+
+
+def test_the_first_program_that_fails_ends_the_call(scratch):
+    error = evaluate(command(["echo {x}", "false", "touch went-on"]), call(x=[1.5])).errors[0]
+    assert 'exit code 1, in "false"' in str(error)
+    (folder,) = scratch.iterdir()
+    assert (folder / "rareflow.stdout.1").read_text() == "1.5\n"
+    assert not (folder / "went-on").exists()
+
+
+def test_the_timeout_is_for_all_programs_together():
+    solver = command([*["sleep 0.2"] * 5, "echo {x}"], timeout=0.5)
+    assert evaluate(solver, call(x=[1.0])).errors[0].code == "solver-timeout"
+
+
+def test_a_list_of_words_is_told_from_a_list_of_programs():
+    with pytest.raises(RunError, match="not one word of it"):
+        evaluate(command(["echo", "{x}"]), call(x=[1.5]))
+
+
+def test_the_environment_is_ours_with_the_settings(tmp_path, monkeypatch):
+    monkeypatch.setenv("KEPT", "1")
+    monkeypatch.setenv("CHANGED", "0")
+    write(tmp_path / "bin/solve", '#!/bin/sh\necho "$KEPT $CHANGED $LOAD"')
+    env = ["CHANGED=2", "LOAD=F={x}", f"PATH={tmp_path / 'bin'}"]
+    solver = command("solve", env=env, pattern=r"(\S+) (\S+) F=(\S+)")
+    solver.check_call(0, ["x"])
+    assert evaluate(solver, call(x=[1.5])).values.tolist() == [[1, 2, 1.5]]
+    assert os.environ["CHANGED"] == "0"
+    before = solver.prepare().identity()
+    write(tmp_path / "bin/solve", "#!/bin/sh\necho another version")
+    assert solver.prepare().identity() != before
+
+
+def test_each_setting_that_can_change_a_value_changes_the_identity():
+    def identity(line="solve {x}", **settings):
+        return command(line, **settings).prepare().identity()
+
+    different = [
+        identity(),
+        identity(["mesh", "solve {x}"]),
+        identity(["solve {x}", "mesh"]),
+        identity(fail_pattern="aborted"),
+        identity(decimal=","),
+        identity(env=["A=1"]),
+        identity(env=["A=2"]),
+    ]
+    assert len(set(different)) == len(different)
+    assert identity(["solve {x}"], decimal=".", env=[], template=[], timeout=5) == identity()

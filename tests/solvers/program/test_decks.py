@@ -1,12 +1,18 @@
-"""Numbers into templates, and out of what programs write."""
+"""Numbers into templates."""
 
+import json
 import math
 import re
+from statistics import NormalDist
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support.solvers import write
 
+import rareflow as rf
 from rareflow.errors import ModelError
-from rareflow.solvers.program.output import read_values
+from rareflow.solvers import command
 from rareflow.solvers.program.template import check, fill, fill_word
 
 VALUES = {"E": 0.1 + 0.2, "l": 3, "n": 8.0, "x": [1.5, 2.5], "σ": 1e-7}
@@ -48,42 +54,61 @@ def test_what_cannot_be_filled(text):
 )
 def test_mismatched_placeholders(text, message):
     with pytest.raises(ModelError, match=message):
-        check(text, ["load"], "the deck")
+        check({"the deck": text}, ["load"], "the deck")
 
 
 def test_a_deck_may_use_braces_for_its_own_names():
-    check(".param load2={load}\nR1 a b {load2} {gain} ${loads}", ["load"], "the deck")
+    check({"main": ".param load2={load}", "part": "R1 a b {load2} {gain} ${loads}"}, ["load"], "the deck")
 
 
 @pytest.mark.parametrize(
-    ("text", "pattern", "choice", "values"),
+    ("number", "written"),
     [
-        ("S11 of v2.20.1, info: -1.5e3 MPa.", None, None, [-1500]),
-        ("1.0D+03", None, None, [1000]),
-        ("it is 2.5.", None, None, [2.5]),
-        (" 0.1-100", None, None, [1e-101]),
-        ("-Infinity", None, None, [-math.inf]),
-        ("1.0E+00-2.0E+00", None, "last", [-2]),
-        ("u 1 2\nu 3 4", r"^u (\S+) (\S+)$", "first", [1, 2]),
-        ("u 1 2\nu 3 4", r"^u (\S+) (\S+)$", "last", [3, 4]),
-        ("s = 1.0D+03", r"s = ([-+.\dE]+)", None, [1000]),
-        ("12345678", r"(.{4})(.{4})", None, [1234, 5678]),
+        (1.2e-5, "1.2e-05"),
+        (1.2345678901234e-05, "1.2345678901234e-05"),
+        (1.234567890123456e-05, "1.234567890123456e-5"),
+        (-1.2345678901234567e-05, "-1.23456789012346e-5"),
+        (-0.00012345678901234567, "-0.00012345678901235"),
+        (1.2345678901234568e20, "1.23456789012346e+20"),
+        (-2.2250738585072014e-308, "-2.225073858507e-308"),
+        (-(2**63), "-9223372036854775808"),
     ],
 )
-def test_reading(text, pattern, choice, values):
-    assert read_values(text, pattern and re.compile(pattern, re.M), choice, "out") == values
+def test_a_bare_placeholder_has_as_many_digits_as_fit(number, written):
+    assert fill("{x}", {"x": number}) == written
 
 
-@pytest.mark.parametrize(
-    ("text", "pattern", "cause"),
-    [
-        ("\n", None, "wrote nothing"),
-        ("done", None, "no number"),
-        ("3.5 in 0.2 s", None, "2 numbers"),
-        ("s=1 s=2", r"s=(\d)", "2 matches"),
-        ("s=*****", r"s=(\S+)", "'*****'"),
-        ("s=1,5", r"s=(\S+)", "'1,5'"),
-    ],
-)
-def test_what_cannot_be_read(text, pattern, cause):
-    assert cause in read_values(text, pattern and re.compile(pattern), None, "out").cause
+@given(st.floats(allow_nan=False, allow_infinity=False))
+def test_any_number_fits_in_twenty_characters(number):
+    written = fill("{x}", {"x": number})
+    assert len(written) <= 20
+    assert written == repr(number) or len(repr(number)) > 20
+    assert ("e" in written) == ("e" in repr(number))
+    # The worst case leaves 13 digits. JSON is the strictest of the common readers.
+    assert json.loads(written) == pytest.approx(number, rel=5e-13, abs=0)
+
+
+def test_a_format_is_followed_however_wide():
+    assert fill("{x:.16e}", {"x": -1e-5 / 3}) == "-3.3333333333333337e-06"
+
+
+def test_a_job_knows_its_bare_placeholders(tmp_path):
+    write(tmp_path / "case/deck", "{a} {b:.3e} {c[0]}")
+    write(tmp_path / "plain", "{g}")
+    solver = command("solve {d} {e:d}", template="case", files=["plain"], env=["F={f}"], directory=tmp_path)
+    assert solver.prepare().bare_placeholders == {"a", "c", "d", "f"}
+    assert not command("solve {e:.5e}").prepare().bare_placeholders
+
+
+@pytest.mark.slow
+def test_a_program_that_reads_twenty_characters(tmp_path):
+    write(tmp_path / "in.awk", 'BEGIN { printf "%.15g\\n", substr("{x}", 1, 20) + 0 }')
+    text = """
+        x ~ LogNormal(median=1.2e-5, sigma_log=0.1)
+        extern g = command("awk -f in.awk", template="in.awk")
+        failure when g(x=x) > 1.4e-5
+    """
+    result = rf.estimate(rf.load(write(tmp_path / "m.rare", text)), cov=0.15, seed=1, sensitivities=False)
+    truth = NormalDist().cdf(-math.log(1.4 / 1.2) / 0.1)
+    # Four standard errors: a false alarm about once in 10,000 seeds.
+    assert result.probability == pytest.approx(truth, rel=4 * result.cov)
