@@ -9,11 +9,17 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 import rareflow as rf
+from rareflow.model.builder import declarations
+from rareflow.studies.periods import Periods
+from rareflow.studies.run.preparation import prepare
+from rareflow.studies.run.session import Session
+from rareflow.studies.run.settings import settings_for
 
 from .figure import Figure
 
@@ -21,6 +27,8 @@ Array = np.ndarray
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 # The integrals run over the rate's normal score, in pieces of this length at most.
 _REACH, _PIECE = 30.0, 0.1
+# In the order of `generated`. A measurement takes several times as long to condition on as a condition does.
+_KINDS_OF_INSPECTION = [0.2, 0.15, 0.55, 0.1]
 
 
 @dataclass(frozen=True)
@@ -136,7 +144,8 @@ def generated(rng: np.random.Generator) -> Wall:
     ]
     modes = [choices[k] for k in [[0], [1], [1], [0, 1], [0, 2], [1, 2]][rng.integers(6)]]
     inspections, jumps = [], [limit]
-    for kind in rng.choice(4, size=rng.choice([0, 1, 1, 2]), replace=False):
+    count = rng.choice(3, p=[0.5, 0.45, 0.05])
+    for kind in rng.choice(4, size=count, replace=False, p=_KINDS_OF_INSPECTION):
         date, seen = life * int(rng.integers(1, 9)) / 10, math.exp(spread * rng.uniform(-1, 1))
         jumps.append(seen * date)
         inspections.append(
@@ -150,30 +159,28 @@ def generated(rng: np.random.Generator) -> Wall:
     return Wall(life, int(rng.choice([2, 5, 10, 20])), spread, modes, inspections, jumps)
 
 
+def periods_alone(text: str, **keywords: object) -> list[dict[str, Any]]:
+    """Those of `rf.estimate`, without the run for the whole time, which would take as long again."""
+    declared = declarations(rf.parse(text))
+    settings = settings_for(declared, keywords)
+    with Session(settings) as session:
+        return Periods(session, prepare(declared, settings)).rows()
+
+
 def trial(number: int) -> list[Figure]:
     rng = np.random.default_rng(number)
     wall = generated(rng)
-    # A handful of windows: over the whole life, or short ones over a part of it.
-    every, during = wall.life * float(rng.choice([0.25, 0.3, 0.37])), None
+    # Two or three windows: over the whole life, or short ones over a part of it.
+    every, during = wall.life * float(rng.choice([0.37, 0.5, 0.6])), None
     if rng.random() < 0.6:
-        opens = wall.life * int(rng.integers(17)) / 20
-        every, during = (
-            wall.life * float(rng.choice([0.05, 0.07])),
-            (opens, min(opens + wall.life / 5, wall.life)),
-        )
-    hindsight = bool(rng.random() < 0.25)
-    result = rf.estimate(
-        rf.parse(wall.text),
-        every=every,
-        hindsight=hindsight,
-        during=during,
-        cov=float(rng.choice([0.05, 0.1, 0.15])),
-        seed=number,
-        sensitivities=False,
-        workers=1,
-    )
+        opens = wall.life * int(rng.integers(18)) / 20
+        every = wall.life * float(rng.choice([0.05, 0.08]))
+        during = (opens, min(opens + 0.15 * wall.life, wall.life))
+    hindsight, cov = bool(rng.random() < 0.15), float(rng.choice([0.05, 0.1, 0.15]))
     figures = []
-    for period in result.periods or ():
+    for period in periods_alone(
+        wall.text, every=every, hindsight=hindsight, during=during, cov=cov, seed=number, workers=1
+    ):
         opens, closes, value = period["start"], period["end"], period["probability"]
         known = (f"wall {number}", f"{opens:g} to {closes:g}", wall.truth(opens, closes, hindsight))
         warned = period["status"] in ("budget", "doubtful")

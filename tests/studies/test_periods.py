@@ -4,7 +4,7 @@ import json
 import math
 
 import pytest
-from scipy import special
+from scipy import integrate, special, stats
 from support.exact_paths import run
 
 import rareflow as rf
@@ -188,9 +188,12 @@ def test_the_settings_repeat_the_run_and_the_report_shows_it():
 
 @pytest.mark.slow
 def test_a_sweep_over_the_date_of_an_inspection_shows_the_worst_period_of_each():
-    swept = rf.sweep(rf.parse(CRACK), "inspected", [10, 15], every=5, cov=0.2, seed=1)
-    worst = [line.split()[:4] for line in repr(swept).splitlines() if " to " in line]
-    assert worst == [["10", "15", "to", "20"], ["15", "10", "to", "15"]]
+    model = rf.parse("param inspected = 1\n" + DRIFT + "observe at(X, t=inspected) < 2.01")
+    swept = rf.sweep(model, "inspected", [2, 3], every=1, during=(1, 4), cov=0.2, seed=1)
+    worst = [line.split()[:4] for line in repr(swept).splitlines() if line.count(" to ") == 2]
+    assert worst == [["2", "1", "to", "2"], ["3", "2", "to", "3"]]
+    assert list(swept.to_pandas()["worst_end"]) == [2, 3]
+    assert "as late as 3" in repr(swept) and "worst period" in page.render(swept)
 
 
 @pytest.mark.slow
@@ -210,3 +213,65 @@ def test_twenty_windows_cost_at_most_half_of_twenty_runs():
     apart = [rf.estimate(model, during=window, **settings) for window in windows(together)]
     assert together.status == "converged" and len(apart) == 20
     assert together.calls <= sum(result.calls for result in apart) / 2
+
+
+def test_hindsight_without_periods_is_refused():
+    with pytest.raises(rf.ModelError, match="hindsight is for periods"):
+        run(PROVEN, hindsight=True)
+
+
+def test_a_model_can_ask_for_periods_itself():
+    assert windows(run(DRIFT + "estimate every=2, cov=0.2")) == [(0, 2), (2, 4)]
+
+
+@pytest.mark.slow
+def test_periods_are_those_of_the_level_that_is_asked_for():
+    text = "level l in 1..3\n" + DRIFT.replace("> 4", "> 4 - 2^(-l)")
+    for level, start in ((None, 3.875), (1, 3.5)):
+        result = run(text, every=2, level=level, cov=0.1)
+        assert_agrees(result.periods[1], drift(2, 4, start))
+        assert sum(row["calls"] for row in result.levels) == result.calls
+
+
+@pytest.mark.slow
+def test_a_solver_serves_and_each_of_its_calls_is_counted():
+    seen = []
+
+    def drifted(x, time):
+        seen.append(x)
+        return x + time / 2
+
+    m = rf.Model()
+    t = m.time("t", 0, 4, steps=4)
+    m.failure(m.extern(drifted)(m.random("X", rf.Normal(0, 1)), t) > 4)
+    result = rf.estimate(m, every=2, cov=0.15, seed=1, sensitivities=False)
+    assert_agrees(result.periods[1], drift(2, 4))
+    assert len(seen) <= result.calls
+
+
+@pytest.mark.slow
+def test_solve_aims_at_the_whole_time_and_says_so():
+    model = rf.parse("param limit = 4\n" + DRIFT.replace("> 4", "> limit"))
+    solved = rf.solve(model, "limit", beta=2.5, every=2, cov=0.1, seed=1, sensitivities=False)
+    assert_agrees(solved.result.periods[0], drift(0, 2, solved.result.settings["set"]["limit"]))
+    assert "NOT for each period" in repr(solved)
+
+
+@pytest.mark.slow
+def test_a_failure_long_before_the_window_is_not_forecast_away():
+    """The margin just before the window says nothing of the early one, which takes a third of the paths."""
+    text = DRIFT.replace("steps=4", "steps=16") + "Y ~ Normal(0, 1)\nfailure when t < 1 and X + Y > 2.6"
+    alive, failing = (
+        integrate.quad(lambda x: stats.norm.pdf(x) * special.ndtr(2.6 - x), low, 2.5)[0] for low in (-9, 2)
+    )
+    assert_agrees(run(text, every=1, during=(3, 4), cov=0.03).periods[0], failing / alive)
+
+
+@pytest.mark.parametrize(
+    "damage", [{"periods": []}, {"periods": [{"start": 0, "end": 1, "status": "bound"}]}, {"hindsight": {}}]
+)
+def test_damaged_periods_are_found_as_the_file_opens(damage, tmp_path):
+    path = tmp_path / "result.json"
+    path.write_text(json.dumps(run(DRIFT, cov=0.3).to_dict() | damage))
+    with pytest.raises(rf.ModelError, match=next(iter(damage))):
+        rf.load_result(path)
