@@ -5,9 +5,10 @@ import math
 
 import pytest
 from scipy import integrate, special, stats
-from support.exact_paths import run
+from support.exact_paths import LINK, MARKOV, run
 
 import rareflow as rf
+from benchmarks.problems.paths import markov_curve
 from benchmarks.secondary import periods as walls
 from rareflow.cli import main
 from rareflow.report import page, reproduce
@@ -203,6 +204,16 @@ def test_a_window_late_in_a_train_of_pulses_counts_only_the_survivors(seed):
     wall = walls.Wall(40, 40, 0.4, [walls.burst(16, 0.12, 1)], [], [])
     for period in run(wall.text, every=1, during=(37, 40), cov=0.03, seed=seed).periods:
         assert_agrees(period, wall.truth(period["start"], period["end"]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("level", [2.0, 4.0])
+def test_the_periods_of_a_process_are_those_of_its_grid_and_its_bias_is_named(level):
+    result = run(MARKOV + f"failure when F > {level}", every=2.5)
+    by_then = [0.0, *markov_curve([level] * 41, LINK)[10::10]]
+    for period, before, after in zip(result.periods, by_then[:-1], by_then[1:], strict=True):
+        assert_agrees(period, (after - before) / (1 - before))
+    assert any(warning.startswith("In the period") and "too coarse" in warning for warning in result.warnings)
 
 
 @pytest.mark.slow
