@@ -96,16 +96,20 @@ def _in_turn(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]
             yield last
     if last.finished:
         return
+    # Paths that were too dear to finish a window still say roughly what its P is.
+    paths = last if problem.timeline and problem.timeline.follows_survival else Estimate(last.method)
     earlier = last.warnings if len(problem.levels) > 1 and not last.probability else ()
     for last in static.run(problem, goal, rng, may_give_up=True):
-        yield replace(last, warnings=(*earlier, *last.warnings))
+        missed = _missed_layer(paths, last) if last.finished else ()
+        yield replace(last, warnings=(*earlier, *last.warnings), doubts=(*last.doubts, *missed))
     if last.finished:
         return
     reason = "did not pass its checks" if last.doubts else "would have been dearer"
     checks = (f"Importance sampling {reason}, so the run fell back on moving particles.",)
     for fallback in moving_particles.run(problem, replace(goal, options={}), rng):
         if fallback.probability or fallback.finished:
-            yield replace(fallback, checks=checks, doubts=_disagreement(last, fallback))
+            doubts = _disagreement(last, fallback) or _missed_layer(paths, fallback)
+            yield replace(fallback, checks=checks, doubts=doubts)
 
 
 def _with_levels(problem: Problem, estimate: Estimate) -> Estimate:
@@ -126,6 +130,15 @@ def _disagreement(sampled: Estimate, split: Estimate) -> tuple[str, ...]:
     ):
         return ()
     return (f"Importance sampling gave {sampled.probability:.2g}, so splitting may have been led astray.",)
+
+
+def _missed_layer(paths: Estimate, later: Estimate) -> tuple[str, ...]:
+    if not _disagreement(paths, later):
+        return ()
+    return (
+        "A rough sample of paths gave a P that is far higher, so first failures that lie in a thin layer "
+        "may have been missed. Choose a longer window.",
+    )
 
 
 def _expected_calls(problem: Problem, cov: float) -> float:

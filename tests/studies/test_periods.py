@@ -11,6 +11,7 @@ import rareflow as rf
 from benchmarks.problems.paths import markov_curve
 from benchmarks.secondary import periods as walls
 from rareflow.cli import main
+from rareflow.estimators.time_variant import time_importance
 from rareflow.report import page, reproduce
 
 CRACK = """
@@ -214,6 +215,24 @@ def test_the_periods_of_a_process_are_those_of_its_grid_and_its_bias_is_named(le
     for period, before, after in zip(result.periods, by_then[:-1], by_then[1:], strict=True):
         assert_agrees(period, (after - before) / (1 - before))
     assert any(warning.startswith("In the period") and "too coarse" in warning for warning in result.warnings)
+
+
+# From 2 to 2.5 no pulse begins, so the wall bursts only by what it loses meanwhile.
+THIN_LAYER = walls.Wall(10, 2, 0.5, [walls.burst(11, 0.06, 2.5), walls.wear(5.25, 0.1)], [], [])
+
+
+@pytest.mark.slow
+def test_a_window_within_a_pulse_finds_the_thin_layer_of_first_failures():
+    result = run(THIN_LAYER.text, during=(2, 2.5), every=0.5, cov=0.1)
+    for found in (result.to_dict(), *result.periods):
+        assert_agrees(found, THIN_LAYER.truth(2, 2.5))
+
+
+@pytest.mark.slow
+def test_a_fallback_that_misses_the_thin_layer_is_doubted(monkeypatch):
+    monkeypatch.setattr(time_importance, "_PATIENCE_AFTER_SURVIVAL", 0)
+    result = run(THIN_LAYER.text, during=(2, 2.5))
+    assert result.status == "doubtful" and "thin layer" in result.warnings[0]
 
 
 @pytest.mark.slow

@@ -48,9 +48,10 @@ _CALLS_RESERVE = 1.2
 # The run is left to the general sampler after as many paths as splitting would take at an instant's
 # probability, taken as at most this; but not before so many.
 _LIKELIEST_INSTANT, _FEWEST_BEFORE_GIVING_UP = 0.1, 2000
-# The general sampler pays for every instant before a window, and a path with a forecast survival for about
-# one. So there may be more such paths, up to this factor: weights that need more are too uneven to trust.
-_MOST_PATIENCE = 4.0
+# After survival, paths go on if they are set to finish within so many times that number. A mode's first
+# failures may be a thin layer on its earlier ones, which these paths hit now and then, and which the general
+# sampler can miss altogether. A window within one pulse.
+_PATIENCE_AFTER_SURVIVAL = 50
 _NOTHING_FOUND = "No search found a failure at any instant."
 _CHECKED = "Failing points from an independent search at random {} showed no missed region that matters."
 
@@ -147,12 +148,10 @@ class FamilySource(Source[Paths]):
 
     # What the instants are called.
     noun = "instants"
-    # How many times as many draws it may take, before the run is left to the general sampler.
-    patience = 1.0
 
     def __init__(self, families: Families, follows_survival: bool, rng: Generator) -> None:
         problem, space = families.problem, families.space
-        self._problem, self._rng = problem, rng
+        self._problem, self._rng, self.follows_survival = problem, rng, follows_survival
         self._density = PathDensity(families, families.shares(follows_survival, rng))
         numbers = max(families.instants * max(1, space.dimension - space.static), problem.dimension)
         self._most = max(_FEWEST_IN_A_BATCH, NUMBERS_AT_ONCE // numbers)
@@ -185,8 +184,6 @@ class _PathSource(FamilySource):
         scans = [self.scanner] if self.scanner.strides else []
         screens = [SurvivalScreen(earlier, self.scanner.true_margins)] if earlier else []
         self.predictors = [*scans, *screens]
-        if earlier:
-            self.patience = min(problem.calls_per_sample / (families.instants + 1), _MOST_PATIENCE)
         self._calls_before = problem.meter.calls
 
     def evaluate(self, draws: Paths, rows: Array) -> Failing:
@@ -215,7 +212,9 @@ def _sample(source: FamilySource, families: Families, target: Target, rng: Gener
     most = max(splitting.work(min(likeliest, _LIKELIEST_INSTANT)) / target.cov**2, _FEWEST_BEFORE_GIVING_UP)
 
     def gives_up(tally: Tally) -> bool:
-        return tally.count >= source.patience * most or not source.is_sound()
+        needed = max(tally.count, tally.work / target.cov**2)
+        within_reach = source.follows_survival and needed < _PATIENCE_AFTER_SURVIVAL * most
+        return (tally.count >= most and not within_reach) or not source.is_sound()
 
     for estimate in AuditedSampler(source, likeliest, rng).run(target, gives_up):
         if source.is_sound():
