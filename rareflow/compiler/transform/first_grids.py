@@ -20,6 +20,14 @@ from rareflow.problem import Array
 
 _PROBE_STEPS = DEFAULT_STEPS * 2**7
 _WELL_RESOLVED = 0.95
+# Straight lines between a first grid's points may miss this share of a known curve's mean deviation.
+_MISSED_AREA = 0.02
+# A peak may rise this share of the curve's range above the points beside it: an elasticity of 50 makes that
+# the default target error. The bias cannot be left to show it, as coarser grids may have the same best point.
+_MISSED_PEAK = 1e-3
+# A given grid gets a warning if it misses this share of the range; or a peak, unless the grid of half the
+# steps misses so many times as much.
+_MISSED_RANGE, _SHOWN_BY_BIAS = 0.2, 1.5
 
 
 def finest_steps(declared: Declarations, coordinate: Coordinate) -> int:
@@ -99,22 +107,35 @@ class _Probe(Lowering):
 
 
 def missed_curves(lowering: Lowering, event: Event) -> Iterator[Coordinate]:
-    """The coordinates whose grid misses much of the range of some known curve."""
+    """The coordinates whose grid misses more of some known curve than the estimate of its bias can show."""
     for coordinate in lowering.declared.coordinates:
         used = coordinate in lowering.gridded or (coordinate.is_time and event.in_time)
         if used and coordinate.steps is not None and lowering.steps(coordinate) < _PROBE_STEPS // 4:
             points, curves = _curves(lowering, coordinate)
-            rows = np.searchsorted(points, lowering.grid(coordinate).points)
-            # Both neighbours, so that a jump at a point of the grid counts as seen.
-            rows = np.clip(np.concatenate([rows - 1, rows, rows + 1]), 0, len(points) - 1)
-            if any(np.ptp(curve[rows]) < 0.8 * np.ptp(curve) for curve in curves):
+            grid = lowering.grid(coordinate)
+            rows = np.searchsorted(points, grid.points)
+            if any(_hides_a_peak(curve, rows, rows[grid.ranks >= 1]) for curve in curves):
                 yield coordinate
+
+
+def _hides_a_peak(curve: Array, rows: Array, half_rows: Array) -> bool:
+    def missed(rows: Array) -> Array:
+        """Of the top and of the bottom. Neighbours count, so that a jump at a point of the grid is seen."""
+        seen = curve[np.clip(np.concatenate([rows - 1, rows, rows + 1]), 0, len(curve) - 1)]
+        return np.array([curve.max() - seen.max(), seen.min() - curve.min()])
+
+    own, extent = missed(rows), np.ptp(curve)
+    unshown = (own > _MISSED_PEAK * extent) & (missed(half_rows) < _SHOWN_BY_BIAS * own)
+    return bool(own.sum() > _MISSED_RANGE * extent or unshown.any())
 
 
 def _resolved(points: Array, curve: Array, steps: int) -> bool:
     coarse = np.linspace(0, len(points) - 1, steps + 1).round().astype(int)
     missed = np.abs(curve - np.interp(points, points[coarse], curve[coarse])).mean()
+    starts, ends = curve[coarse[:-1]], curve[coarse[1:]]
+    above = np.maximum.reduceat(curve, coarse[:-1]) - np.maximum(starts, ends)
+    below = np.minimum(starts, ends) - np.minimum.reduceat(curve, coarse[:-1])
     return bool(
-        missed <= 0.02 * np.abs(curve - np.median(curve)).mean()
-        and np.ptp(curve[coarse]) >= 0.99 * np.ptp(curve)
+        missed <= _MISSED_AREA * np.abs(curve - np.median(curve)).mean()
+        and max(above.max(), below.max()) <= _MISSED_PEAK * np.ptp(curve)
     )

@@ -169,7 +169,7 @@ class GridEffects:
         missing_peaks = self.problem.grids_missing_peaks()
         found += [
             f"The grid of {_named([axis])} misses peaks of the formulas between its points, so P may "
-            "be far off. Raise steps, or leave it out."
+            "be further off than its bias shows. Raise steps, or leave it out."
             for axis in self.outline.grids
             if axis.name in missing_peaks
         ]

@@ -26,6 +26,9 @@ _DISAGREEMENT = 4.5
 # The score stays only if its variance is this many times smaller, as a closer choice would favour lucky
 # errors; and never if lines come within this relative error.
 _SCORE_HANDICAP, _PRECISE = 2.0, 0.02
+# A design point's derivative has no error bar. So it gets a warning where three standard deviations of a
+# solver's noise exceed 5% of it.
+_NOTABLE_NOISE = 0.05 / 3
 _MOST_LISTED = 6
 _NOT_A_NUMBER = "it is not a number"
 
@@ -47,7 +50,7 @@ def sensitivities(
         _of_factor(session, factor, wanted, run_cost / len(ratio.factors), missing, disputed)
         for factor in ratio.factors
     ]
-    entries = {}
+    entries, blurred = {}, {}
     for quantity in quantities:
         name = quantity.name
         if not quantity.matters:
@@ -60,6 +63,8 @@ def sensitivities(
                 missing[name] = _NOT_A_NUMBER
             else:
                 entries[name] = _entry(quantity, mean, method, ratio.estimate)
+                if method == "design-point" and mean.variance > (_NOTABLE_NOISE * mean.value) ** 2:
+                    blurred[name] = math.sqrt(mean.variance) / (abs(mean.value) or math.inf)
     missing = {name: reason for name, reason in missing.items() if name not in entries}
     for reason in dict.fromkeys(missing.values()):
         names = [name for name, why in missing.items() if why == reason]
@@ -68,6 +73,11 @@ def sensitivities(
         warnings.append(
             f"Two estimates of the sensitivity to {_listed(list(dict.fromkeys(disputed)))} disagree, "
             "so the error bar is widened to hold both."
+        )
+    if blurred:
+        warnings.append(
+            f"The solver's noise or rounding blurs the sensitivity to {_listed(list(blurred))}, "
+            f"with a standard error of up to {max(blurred.values()):.0%}."
         )
     return Sensitivities(sorted(entries.items(), key=lambda entry: -abs(entry[1].elasticity)))
 

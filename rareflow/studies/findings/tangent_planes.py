@@ -37,7 +37,7 @@ def at_design_points(
             missing[quantity.name] = "it moves a jump of the limit state, which a design point cannot show"
         else:
             try:
-                found[quantity.name] = Mean(planes.derivative(quantity)), "design-point"
+                found[quantity.name] = planes.derivative(quantity), "design-point"
             except (RareflowError, Unmeasurable) as error:
                 missing[quantity.name] = reason(error)
 
@@ -62,10 +62,10 @@ class _Planes:
         down, up = (self._change(self.problem.perturbed(quantity, sign * step)) for sign in (-1, 1))
         return float(self.influences @ (up - down)) / (2 * step)
 
-    def derivative(self, quantity: Quantity) -> float:
-        """Of ln P. With few points there is no averaging of noise, so the step must leave it far behind."""
+    def derivative(self, quantity: Quantity) -> Mean:
+        """Of ln P, with the variance that a solver's noise leaves. Few points cannot average that away."""
         if quantity.grid_cell:
-            return self._central(quantity, quantity.grid_cell)
+            return Mean(self._central(quantity, quantity.grid_cell))
         noise = self._noise if quantity.reaches_solver else 0.0
         differences = Differences(self.problem, quantity, self._change, self.depths, noise)
         first = differences.settled()
@@ -73,13 +73,14 @@ class _Planes:
         # The error that the noise of one call makes in ln P.
         blur = noise * float(np.linalg.norm(self.influences))
         if not differences.matters(step) or math.sqrt(2) * blur <= _LITTLE_NOISE * abs(slope) * step:
-            return slope
+            return Mean(slope)
         if slope:
             # A margin bends over about the number's scale, or for a param at 0 over that of a usual effect.
             span = PARAM_EFFECT / abs(slope) if quantity.unsized else quantity.scale
             balanced = central_difference(blur, abs(slope) / span**2).step
             step = min(balanced, differences.widest, differences.highest / abs(slope))
             slope = self._central(quantity, step)
-        if differences.matters(step) and blur / math.sqrt(2) > _MOST_NOISE * abs(slope) * step:
+        error = blur / math.sqrt(2) / step if differences.matters(step) else 0.0
+        if error > _MOST_NOISE * abs(slope):
             raise Unmeasurable(LOST_IN_NOISE)
-        return slope
+        return Mean(slope, error**2)

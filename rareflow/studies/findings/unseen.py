@@ -27,10 +27,12 @@ def resolution(estimate: Estimate, quantity: Quantity) -> float:
     return float(shares @ shares) * (1 - 2 * math.log(estimate.probability)) / quantity.scale
 
 
-def unseen_variance(weights: Array, values: Array, errors: Array, one_sample: float) -> float:
+def unseen_variance(
+    weights: Array, values: Array, errors: Array, one_sample: float, thinning: float = 1.0
+) -> float:
     """For a weighted mean of values, to whose error each independent group adds its entry in `errors`.
 
-    `one_sample` is the `resolution` of that mean.
+    `one_sample` is the `resolution` of the failing samples, and each value stands for `thinning` of those.
     """
     # A minor mode that happens to have few samples gets too low a share and too small an error, both at
     # once. So allow for one more group like the most telling one.
@@ -39,10 +41,11 @@ def unseen_variance(weights: Array, values: Array, errors: Array, one_sample: fl
     variance += float(weights @ values / (2 * len(values))) ** 2
     terms = np.abs(weights * values)
     size, mean_square = terms.sum(), np.abs(weights) @ values**2
-    few = size**2 < _FEWEST_CARRYING * (terms @ terms)
+    # 1 if few values carry the mean. It fades quickly with more, as their count is itself a matter of chance.
+    few = min(1.0, _FEWEST_CARRYING * float(terms @ terms) / size**2) ** 2
     faint_and_uneven = size < one_sample and mean_square > 2 * size**2
     # Such a number may matter most where no sample lies, as one of the lighter part of a mixture does.
-    return variance + one_sample**2 if few or faint_and_uneven else variance
+    return variance + (one_sample * max(few * thinning, float(faint_and_uneven))) ** 2
 
 
 def widened_if_unresolved(difference: Mean, one_sample: float) -> Mean:

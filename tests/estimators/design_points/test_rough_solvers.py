@@ -51,13 +51,11 @@ def test_noise_is_neither_another_design_point_nor_a_curvature(method, spoiler):
     assert "more than one" not in " ".join(result.warnings)
     assert result.alpha["a"] == pytest.approx(np.sqrt(np.log(1.04)) / SPREAD, abs=0.02)
     slope = stats.norm.pdf(BETA) / Phi(-BETA) / SPREAD
-    # A derivative is kept while its noise has a standard deviation under 4%. These two come close to that.
-    allowed = 3 * 0.04 if spoiler in ("3-digits", "absolute") else 0.05
     for name, sign in (("limit", -1), ("a.mean", 1), ("b.mean", -1)):
-        if name in result.sensitivities or spoiler != "3-digits":
-            assert result.sensitivities[name].elasticity == pytest.approx(sign * slope, rel=allowed)
+        if any(name in each and "noise" in each for each in result.warnings):
+            assert spoiler in ("3-digits", "absolute")
         else:
-            assert any(name in each and "noise" in each for each in result.warnings)
+            assert result.sensitivities[name].elasticity == pytest.approx(sign * slope, rel=0.05)
 
 
 @pytest.mark.parametrize("method", ["form", "sorm"])

@@ -151,6 +151,23 @@ def test_a_peak_between_the_instants_is_found_or_named():
     assert not run(CASES["deterioration"].text).warnings
 
 
+@pytest.mark.parametrize("period", [5.987, 5.3, 4.41, 3.77, 6.52])
+def test_a_first_grid_reaches_each_tooth_of_a_known_curve(period):
+    """Coarser grids may share the last point before a jump, and then show no bias."""
+    text = (
+        f"q ~ LogNormal(mu_log=0, sigma_log=0.2)\nfailure when q * (t / {period} - floor(t / {period})) > 2.2"
+    )
+    assert_agrees(run("time t in [0, 15]\n" + text, cov=0.02), Phi(-math.log(2.2) / 0.2), 0.02 / Z)
+
+
+def test_a_given_grid_whose_halves_share_its_best_point_has_a_warning():
+    text = "time t in [0, 10], steps=20\nq ~ LogNormal(mean=1, cov=0.2)\n"
+    text += "failure when q * where(t < {}, t, 0) > 15"
+    assert any("misses peaks" in warning for warning in run(text.format(8.3)).warnings)
+    seen = run(text.format(8.8))
+    assert seen.discretization_bias < -0.1 and not any("misses peaks" in each for each in seen.warnings)
+
+
 def test_a_bias_that_the_grid_cannot_show_is_not_called_zero():
     result = run(
         "time t in [0, 10], steps=10\nQ(t) ~ Pulses(each=Normal(0, 1), duration=1)\n"

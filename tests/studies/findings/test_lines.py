@@ -10,6 +10,7 @@ from support.closed_forms import NODES, WEIGHTS, Known, Phi
 
 import rareflow as rf
 from benchmarks import elasticities
+from benchmarks.secondary.differences import TRIALS
 from rareflow.studies.findings import sensitivities
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error")]
@@ -198,3 +199,8 @@ def test_a_face_that_runs_beside_the_lines_is_in_the_error_bar():
     )
     for seed in range(15):
         assert_elasticities(rf.estimate(rf.parse(known.text), seed=seed), known)
+
+
+def test_a_number_that_few_lines_feel_has_an_error_bar_for_those_that_were_missed():
+    """Only the paths that peak at the end feel the length of the life. This run drew two of about nine."""
+    assert max(abs(figure.deviation) for figure in TRIALS["sensitivities in time"](1203)) < 3

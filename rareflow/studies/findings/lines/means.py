@@ -49,5 +49,6 @@ class Means:
         if left @ left < _WORTHWHILE * (errors @ errors):
             value, errors = value - float(self.control_means @ coefficients), left
         covariance = float(errors @ np.bincount(self.groups, self.shares))
-        unseen = unseen_variance(self.weights, values, errors, one_sample)
+        thinning = max(1.0, float(self.weights[values != 0].max() / (self.shares @ self.shares)))
+        unseen = unseen_variance(self.weights, values, errors, one_sample, thinning)
         return Mean(value, float(errors @ errors) + unseen, covariance)
