@@ -126,7 +126,7 @@ def _of_factor(
     found = (
         {} if estimate.design else _by_score(problem, estimate, [q for q in wanted if not q.moves_boundary])
     )
-    if session.settings.method == DEFAULT.name and problem.has_gradient and not estimate.design:
+    if session.settings.method == DEFAULT.name and problem.exact and not estimate.design:
         # Those that have no score come first.
         smooth = sorted((q for q in wanted if not q.reaches_jump), key=lambda q: q.name in found)
         with session.stoppable():
