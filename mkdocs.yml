@@ -64,6 +64,7 @@ nav:
       - Processes and fields: processes.md
       - Levels: levels.md
       - Solvers: solvers.md
+      - Programs: programs.md
       - Evidence: evidence.md
   - Questions:
       - Sensitivities: sensitivities.md

@@ -12,7 +12,6 @@ from rareflow.problem import Estimate
 from rareflow.studies.run.session import LISTENER
 
 _WIDTH, _QUIET_SECONDS, _FRAME_SECONDS = 20, 0.5, 0.1
-_CLEAR = "\r\x1b[K"
 
 
 def line(calls: int, estimate: Estimate | None, target: float) -> str:
@@ -35,17 +34,18 @@ def progress_bar() -> Iterator[None]:
         nonlocal due
         if time.monotonic() >= due:
             due = time.monotonic() + _FRAME_SECONDS
-            # The cursor goes back, so that a warning writes over the bar.
-            print(
-                _CLEAR + line(calls, estimate, target)[: shutil.get_terminal_size().columns - 1],
-                end="\r",
-                file=sys.stderr,
-                flush=True,
-            )
+            _show(line(calls, estimate, target))
 
     token = LISTENER.set(draw)
     try:
         yield
     finally:
         LISTENER.reset(token)
-        print(_CLEAR, end="", file=sys.stderr, flush=True)
+        _show("")
+
+
+def _show(text: str) -> None:
+    """Spaces clear the line, as Windows' older console would print an escape sequence as text."""
+    width = shutil.get_terminal_size().columns - 1
+    # The cursor goes back, so that a warning writes over the bar.
+    print(f"\r{text[:width]:{width}}", end="\r", file=sys.stderr, flush=True)

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias
 
 from rareflow import solvers
+from rareflow.console import legible
 from rareflow.distributions import Distribution, Marginal, as_distribution, is_discrete, leaves, realise
 from rareflow.distributions.dependence.copulas import Copula, copula_leaves
 from rareflow.errors import ModelError, did_you_mean
@@ -622,12 +623,15 @@ class Model:
         return twin
 
     def __repr__(self) -> str:
+        return legible(self._listing())
+
+    def _listing(self) -> str:
         return "\n".join(listing(self._declared)) or "Model()"
 
     def _repr_html_(self) -> str:
         import html
 
-        return f"<pre>{html.escape(repr(self))}</pre>"
+        return f"<pre>{html.escape(self._listing())}</pre>"
 
     def _claim(self, name: str) -> str:
         if not isinstance(name, str) or not name:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from rareflow.estimators.choice import DEFAULT
 from rareflow.report.numbers import exact
+from rareflow.solvers import system
 
 
 def run(settings: Mapping[str, Any], seed: int, path: str | None, *, spell_out: bool) -> str:
@@ -71,7 +71,7 @@ def _command(verb: str, path: str, operands: list[str], keywords: dict[str, Any]
             word = ":".join(map(_word, value)) if name == "during" else _word(value)
             # On its own, a word that starts with a dash would pass for another flag.
             words += [f"{flag}={word}"] if word.startswith("-") else [flag, word]
-    return shlex.join(words)
+    return system.join(words)
 
 
 def _call(function: str, operands: list[Any], keywords: dict[str, Any]) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from rareflow.console import legible
 from rareflow.errors import display_width
 from rareflow.report import summary
 from rareflow.report.summary import Lines, Table
@@ -12,8 +13,8 @@ from rareflow.results import Result, Solution, Sweep
 
 
 def printable(text: str) -> str:
-    """A title or a name must not be able to steer the terminal."""
-    return "".join(character if character.isprintable() else " " for character in text)
+    """A title or a name must not be able to steer the terminal, or be more than it can print."""
+    return legible("".join(character if character.isprintable() else " " for character in text))
 
 
 def result(found: Result, warnings: bool = True) -> str:
@@ -45,10 +46,11 @@ def _table(table: Table) -> str:
         gaps = [" " * (width - display_width(cell)) for cell, width in zip(row, widths)]
         padded = [row[0] + gaps[0], *(gap + cell for gap, cell in zip(gaps[1:], row[1:]))]
         lines.append("  ".join(["", *padded]).rstrip())
-    return "\n".join([*lines, f"  {table.caveat}"] if table.caveat else lines)
+    return "\n".join([*lines, f"  {printable(table.caveat)}"] if table.caveat else lines)
 
 
 def _labelled(title: str, lines: Lines) -> str:
+    lines = [(printable(label), value) for label, value in lines]
     width = max(display_width(label) for label, _ in lines)
     rows = [f"  {label}{' ' * (width - display_width(label))}  {value}" for label, value in lines]
     return "\n".join(map(printable, [title, *rows] if title else rows))

@@ -45,6 +45,13 @@ def split(line: str) -> list[str]:
     return list(lexer)
 
 
+def join(words: Iterable[str]) -> str:
+    """A command for a person to paste into this system's shell. cmd.exe knows no single quotes."""
+    if not WINDOWS:
+        return shlex.join(words)
+    return " ".join(word if _NEEDS_NO_QUOTES.fullmatch(word) else f'"{word}"' for word in words)
+
+
 def unquoted(line: str) -> str:
     """The line with an underscore for each part that `split` takes as quoted or escaped."""
     return re.sub(r"""'[^']*'|"[^"]*\"""" if WINDOWS else r"""\\.|'[^']*'|"(?:\\.|[^"\\])*\"""", "_", line)
@@ -92,14 +99,18 @@ def batch_line(words: Sequence[str]) -> str:
 
 
 def link(path: Path, target: Path) -> None:
-    """A symbolic link, or a copy of its target where none can be made, as for most users of Windows."""
-    try:
-        path.symlink_to(os.path.relpath(target, path.parent), target_is_directory=os.path.isdir(target))
-    except (OSError, NotImplementedError):
-        if target.is_file():
-            shutil.copy(target, path)
-        elif target.is_dir() and not path.is_relative_to(target):
-            shutil.copytree(target, path)
+    """A symbolic link, or a copy of its target where the disk has no links.
+
+    On Windows it is always a copy: only some users may make links there, and a model must run alike for all.
+    """
+    if not WINDOWS:
+        with contextlib.suppress(OSError):
+            path.symlink_to(os.path.relpath(target, path.parent))
+            return
+    if target.is_file():
+        shutil.copy(target, path)
+    elif target.is_dir() and not path.is_relative_to(target):
+        shutil.copytree(target, path)
 
 
 def ending(status: int) -> str:

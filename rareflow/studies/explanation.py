@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Unpack
 
+from rareflow.console import legible
 from rareflow.model.builder import Model, declarations
 from rareflow.studies.run.preparation import Prepared, prepare
 from rareflow.studies.run.settings import Keywords, settings_for
@@ -62,4 +63,4 @@ def explain(model: Model, /, **keywords: Unpack[Keywords]) -> str:
     }
     blocks = [title] if title else []
     blocks += ["\n  ".join([heading, *body]) for heading, body in sections.items() if body]
-    return "\n\n".join(blocks)
+    return legible("\n\n".join(blocks))

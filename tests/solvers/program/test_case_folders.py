@@ -9,7 +9,7 @@ from support.solvers import call, column, evaluate, write
 
 import rareflow as rf
 from rareflow.errors import ModelError
-from rareflow.solvers import command
+from rareflow.solvers import command, system
 from rareflow.solvers.program.scratch import ScratchFiles
 
 pytestmark = pytest.mark.usefixtures("scratch")
@@ -69,12 +69,15 @@ def test_links_stay_links_and_none_leads_out_of_the_scratch_folder(home):
     assert not list((folder / "case/logs").iterdir())
 
 
-def test_where_no_link_can_be_made_it_is_a_copy(home, monkeypatch):
+@pytest.mark.parametrize("windows", [False, True])
+def test_where_no_link_can_be_made_it_is_a_copy(home, monkeypatch, windows):
     def refuse(*arguments, **keywords):
-        raise OSError("A required privilege is not held by the client")
+        raise OSError("Operation not permitted")
 
     (home / "case/system/up").symlink_to("..")
-    monkeypatch.setattr(Path, "symlink_to", refuse)
+    monkeypatch.setattr(system, "WINDOWS", windows)
+    if not windows:
+        monkeypatch.setattr(Path, "symlink_to", refuse)
     folder = unpacked(home, template=["case", "case/system/control"])
     assert not any(path.is_symlink() for path in folder.rglob("*"))
     for name in ("case/0/control", "case/0/same", "control"):
