@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import numbers
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Self, TypeVar
 
 import numpy as np
 
@@ -20,6 +22,7 @@ from rareflow.solvers.cache.memory import Memory, Repeats, keys_of
 from rareflow.solvers.calls import Call, Outcome
 from rareflow.solvers.delivery import Delivery
 from rareflow.solvers.solver import Job, Reply, Solver, require
+from rareflow.solvers.workers import turns
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -29,6 +32,16 @@ if TYPE_CHECKING:
 
 # Searches start from the points of a pilot. Those of a larger plain batch are not worth remembering.
 _PILOT = 1024
+# A shorter wait for another run's call is not yet taken for a hang.
+_LONG_WAIT_SECONDS = 5
+_WAITS_FOR_TURN = (
+    "The run waits for another call of a Python solver, as a process runs one at a time. "
+    "A solver that keeps no global state can be declared with thread_safe=true."
+)
+
+_LOG = logging.getLogger("rareflow")
+
+T = TypeVar("T")
 
 
 class Runner:
@@ -69,6 +82,7 @@ class Runner:
         self._pools: dict[bool, WorkerPool] = {}
         self._store: Store | None = None
         self._turn = threading.RLock()
+        self._has_waited = False
 
     def __enter__(self) -> Self:
         return self
@@ -182,12 +196,29 @@ class Runner:
     def _send(self, solver: Solver, call: Call, chunks: Sequence[Array]) -> Iterator[tuple[Array, Reply]]:
         job = self._job(solver)
         if pool := self._pool(job):
-            yield from pool.run(job, call, chunks, partial(self._count, 0))
+            yield from pool.run(job, call, chunks, partial(self._count, 0), self.warn)
             return
         for rows in chunks:
+            yield (
+                rows,
+                self._run_here(job, partial(job.run, call if len(rows) == call.count else call.take(rows))),
+            )
+
+    def _run_here(self, job: Job, action: Callable[[], T]) -> T:
+        """Run the user's code on this thread, while other runs of this process may want to as well."""
+        asked = time.monotonic()
+
+        def act() -> T:
             with _prints_to_stderr():
-                reply = job.run(call if len(rows) == call.count else call.take(rows))
-            yield rows, reply
+                return action()
+
+        def waiting() -> None:
+            if not self._has_waited and time.monotonic() - asked > _LONG_WAIT_SECONDS:
+                self._has_waited = True
+                _LOG.warning(_WAITS_FOR_TURN)
+            self._count(0)
+
+        return act() if job.thread_safe else turns.in_turn(act, turns.here(), waiting)
 
     def _job(self, solver: Solver) -> Job:
         if solver not in self._jobs:
@@ -196,8 +227,8 @@ class Runner:
 
     def _identity(self, solver: Solver) -> bytes:
         if solver not in self._identities:
-            with _prints_to_stderr():
-                self._identities[solver] = self._job(solver).identity()
+            job = self._job(solver)
+            self._identities[solver] = self._run_here(job, job.identity)  # It may import the solver's file.
         return self._identities[solver]
 
     def _pool(self, job: Job) -> WorkerPool | None:

@@ -74,7 +74,9 @@ def test_a_function_that_raises_gives_one_result_with_any_workers_and_on_resumin
 
     def run(**keywords):
         counter = Counter(raising)
-        result = rf.estimate(threshold_model(counter), on_error="safe", cov=0.2, seed=1, **keywords)
+        result = rf.estimate(
+            threshold_model(counter, thread_safe=True), on_error="safe", cov=0.2, seed=1, **keywords
+        )
         counted.append(len(counter.samples))
         return essence(result)
 

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import os
 import pickle
-import signal
-import sys
 import threading
-import time
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from rareflow.errors import RunError
 from rareflow.solvers.solver import Job, Reply
+from rareflow.solvers.workers import turns
 
 # A lent worker outlives our run, and is not told that it is over.
 _MOST_SHIPPED = 16
@@ -22,7 +20,18 @@ _SHIPPED: dict[str, Job] = {}
 _UNPACKING = threading.Lock()
 
 
-def perform(token: str, packed_job: bytes | None, packed_call: bytes, ticket: int) -> Reply | None:
+class Answer(NamedTuple):
+    reply: Reply
+    place: turns.Place
+
+
+class _Released(Exception):
+    """The job left this worker while the call waited for its turn."""
+
+
+def perform(
+    token: str, packed_job: bytes | None, packed_call: bytes, caller: turns.Place, ticket: int
+) -> Answer | None:
     """Run one call, or return None to ask for the job.
 
     `ticket` makes each task distinct, for executors that would merge equal ones.
@@ -35,7 +44,18 @@ def perform(token: str, packed_job: bytes | None, packed_call: bytes, ticket: in
             job = _SHIPPED[token] = _unpack(packed_job)
             if len(_SHIPPED) > _MOST_SHIPPED:
                 del _SHIPPED[next(iter(_SHIPPED))]
-    return job.run(pickle.loads(packed_call))
+
+    def answer() -> Answer:
+        return Answer(job.run(pickle.loads(packed_call)), turns.here())
+
+    def waiting() -> None:
+        if token not in RESIDENT and token not in _SHIPPED:
+            raise _Released
+
+    try:
+        return answer() if job.thread_safe else turns.in_turn(answer, caller, waiting)
+    except _Released:
+        return None
 
 
 def release(tokens: Iterable[str]) -> None:
@@ -43,22 +63,6 @@ def release(tokens: Iterable[str]) -> None:
     for token in tokens:
         if job := _SHIPPED.pop(token, None):
             job.close()
-
-
-def settle_in(parent: int) -> None:
-    """Prepare a worker process of our own."""
-    os.dup2(2, 1)  # Standard output is for results.
-    if sys.platform != "win32":
-        # A group of its own hears no Ctrl-C, and can be ended together with what the solver started.
-        os.setsid()
-        threading.Thread(target=_follow, args=(parent,), daemon=True).start()
-
-
-def _follow(parent: int) -> None:
-    """Die with the parent, which cannot clean up after `kill -9`."""
-    while os.getppid() == parent:
-        time.sleep(0.5)
-    os.killpg(0, signal.SIGKILL)
 
 
 def _unpack(packed: bytes) -> Job:

@@ -53,7 +53,7 @@ def estimate_with_a_death(marker, **keywords):
             os.kill(os.getpid(), signal.SIGKILL)
         return a + 0.1 * b * b
 
-    return essence(rf.estimate(threshold_model(solver, 4.0), cov=0.2, seed=1, **keywords))
+    return essence(rf.estimate(threshold_model(solver, 4.0, thread_safe=True), cov=0.2, seed=1, **keywords))
 
 
 def test_two_workers_or_an_executor_give_the_result_of_one(tmp_path):
@@ -139,7 +139,7 @@ def test_a_dask_cluster(tmp_path, monkeypatch):
 
 def test_an_executor_needs_only_submit_and_result_and_all_of_its_workers_are_used():
     everyone = threading.Barrier(32, timeout=60)
-    solver = function(lambda x: x + 0 * everyone.wait(), vectorized=False)
+    solver = function(lambda x: x + 0 * everyone.wait(), vectorized=False, thread_safe=True)
     threads = []
     with ThreadPoolExecutor(32) as pool:
         bare = SimpleNamespace(submit=lambda *task: SimpleNamespace(result=pool.submit(*task).result))
