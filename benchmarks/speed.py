@@ -152,14 +152,15 @@ def workers(repeats: int) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "slow.py"
         path.write_text(f"import time\n\ndef load(a, b):\n    time.sleep({pause})\n    return a + b\n")
-        text = _solver_model(f'python("{path}", "load", vectorized=false)', "a, b")
-        made = {"processes, their start included": timing.estimate(text, workers=count)}
+        text = _solver_model(f'python("{path}", "load", vectorized=false, thread_safe=true)', "a, b")
         with ThreadPoolExecutor(count) as threads:
-            made["threads"] = timing.estimate(text, workers=count, executor=threads)
-    for kind, run in made.items():
-        busy = run.calls * pause / (count * run.seconds)
-        detail = f"{run.calls} calls of 50 ms in {run.seconds:.1f} s"
-        yield row(f"busy share under auto of {count} {kind}", busy, detail, least=0.8)
+            places = {"processes, their start included": None, "threads": threads}
+            for kind, executor in places.items():
+                made = [timing.estimate(text, workers=count, executor=executor) for _ in range(repeats)]
+                run = min(made, key=lambda each: each.seconds)
+                busy = run.calls * pause / (count * run.seconds)
+                detail = f"{run.calls} calls of 50 ms in {run.seconds:.2f} s"
+                yield row(f"busy share under auto of {count} {kind}", busy, detail, least=0.8)
 
 
 def command(repeats: int) -> Iterator[Row]:
