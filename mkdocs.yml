@@ -72,6 +72,7 @@ nav:
   - Running:
       - Python: python.md
       - Command line: cli.md
+      - Workers and clusters: workers.md
       - Results: results.md
       - Plots and reports: reports.md
   - Reference:
