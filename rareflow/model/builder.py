@@ -401,6 +401,8 @@ class Model:
         *,
         vectorized: bool = True,
         thread_safe: bool = False,
+        check_batch: bool = True,
+        gradient: Callable[..., Any] | None = None,
     ) -> Callable[..., Expr]:
         """Make a solver callable on handles.
 
@@ -410,6 +412,8 @@ class Model:
             vectorized: Whether a Python function takes arrays with a row for each sample. If not, it is
                 called once for each.
             thread_safe: Whether one process may run several calls of a Python function at once.
+            check_batch: Whether to test, once in a run, that a sample's value does not depend on its batch.
+            gradient: A function that takes the same arguments, and returns the derivative by each random one.
 
         Returns:
             A function of handles and numbers. Index its result if the solver has several outputs.
@@ -425,7 +429,19 @@ class Model:
                 raise ModelError("wrong-type", "an extern is a function, a command(...) or a umbridge(...)")
             label = getattr(solver, "__name__", "solver")
             has_state = not inspect.isfunction(solver)
-            solver = solvers.function(solver, vectorized=vectorized, thread_safe=thread_safe)
+            solver = solvers.function(
+                solver,
+                vectorized=vectorized,
+                thread_safe=thread_safe,
+                check_batch=check_batch,
+                gradient=gradient,
+            )
+        elif gradient is not None or check_batch is not True:
+            raise ModelError(
+                "bad-solver-setting",
+                f"{solver.describe()} has its own settings, so m.extern takes none for it",
+                'give them where it is made, as in rf.python("solver.py", "tip", gradient="slope")',
+            )
         else:
             label, has_state = "solver", False
         declared = self._declared

@@ -9,8 +9,9 @@ import numpy as np
 
 from rareflow.errors import RunError
 from rareflow.problem import Array
+from rareflow.solvers.abilities import ONE_AT_A_TIME
 from rareflow.solvers.calls import Call, Outcome
-from rareflow.solvers.delivery import Delivery
+from rareflow.solvers.delivery import Delivery, Solve
 from rareflow.solvers.solver import FailedCall
 
 _NOT_A_NUMBER = FailedCall("solver-nan", "returned NaN")
@@ -20,6 +21,9 @@ _TOLERANT_PROBES = 32
 # Into how many chunks to cut the batches of a function that raises. Not the number of workers, or the
 # evaluations that a bad sample wastes would depend on it.
 _CHUNKS = 32
+# So many samples are tried as floats, as the first may be a bad one in any form. And so often must one fail
+# as an array and then work as floats, or a solver that crashes at random would seem to take no arrays.
+_FLOAT_SAMPLES, _FLOAT_ROUNDS = 3, 4
 
 
 @dataclass
@@ -30,6 +34,7 @@ class History:
     outputs: int | None = None  # None until it has given a value
     takes_batches: bool = False
     loses_batches: bool = False
+    tried_floats: bool = False
 
 
 @dataclass
@@ -39,6 +44,8 @@ class CallBatch:
     delivery: Delivery
     fatal: Callable[[int], bool] | None
     tolerant: bool
+    # Calls a vectorised function as if it were not.
+    with_floats: Solve | None = None
 
     def __post_init__(self) -> None:
         self.errors: dict[int, RunError] = {}
@@ -83,6 +90,15 @@ class CallBatch:
 
     def run(self, rows: Array, singly: bool) -> None:
         """Evaluate the rows, and narrow any chunk that fails as a whole down to the rows at fault."""
+        try:
+            self._run(rows, singly)
+        except RunError as error:
+            if any(error is own for own in self.errors.values()):
+                self._refuse_if_for_floats(rows)
+            raise
+        self._refuse_if_for_floats(rows)
+
+    def _run(self, rows: Array, singly: bool) -> None:
         if singly:
             self._attempt(list(rows[:, None]))
         elif self.history.loses_batches:
@@ -140,13 +156,33 @@ class CallBatch:
             return
         good = np.array([row for row in probes if row not in self.errors][:2])
         if len(good) == 2 and not self.history.takes_batches:
-            if fault := self.delivery.fails_together(good):
-                raise RunError(
-                    "solver-not-vectorized",
-                    f"{self.history.description} works on one sample, but on a batch it {fault.cause}",
-                    f"{fault.details}\ndeclare it with vectorized=false".strip(),
-                )
+            if fault := self.delivery.fails_on(good):
+                raise self._not_vectorized("one sample, but on a batch", fault)
             self.history.takes_batches = True
+
+    def _refuse_if_for_floats(self, rows: Array) -> None:
+        """A function that has only ever raised may take no array at all, not even of one sample."""
+        history, floats, fails_on = self.history, self.with_floats, self.delivery.fails_on
+        if floats is None or history.outputs is not None or history.tried_floats:
+            return
+        if not any(error.code == "solver-raised" for error in self.errors.values()):
+            return
+        history.tried_floats = True
+        row = next((row for row in rows[:_FLOAT_SAMPLES, None] if not fails_on(row, floats)), None)
+        if row is None:
+            return
+        for _ in range(_FLOAT_ROUNDS):
+            if not (fault := fails_on(row)) or fails_on(row, floats):
+                return
+        assert fault
+        raise self._not_vectorized("floats, but on arrays", fault) from None
+
+    def _not_vectorized(self, contrast: str, fault: FailedCall) -> RunError:
+        return RunError(
+            "solver-not-vectorized",
+            f"{self.history.description} works on {contrast} it {fault.cause}",
+            f"{fault.details.removesuffix(ONE_AT_A_TIME).strip()}\ndeclare it with vectorized=false".strip(),
+        )
 
 
 def _split(rows: Array, ways: int) -> list[Array]:

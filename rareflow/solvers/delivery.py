@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
+from rareflow.errors import RunError
 from rareflow.problem import Array
 from rareflow.solvers.solver import FailedCall, Reply
 
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 
 # Rows with their values, in as many pieces as they came in.
 Pieces: TypeAlias = list[tuple[Array, Array]]
+# Gives each of the chunks of rows with its reply.
+Solve: TypeAlias = Callable[[Sequence[Array]], Iterator[tuple[Array, Reply]]]
 
 
 @dataclass
@@ -39,7 +42,7 @@ class Delivery:
     def __init__(
         self,
         count: int,
-        solve: Callable[[Sequence[Array]], Iterator[tuple[Array, Reply]]],
+        solve: Solve,
         shares: Callable[[], int],
         admit: Callable[[int], None] | None,
         report: Callable[[int, bool], None],
@@ -87,11 +90,16 @@ class Delivery:
             if not order.awaited:
                 yield order.answer()
 
-    def fails_together(self, rows: Array) -> FailedCall | None:
-        """Asks the solver itself: stored values do not show that it takes several samples at once."""
+    def fails_on(self, rows: Array, stand_in: Solve | None = None) -> FailedCall | None:
+        """Asks the solver itself, or a stand-in: stored values do not show which arguments it takes."""
         if self._admit:
             self._admit(self.evaluations + len(rows))
-        ((_, reply),) = self._solve([rows])
+        try:
+            ((_, reply),) = (stand_in or self._solve)([rows])
+        except RunError as error:
+            if stand_in is None:
+                raise
+            reply = FailedCall(error.code, error.message)
         self._count(len(rows), False)
         return reply if isinstance(reply, FailedCall) else None
 

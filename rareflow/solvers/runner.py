@@ -17,10 +17,12 @@ import numpy as np
 
 from rareflow.errors import ModelError, RunError
 from rareflow.problem import Array
+from rareflow.solvers.abilities import Auxiliary, Vectorizable
 from rareflow.solvers.batch import CallBatch, History
 from rareflow.solvers.cache.memory import Memory, Repeats, keys_of
 from rareflow.solvers.calls import Call, Outcome
 from rareflow.solvers.delivery import Delivery
+from rareflow.solvers.inquiries import Inquiries
 from rareflow.solvers.solver import Job, Reply, Solver, require
 from rareflow.solvers.workers import turns
 
@@ -68,6 +70,7 @@ class Runner:
         # All evaluations, those of a batch that was cut short too; and how many of them the store served.
         self.answered = self.reused = 0
         self.warnings: list[str] = []
+        self.inquiries = Inquiries(self)
         self._workers = workers
         self._executor = executor
         self._scheduler = scheduler
@@ -99,7 +102,8 @@ class Runner:
     @property
     def has_values(self) -> bool:
         """Whether every solver that was asked has given a number at least once."""
-        return all(history.outputs is not None for history in self._histories.values())
+        own = (history for solver, history in self._histories.items() if not isinstance(solver, Auxiliary))
+        return all(history.outputs is not None for history in own)
 
     def warn(self, text: str) -> None:
         """For the result, which says each thing once."""
@@ -142,9 +146,31 @@ class Runner:
         batch = CallBatch(
             call, history, Delivery(call.count, send, shares, admit, self._count), fatal, self._tolerant
         )
+        if history.outputs is None and isinstance(solver, Vectorizable) and not solver.slow:
+            batch.with_floats = partial(self._send, solver.for_floats(), call)
+        with self._working():
+            return self._complete(solver, batch, recall, once)
+
+    def ask(self, solver: Solver, call: Call, counted: bool = True) -> Reply:
+        """One call of the solver itself, as it stands: neither cut up, nor remembered, nor stored."""
+        with self._working():
+            ((_, reply),) = self._send(solver, call, [np.arange(call.count)])
+            self._count(call.count * counted)
+        return reply
+
+    def store_for(self, solver: Solver) -> tuple[Store, bytes] | None:
+        """The run's store if it has one, and how that knows the solver."""
+        store = self._open_store()
+        return (store, self._identity(solver)) if store else None
+
+    def count_stored(self, evaluations: int) -> None:
+        self._count(evaluations, stored=True)
+
+    @contextlib.contextmanager
+    def _working(self) -> Iterator[None]:
         with self._turn:
             try:
-                return self._complete(solver, batch, recall, once)
+                yield
             except BaseException:
                 self._stop()
                 raise

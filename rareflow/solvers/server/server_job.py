@@ -1,66 +1,41 @@
-"""The client's side of UM-Bridge, protocol 1.0."""
+"""The requests to a UM-Bridge server: for values, for derivatives, and for what it offers."""
 
 from __future__ import annotations
 
 import hashlib
-import ipaddress
-import json
-import re
-import threading
-from http.client import HTTPException
 from typing import Any
-from urllib.error import HTTPError, URLError
-from urllib.parse import urlsplit
-from urllib.request import ProxyHandler, Request, build_opener
 
 import numpy as np
 
-from rareflow.errors import ModelError, RunError, did_you_mean
+from rareflow.errors import ModelError, RunError
+from rareflow.problem import Array
 from rareflow.solvers.calls import Call
-from rareflow.solvers.server.served_model import ServedModel
+from rareflow.solvers.server.client import Client
+from rareflow.solvers.server.served_model import DERIVATIVE_ROUTES, ServedModel
 from rareflow.solvers.solver import FailedCall, Job, Reply
 
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 10.0
-_GREETING_SECONDS = 30.0
-_TRY_LATER = (429, 502, 503, 504)
-# The reference server writes Python's nan and inf, which are not JSON.
-_NOT_JSON = re.compile(r'"(?:\\.|[^"\\])*"|-?\bnan\b|\binf\b')
-_SPELLING = {"nan": "NaN", "-nan": "NaN", "inf": "Infinity"}
+_NOT_FINITE = FailedCall("solver-input", "cannot be sent an input that is not finite")
 
 
 class ServerJob(Job):
-    def __init__(self, served: ServedModel) -> None:
-        self._served = served
-        self._opener = build_opener(ProxyHandler({} if _is_loopback(served.url) else None))
-        self._closed = threading.Event()
-        self._greeted = False
-        self._sizes: dict[str, list[int]] = {}
+    """The values of one sample."""
+
+    def __init__(self, served: ServedModel, description: str) -> None:
+        self._served, self._description, self._client = served, description, Client(served)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return ServerJob, (self._served,)
+        return type(self), (self._served, self._description)
 
     def identity(self) -> bytes:
         # The protocol has no way to ask for the version of a model.
-        return hashlib.sha256(self._served.describe().encode()).digest()
+        return hashlib.sha256((self._description + self._served.config).encode()).digest()
 
     def close(self) -> None:
-        self._closed.set()
+        self._client.close()
 
     def run(self, call: Call) -> Reply:
-        positional, config = call.sample()
-        vector = np.hstack(positional, dtype=np.float64)
-        if not np.isfinite(np.hstack([vector, *config.values()])).all():
-            return FailedCall("solver-input", "cannot be sent an input that is not finite")
-        self._greet()
-        sizes = self._input_sizes(config)
-        if sum(sizes) != len(vector):
-            raise ModelError(
-                "solver-arguments",
-                f"{self._served.describe()} takes {sum(sizes)} numbers, but the call gives {len(vector)}",
-                "positional arguments make the input vector, and keywords the config",
-            )
-        inputs = [part.tolist() for part in np.split(vector, np.cumsum(sizes)[:-1])]
-        answer = self._ask("Evaluate", {"input": inputs, "config": config}, self._served.timeout)
+        question = self._question(*call.sample())
+        answer = self._client.ask("Evaluate", question) if question else _NOT_FINITE
         if isinstance(answer, FailedCall):
             return answer
         try:
@@ -69,96 +44,82 @@ class ServerJob(Job):
         except (KeyError, TypeError, ValueError):
             values = np.empty(0)
         if values.ndim != 2 or not values.size:
-            raise self._stranger("Evaluate", f"gave {str(answer)[:200]}")
+            raise self._client.stranger("Evaluate", f"gave {str(answer)[:200]}")
         return values
 
-    def _greet(self) -> None:
-        if self._greeted:
-            return
-        name, models = self._served.name, self._look_up("Info", None, "models", list)
-        if name not in models:
+    def _question(self, positional: tuple[Any, ...], keywords: dict[str, Any]) -> dict[str, Any] | None:
+        """None if some number is not finite, which JSON cannot say."""
+        vector, config = np.hstack(positional, dtype=np.float64), self._served.config_with(keywords)
+        if not np.isfinite(np.hstack([vector, *keywords.values()])).all():
+            return None
+        self._client.support()
+        sizes = self._client.sizes("Input", config)
+        if sum(sizes) != len(vector):
             raise ModelError(
-                "unknown-served-model",
-                f"the server at {self._served.url} has no model '{name}'",
-                did_you_mean(name, map(str, models)) or f"it serves: {', '.join(map(str, models)) or 'none'}",
+                "solver-arguments",
+                f"{self._served.describe()} takes {sum(sizes)} numbers, but the call gives {len(vector)}",
+                "positional arguments make the input vector, and keywords the config",
             )
-        if not self._look_up("ModelInfo", {}, "support", dict).get("Evaluate"):
-            raise ModelError("unknown-served-model", f"{self._served.describe()} does not support Evaluate")
-        self._greeted = True
+        return {
+            "input": [part.tolist() for part in np.split(vector, np.cumsum(sizes)[:-1])],
+            "config": config,
+        }
 
-    def _input_sizes(self, config: dict[str, Any]) -> list[int]:
-        key = json.dumps(config, sort_keys=True)
-        if key not in self._sizes:
-            self._sizes[key] = self._look_up("InputSizes", {"config": config}, "inputSizes", list)
-        return self._sizes[key]
 
-    def _look_up(self, route: str, question: dict[str, Any] | None, key: str, kind: type) -> Any:
-        answer = self._ask(route, question, _GREETING_SECONDS)
-        if isinstance(answer, FailedCall):
-            raise self._stranger(route, answer.cause)
-        if not isinstance(answer.get(key), kind):
-            raise self._stranger(route, f"gave no '{key}'")
-        return answer[key]
+class RoutesJob(ServerJob):
+    """For each of `DERIVATIVE_ROUTES`, 1 if the server offers it."""
 
-    def _ask(
-        self, route: str, question: dict[str, Any] | None, timeout: float
-    ) -> dict[str, Any] | FailedCall:
-        """Retries only what is no verdict on the sample: no connection, a dropped one, or "try later"."""
-        served = self._served
-        body = None if question is None else json.dumps({"name": served.name, **question}).encode()
-        request = Request(f"{served.url}/{route}", body, {"Content-Type": "application/json"})
-        for attempt in range(served.retries + 1):
-            try:
-                with self._opener.open(request, timeout=timeout) as response:
-                    return _parse(response.status, response.read())
-            except HTTPError as error:
-                with error:
-                    if error.code not in _TRY_LATER:
-                        return _parse(error.code, error.read())
-                reached, reason = False, f"HTTP {error.code}"
-            except URLError as error:
-                reached, reason = False, str(error.reason)
-            except TimeoutError:
-                return FailedCall("solver-timeout", f"timed out: it did not answer in {timeout:g} s")
-            except (OSError, HTTPException) as error:
-                reached, reason = True, str(error)
-            pause = min(_FIRST_PAUSE * 2**attempt, _LONGEST_PAUSE)
-            if attempt == served.retries or self._closed.wait(pause):
-                break
-        if reached:
-            return FailedCall("solver-crashed", f"dropped the connection: {reason}")
-        raise RunError(
-            "server-unreachable",
-            f"cannot reach the server at {served.url} (tried {served.retries + 1} times): {reason}",
-            "check that it is running, and its address and port",
+    def run(self, call: Call) -> Reply:
+        support = self._client.support()
+        return np.array([[bool(support.get(route)) for route in DERIVATIVE_ROUTES]], dtype=np.float64)
+
+
+class SizesJob(ServerJob):
+    """How many input vectors there are, their sizes, and those of the output vectors."""
+
+    def run(self, call: Call) -> Reply:
+        config = self._served.config_with(call.sample()[1])
+        inputs, outputs = self._client.sizes("Input", config), self._client.sizes("Output", config)
+        return np.array([[len(inputs), *inputs, *outputs]], dtype=np.float64)
+
+
+class DerivativeJob(ServerJob):
+    """One block of the Jacobian times a vector: on its left by Gradient, on its right by ApplyJacobian.
+
+    The call begins with the route, the block's output and input vector, and the factor. That and the answer
+    have a place for every output or input, so that all requests of a batch have one shape.
+    """
+
+    def run(self, call: Call) -> Reply:
+        try:
+            return self._product(call)
+        except RunError as error:
+            # Differences can stand in. If the server is gone altogether, their first call says so.
+            return FailedCall(error.code, f"failed: {error.message}")
+
+    def _product(self, call: Call) -> Reply:
+        (route_number, output, input, factor, *positional), keywords = call.sample()
+        question, route = self._question(tuple(positional), keywords), DERIVATIVE_ROUTES[route_number]
+        if not question or not np.isfinite(factor).all():
+            return _NOT_FINITE
+        inputs, outputs = (self._client.sizes(side, question["config"]) for side in ("Input", "Output"))
+        given, wanted = (outputs, output), (inputs, input)
+        if route != "Gradient":
+            given, wanted = wanted, given
+        name = "sens" if route == "Gradient" else "vec"
+        answer = self._client.ask(
+            route, {**question, "outWrt": output, "inWrt": input, name: factor[_block(*given)]}
         )
+        return answer if isinstance(answer, FailedCall) else self._placed(route, answer, *wanted)
 
-    def _stranger(self, route: str, fault: str) -> RunError:
-        return RunError(
-            "server-protocol",
-            f"{self._served.url}/{route} {fault}",
-            "check that this is a UM-Bridge server, and see its log",
-        )
-
-
-def _parse(status: int, body: bytes) -> dict[str, Any] | FailedCall:
-    text = body.decode(errors="replace")
-    try:
-        answer = json.loads(_NOT_JSON.sub(lambda word: _SPELLING.get(word[0], word[0]), text))
-    except ValueError:
-        answer = None
-    if isinstance(answer, dict) and isinstance(error := answer.get("error"), dict):
-        return FailedCall("solver-raised", f"answered {error.get('type')}: {error.get('message')}")
-    if status != 200 or not isinstance(answer, dict):
-        said = " ".join(text.split())[:200]
-        return FailedCall("solver-raised", f"answered HTTP {status}: {said}", "the server's log may say more")
-    return answer
+    def _placed(self, route: str, answer: dict[str, Any], sizes: list[int], vector: int) -> Array:
+        values = np.zeros((1, sum(sizes)))
+        try:
+            values[0, _block(sizes, vector)] = np.array(answer["output"], float).reshape(sizes[vector])
+        except (KeyError, TypeError, ValueError):
+            raise self._client.stranger(route, f"gave {str(answer)[:200]}") from None
+        return values
 
 
-def _is_loopback(url: str) -> bool:
-    host = urlsplit(url).hostname or ""
-    try:
-        address = ipaddress.ip_address(host)
-    except ValueError:
-        return host == "localhost" or host.endswith(".localhost")
-    return address.is_loopback or address.is_unspecified
+def _block(sizes: list[int], vector: int) -> slice:
+    return slice(sum(sizes[:vector]), sum(sizes[: vector + 1]))

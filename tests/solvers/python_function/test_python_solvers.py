@@ -59,7 +59,8 @@ def test_bad_rows_are_isolated_and_every_evaluation_is_counted(tolerant, bad):
 def test_a_function_that_always_fails_is_not_bisected_to_the_end(tolerant):
     outcome = evaluate(function(lambda x: 1 / 0), call([1.0] * 1000), tolerant=tolerant)
     assert (outcome.values.shape, len(outcome.errors)) == ((1000, 1), 1000)
-    assert outcome.fresh <= 1032
+    # The batch, 32 single samples, and 3 as floats.
+    assert outcome.fresh <= 1035
 
 
 def test_a_fatal_failure_cancels_the_rest():

@@ -1,11 +1,13 @@
 """Against the `umbridge` package's own server."""
 
 import asyncio
+import hashlib
+import json
 import math
 import socket
 import threading
-from unittest import mock
 
+import numpy as np
 import pytest
 from support.solvers import call, column, essence, evaluate, rareflow, write
 
@@ -22,7 +24,7 @@ class Forward(reference.Model):
     def __init__(self):
         super().__init__("forward")
         self.calls = 0
-        self.mishaps = []
+        self.mishaps, self.delays = [], {}
         self.finished = threading.Event()
 
     def get_input_sizes(self, config):
@@ -36,6 +38,7 @@ class Forward(reference.Model):
 
     def __call__(self, parameters, config):
         self.calls += 1
+        self.config = config
         (x,), vector = parameters
         if x == -1:
             raise ValueError("no convergence")
@@ -45,35 +48,20 @@ class Forward(reference.Model):
 
 
 @pytest.fixture
-def server():
+def server(serve):
     model = Forward()
-    # `serve_models` would listen on every interface, so take its application and bind that to loopback.
-    with mock.patch.object(web, "run_app") as run_app:
-        reference.serve_models([model], max_workers=4)
-    application = run_app.call_args.args[0]
 
     @web.middleware
     async def unreliable(request, handler):
+        await asyncio.sleep(model.delays.get(request.path, 0))
         if request.path != "/Evaluate" or not model.mishaps:
             return await handler(request)
         if model.mishaps.pop() == "drop":
             request.transport.close()
         return web.Response(status=503)
 
-    application.middlewares.append(unreliable)
-    loop = asyncio.new_event_loop()
-    runner = web.AppRunner(application)
-    loop.run_until_complete(runner.setup())
-    loop.run_until_complete(web.TCPSite(runner, "127.0.0.1", 0).start())
-    thread = threading.Thread(target=loop.run_forever)
-    thread.start()
-    model.url = f"http://127.0.0.1:{runner.addresses[0][1]}"
-    yield model
+    yield serve(model, unreliable)
     model.finished.set()
-    asyncio.run_coroutine_threadsafe(runner.cleanup(), loop).result()
-    loop.call_soon_threadsafe(loop.stop)
-    thread.join()
-    loop.close()
 
 
 @pytest.fixture
@@ -142,3 +130,62 @@ def test_a_served_model_from_its_file_to_its_result(server, tmp_path, capsys):
     # Five standard errors.
     assert result["probability"] == pytest.approx(1 - 0.69146**2, rel=5 * result["cov"])
     assert essence(rareflow(capsys, *words, "--seed", result["seed"])[1]) == result
+
+
+CONFIG = {"scheme": "upwind", "mesh": {"refine": [1, 2.5], "adaptive": True, "seed": None}}
+
+
+@pytest.mark.parametrize("config", [CONFIG, json.dumps(CONFIG)], ids=["dict", "text"])
+def test_any_json_is_merged_with_the_keywords(server, config):
+    assert column(
+        evaluate(umbridge(server.url, "forward", config=config), call([1.0], 0.0, 0.0, level=1))
+    ) == [1]
+    assert server.config == {**CONFIG, "level": 1}
+
+
+def test_a_config_in_a_file(server, tmp_path, capsys):
+    text = f"""
+        x ~ Normal(0, 1)
+        extern f = umbridge("{server.url}", "forward", config='{json.dumps(CONFIG)}')
+        failure when f(x, 0, 0)[0] > 0.5
+    """
+    assert (
+        rareflow(capsys, "run", write(tmp_path / "m.rare", text), "--method", "monte-carlo", "--cov", 0.3)[0]
+        == 0
+    )
+    assert server.config == CONFIG
+
+
+@pytest.mark.parametrize(
+    ("config", "message"),
+    [
+        ("{'scheme': 'upwind'}", "not JSON"),
+        ("[1, 2]", "a JSON object"),
+        ('{"a": NaN}', "not JSON"),
+        ('{"a": 1, "a": 2}', "twice"),
+        ({"a": {1, 2}}, "holds a set"),
+        ({"level": 2}, "both in its config and by this call"),
+    ],
+)
+def test_a_bad_config(config, message):
+    with pytest.raises(ModelError, match=message):
+        umbridge("http://localhost:4242", "forward", config=config).check_call(1, ["level"])
+
+
+def test_a_config_enters_the_identity_only_when_it_is_set():
+    def identity(config):
+        return umbridge("http://localhost:4242", "forward", config=config).prepare().identity()
+
+    released = hashlib.sha256(b'umbridge("http://localhost:4242", "forward")').digest()
+    assert identity(None) == identity("{}") == released != identity({"a": 1})
+    assert (
+        identity('{ "b": 2, "a": 1 }') == identity({"a": np.int64(1), "b": 2}) != identity({"a": 1, "b": 3})
+    )
+
+
+@pytest.mark.parametrize("route", ["/Info", "/ModelInfo", "/InputSizes"])
+def test_the_timeout_holds_for_every_request(server, route):
+    server.delays[route] = 0.6
+    with pytest.raises(RunError, match=f"{route} timed out") as raised:
+        evaluate(umbridge(server.url, "forward", timeout=0.2), call([1.0], 0.0, 0.0))
+    assert "raise timeout" in raised.value.hint
