@@ -115,7 +115,9 @@ def test_only_the_sample_that_kills_its_worker_is_a_failed_call(tmp_path, monkey
 
     monkeypatch.delenv("OPENBLAS_NUM_THREADS", raising=False)
     strict = dask.config.set({"distributed.scheduler.allowed-failures": 0})
-    with strict, cluster_of(1, processes=True) as cluster:
+    # Or the cluster gives up a worker that happens to be down 15 seconds after an earlier death.
+    patient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"})
+    with strict, patient, cluster_of(1, processes=True) as cluster:
         outcome = evaluate(function(solver, vectorized=False), call(XS), scheduler=cluster.scheduler_address)
     assert list(outcome.errors) == [0] and outcome.errors[0].code == "solver-crashed"
     # The second output is the nanny's cap on BLAS, on which the manual relies.

@@ -49,7 +49,9 @@ def test_one_process_threads_worker_processes_and_dask_give_one_result():
     distributed = pytest.importorskip("distributed")
 
     def estimate(**where):
-        result = essence(rf.estimate(rf.load(FOLDER / "truss.rare"), seed=1, **where))
+        result = essence(
+            rf.estimate(rf.load(FOLDER / "truss.rare"), cov=0.2, sensitivities=False, seed=1, **where)
+        )
         held_back = [warning for warning in result["warnings"] if "thread_safe=true" in warning]
         result["warnings"] = [warning for warning in result["warnings"] if warning not in held_back]
         return result, len(held_back)

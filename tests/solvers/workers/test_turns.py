@@ -1,5 +1,6 @@
 """A process runs one call of a Python solver at a time."""
 
+import contextvars
 import queue
 import threading
 import time
@@ -88,8 +89,14 @@ def on_own_pool(work):
     return first
 
 
+def with_own_context(work):
+    values = queue.SimpleQueue()
+    threading.Thread(target=contextvars.copy_context().run, args=[lambda: values.put(work())]).start()
+    return values.get(timeout=60)
+
+
 @pytest.mark.parametrize("outer", [directly, on_threads])
-@pytest.mark.parametrize("start", [lambda work: work(), on_own_thread, on_own_pool])
+@pytest.mark.parametrize("start", [lambda work: work(), on_own_thread, on_own_pool, with_own_context])
 @pytest.mark.parametrize("inner", [directly, on_threads])
 def test_a_solver_may_itself_run_solvers_and_those_take_turns(outer, start, inner):
     def solver(x):
