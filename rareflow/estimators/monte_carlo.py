@@ -10,6 +10,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.random import Generator
 
+from rareflow.estimators.common.outlook import with_outlook
 from rareflow.estimators.common.tally import Tally, affordable, binomial_interval
 from rareflow.estimators.method import ASSUMED_PROBABILITY, Method, calls_by_work
 from rareflow.problem import Estimate, Goal, Problem
@@ -82,7 +83,8 @@ def run(problem: Problem, goal: Goal, rng: Generator, tally: Tally | None = None
             done = _meets_target(tally, goal.cov)
             hopeless = tally.hits == 0 and tally.count >= patience(problem)
             interval = binomial_interval(tally.hits, tally.count)
-            yield replace(tally.estimate(NAME), interval=interval, finished=done or hopeless)
+            found = with_outlook(tally.estimate(NAME), tally.count * problem.calls_per_sample, goal.cov)
+            yield replace(found, interval=interval, finished=done or hopeless)
             if done or hopeless:
                 return
         count = affordable(problem, _next_wave(problem, tally, goal.cov))

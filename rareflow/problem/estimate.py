@@ -145,6 +145,8 @@ class Estimate:
     bias: float | None = None
     bias_error: float | None = None
     saving: float | None = None
+    # About how many more calls the target takes, once the error bar can tell. It corrects a forecast.
+    calls_to_go: float | None = None
     warm_start: WarmStart | None = None
 
 

@@ -23,6 +23,7 @@ from rareflow.studies.roots.enclosure import Enclosure
 from rareflow.studies.roots.points import Point, Points, Request, beta_per_log
 from rareflow.studies.run.leftovers import Leftovers
 from rareflow.studies.run.preparation import prepare
+from rareflow.studies.run.reporting import write_report
 from rareflow.studies.run.session import Session
 from rareflow.studies.run.settings import Keywords, Settings, param_named, settings_for
 
@@ -88,10 +89,10 @@ def solve(
     prepare(declared, settings)
     asked = plain(settings.reproducing() | ({"probability": probability} if beta is None else {"beta": beta}))
     with Session(settings) as session:
+        session.announce_search()
         search = _Search(session, model, settings, param, target)
         solution = search.solution(search.run(search.first_guess()), asked)
-    if settings.report is not None:
-        solution.report(str(settings.report))
+    write_report(settings, solution, solution.result)
     return solution
 
 

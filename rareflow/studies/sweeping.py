@@ -68,6 +68,7 @@ def sweep(model: Model, /, parameter: str, values: Iterable[float], **keywords: 
     results, warm_starts = [], None
     with Session(settings) as session:
         for position, own in enumerate(each):
+            session.announce_run(later_runs=len(each) - position - 1)
             with session.rationed(min(1.0, _EVEN_SHARES / (len(each) - position + _EVEN_SHARES - 1))):
                 start = Start.now(session, warm_starts, explore=position == 0)
                 run = refined(session, model, prepare(declared, own), start)

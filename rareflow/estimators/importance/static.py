@@ -9,6 +9,7 @@ from dataclasses import replace
 from numpy.random import Generator
 
 from rareflow.estimators import monte_carlo
+from rareflow.estimators.common.outlook import with_outlooks
 from rareflow.estimators.common.tally import Tally, affordable
 from rareflow.estimators.importance import tuning
 from rareflow.estimators.importance.density.state import CarriedDensity, ProposalState
@@ -23,8 +24,9 @@ _NOTHING_FOUND = "Neither following the margin nor samples widened up to twelve 
 _CHECKED = "Widened samples, which the fit had not seen, showed no missed region that matters."
 _ELUSIVE = "Fresh failing points kept turning up outside the sampling density."
 _UNEVEN = "The weights of the draws stayed too uneven for a trustworthy error bar."
-# As measured behind a solver: the samples that learning takes, and more for each input up to so many.
-_LEARNING, _LEARNING_AN_INPUT, _COUNTED_INPUTS = 1800, 70, 30
+# The samples that learning takes behind a solver of many inputs, and the inputs at which it takes half that.
+# Anything from 5,000 to 7,500 suits the generated problems with P near 1e-4, which are made to be hard.
+_LEARNING, _INPUTS_AT_HALF = 5500, 2
 
 
 def run(problem: Problem, goal: Goal, rng: Generator, may_give_up: bool = False) -> Iterator[Estimate]:
@@ -36,7 +38,8 @@ def run(problem: Problem, goal: Goal, rng: Generator, may_give_up: bool = False)
     pilot = splitting.start(problem, affordable(problem, monte_carlo.FIRST_WAVE), rng)
     plain, failing = Tally(), pilot.failures()
     plain.add(len(pilot), failing.points, failing.margins, failing.weights)
-    yield next(monte_carlo.run(problem, goal, rng, plain))
+    # What crude Monte Carlo would take says nothing of this run, until it has chosen that.
+    yield replace(next(monte_carlo.run(problem, goal, rng, plain)), calls_to_go=None)
     if _is_common(plain, goal.cov) or not _affords_a_round(problem):
         yield from monte_carlo.run(problem, goal, rng, plain)
         return
@@ -95,7 +98,7 @@ def _sample(learning: Learning, rng: Generator, may_give_up: bool, passed: bool)
         gives_up = (
             _far_over_plan(target) if restarts_left else _dearer_than_splitting(target, state.probability)
         )
-        for estimate in sampler.run(target, gives_up):
+        for estimate in with_outlooks(sampler.run(target, gives_up), learning.problem.meter, target.cov):
             yield replace(estimate, doubts=doubts, checks=checks, warm_start=warm_start)
             if estimate.finished:
                 return
@@ -118,9 +121,8 @@ def _dearer_than_splitting(target: Target, probability: float) -> Callable[[Tall
 
 
 def expected_samples(problem: Problem, cov: float) -> float:
-    return (
-        _LEARNING + _LEARNING_AN_INPUT * min(problem.dimension, _COUNTED_INPUTS) + tuning.USUAL_WORK / cov**2
-    )
+    learning = _LEARNING * problem.dimension / (problem.dimension + _INPUTS_AT_HALF)
+    return learning + tuning.USUAL_WORK / cov**2
 
 
 METHOD = Method(

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rareflow.estimators.common.mcmc import Cloud, Walker, spread_over
+from rareflow.estimators.common.outlook import with_outlook
 from rareflow.estimators.common.tally import affordable, most_points
 from rareflow.problem import Estimate, Failures, Goal, Problem
 
@@ -201,7 +202,7 @@ def repeat(
             total.bound < _NEGLIGIBLE_BOUND or spent >= _PATIENCE * problem.calls_per_sample
         )
         done = met or hopeless or len(runs) >= goal.options.get("runs", math.inf)
-        yield replace(estimate_of(method, total), finished=done)
+        yield replace(with_outlook(estimate_of(method, total), spent, goal.cov), finished=done)
         if done:
             return
         wanted = min(max(_missing_particles(total, goal.cov), first_size), largest_population(problem))

@@ -11,6 +11,7 @@ from scipy import special
 
 from rareflow.estimators import monte_carlo
 from rareflow.estimators.common.numerics import NUMBERS_AT_ONCE
+from rareflow.estimators.common.outlook import with_outlooks
 from rareflow.estimators.common.tally import Tally, affordable
 from rareflow.estimators.importance import tuning
 from rareflow.estimators.importance.density.state import CarriedDensity
@@ -133,7 +134,9 @@ def over_instants(
         ):
             return
     target = Target(cov=goal.cov, checked_cov=goal.cov, failed_checks=learning.failed_checks)
-    for estimate in _sample(make_source(), families, target, rng):
+    for estimate in with_outlooks(
+        _sample(make_source(), families, target, rng), families.problem.meter, target.cov
+    ):
         yield replace(estimate, warm_start=CarriedDensity(state.learnt) if len(state) else None)
 
 

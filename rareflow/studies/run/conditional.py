@@ -115,7 +115,7 @@ class ConditionalProbability:
         if self.series and part == "failure" and problem.follows_survival:
             before = self.problems.problem("before").timeline
             goal = replace(goal, earlier=before.local if before else None)
-        return self.session.start(method, problem, goal)
+        return self.session.start(method, problem, goal, is_last=part == "failure")
 
     def _factor(self, part: Part, cov: float, again: bool = False) -> RatioFactor:
         """From a new run, or from the one that was paused."""

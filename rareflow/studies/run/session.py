@@ -16,12 +16,14 @@ from pathlib import Path
 import numpy as np
 
 from rareflow.errors import RunError
+from rareflow.estimators import METHODS
 from rareflow.estimators.method import Method
 from rareflow.problem import Estimate, Goal, Meter, ReviewProblem, Stop
 from rareflow.results.files import require_writable_report
 from rareflow.solvers import Runner
-from rareflow.studies.run.forecast import Forecast, Workload, workload_of
+from rareflow.studies.run.forecast import Forecast
 from rareflow.studies.run.settings import Settings
+from rareflow.studies.run.workload import Workload, workload_of
 
 # Told the calls so far, the latest estimate and the target c.o.v. The command line draws its bar from it.
 Listener = Callable[[int, Estimate | None, float], None]
@@ -144,9 +146,23 @@ class Session:
         finally:
             meter.max_calls, meter.deadline = most, -math.inf if self.is_halted else deadline
 
-    def start(self, method: Method, problem: ReviewProblem, goal: Goal) -> Drive:
-        """An estimator that has made no call yet."""
-        workload = None if problem.cheap else workload_of(method, problem, goal.cov)
+    def announce_run(self, later_runs: int) -> None:
+        """For the forecast: one run of a sweep begins, and so many are to follow."""
+        self._forecast.outlook.begin_run(self.meter.calls, later_runs)
+
+    def announce_search(self) -> None:
+        """For the forecast: all runs, by whatever method, serve one search for a param's value."""
+        self._forecast.outlook.is_search = True
+
+    def start(self, method: Method, problem: ReviewProblem, goal: Goal, is_last: bool = True) -> Drive:
+        """An estimator that has made no call yet. Unless it `is_last`, that of the failure will follow."""
+        asked = self.settings
+        if problem.cheap:
+            workload = None
+        elif self._forecast.outlook.is_search:
+            workload = workload_of(METHODS[asked.method], problem, asked.cov, None)
+        else:
+            workload = workload_of(method, problem, goal.cov, None if is_last else asked.cov)
 
         def estimates() -> Iterator[Estimate]:
             yield from method.run(problem, goal, self.stream())
@@ -156,8 +172,9 @@ class Session:
     def advance(self, drive: Drive, pause: Callable[[Estimate], bool] | None = None) -> Estimate:
         """Run an estimator to its end, as far as it gets, or until `pause` holds of its best estimate."""
         drive.paused = False
+        outlook = self._forecast.outlook
         if drive.workload is not None:
-            self._forecast.workload = drive.workload
+            outlook.begin_estimator(drive.workload, self.meter.calls)
         # Exploration visits points where anything overflows. What matters of that is counted as a fault.
         with self.stoppable(), np.errstate(all="ignore"):
             for estimate in drive.estimates:
@@ -165,6 +182,9 @@ class Session:
                     drive.best = self.latest = estimate
                 if estimate.probability and estimate.cov is not None:
                     drive.trace.append([self.meter.calls, estimate.probability, estimate.cov])
+                if drive.workload is not None:
+                    outlook.hear(estimate, self.meter.calls, self.runner.answered)
+                    self._tell_forecast()
                 if pause and not estimate.finished and pause(drive.best):
                     drive.paused = True
                     break
@@ -174,8 +194,11 @@ class Session:
         if self._listener:
             self._listener(max(self.meter.calls, self.runner.answered), self.latest, self.settings.cov)
 
-    def _solved(self, count: int) -> None:
+    def _tell_forecast(self) -> None:
         reused = self.runner.reused
         if news := self._forecast.news(self.runner.answered - reused, reused, time.perf_counter()):
             _LOG.warning(news)
+
+    def _solved(self, count: int) -> None:
+        self._tell_forecast()
         self.meter.tick()

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.random import Generator
 
 from rareflow.estimators.common.numerics import TINY
+from rareflow.estimators.common.outlook import with_outlooks
 from rareflow.estimators.common.tally import Tally
 from rareflow.estimators.importance import tuning
 from rareflow.estimators.importance.density.state import CarriedDensity
@@ -181,7 +182,7 @@ def _sample(
         is_poor = tally.count >= tuning.FEWEST_DRAWS and tally.work > poor and tally.cov > _NEARLY_DONE * cov
         return (may_restart and is_poor) or budget.spent - start >= by_splitting
 
-    for estimate in sampler.run(target, gives_up):
+    for estimate in with_outlooks(sampler.run(target, gives_up), learning.problem.meter, target.cov):
         yield replace(estimate, failures=_more_even(trained, estimate.failures))
     if not target.is_met(sampler.tally):
         source.refitted()
