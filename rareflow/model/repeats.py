@@ -66,7 +66,7 @@ def _label(value: object) -> Hashable:
 
 def _where(node: Node) -> tuple[str, ...]:
     """The component or the position that it picks."""
-    return tuple(map(to_text, node.args[1:])) if node.op in ("item", "at") else ()
+    return tuple(map(to_text, node.args[1:])) if node.op in ("item", "at", "dated") else ()
 
 
 def _inputs(*roots: Node) -> Hashable:

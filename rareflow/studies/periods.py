@@ -160,6 +160,8 @@ class Periods:
             for warning in period.warnings:
                 places.setdefault(warning, []).append(period.window)
         found = [f"{_naming(windows)}: {warning}" for warning, windows in places.items()]
+        if not self.settings.hindsight:
+            found += self.calendar.undated_warnings(self.whole.declared)
         last = self.windows[-1]
         if not self.settings.hindsight and (date := self.calendar.latest_after(last[0])) is not None:
             found.append(

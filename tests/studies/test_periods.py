@@ -51,6 +51,33 @@ def test_the_years_before_an_inspection_do_not_know_it():
     assert result.hindsight == {"until": 14, "figures": ["curve"]}
 
 
+def test_a_function_of_time_dates_an_inspection():
+    text = CRACK.replace("at(rate * t, t=inspected)", "depth(14)")
+    result = run(text.replace("observe", "depth(t) = rate * t\nobserve"), every=1, during=(12, 13), cov=0.1)
+    spread = math.sqrt(math.log(1.25))
+    before, after = (special.ndtr(-math.log(9 / 0.15 / year) / spread - spread / 2) for year in (12, 13))
+    assert_agrees(result.periods[0], (after - before) / (1 - before))
+
+
+def test_a_dated_call_moves_nothing_in_its_other_arguments():
+    text = DRIFT.replace(
+        "failure when X + t / 2", "shifted(a, t) = a + t\nfailure when shifted(X + t / 2, 1) - 1"
+    )
+    assert_agrees(run(text, every=2, cov=0.1).periods[1], drift(2, 4))
+
+
+@pytest.mark.parametrize(
+    ("seen", "hindsight", "lines"), [("X", False, [4, 6]), ("X", True, []), ("at(X, t=0)", False, [])]
+)
+def test_each_undated_observation_gets_a_warning(seen, hindsight, lines):
+    evidence = f"observe {seen} < 5\nobserve at(X, t=2) < 6\nobserve 1 ~ Normal(mean={seen}, std=3)"
+    result = run(DRIFT + evidence, every=2, hindsight=hindsight, cov=0.3)
+    warnings = [warning for warning in result.warnings if "every window knows it" in warning]
+    assert len(warnings) == len(lines)
+    for line, warning in zip(lines, warnings):
+        assert f"line {line} " in warning and "at(..., t=...)" in warning
+
+
 @pytest.mark.parametrize("method", ["auto", "importance", "subset"])
 def test_with_hindsight_every_window_knows_all_the_evidence(method):
     first, second = run(PROVEN, every=2.8, hindsight=True, method=method, cov=0.1).periods

@@ -72,6 +72,13 @@ def _at(context: Context, node: Node, scope: Scope) -> Rule:
     return (yield node.args[0], inner)
 
 
+def _dated(context: Context, node: Node, scope: Scope) -> Rule:
+    body, moment = node.args
+    # The moment changes no value. It is lowered for the dating of evidence, which follows these visits.
+    yield moment, scope
+    return (yield body, scope)
+
+
 def _position(context: Context, coordinate: Coordinate, scope: Scope) -> Term:
     position = scope[coordinate]
     if position.is_constant:
@@ -149,6 +156,7 @@ def _extern(context: Context, node: Node, scope: Scope) -> Rule:
 TRANSLATIONS = {
     "over": Translation(_over, Trait.NONE),
     "at": Translation(_at, Trait.NONE),
+    "dated": Translation(_dated, Trait.NONE),
     "field": Translation(_field, Trait.NONE),
     "path": Translation(_path, Trait.NONE),
     "extern": Translation(_extern, Trait.CALLS_SOLVER),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rareflow.errors import ModelError
 from rareflow.language.hints import decimal_commas
@@ -84,7 +84,7 @@ def _note_angle(reader: ExpressionReader, written: Syntax, angle: Node) -> None:
 
 def expand(reader: ExpressionReader, function: Function, nodes: Sequence[Node]) -> Step:
     """The body with these arguments, built once for each set of them."""
-    key = tuple(nodes)
+    key = reader.observing, tuple(nodes)
     if key in function.results:
         result, body = function.results[key]
         reader.parts.append(body)
@@ -104,7 +104,18 @@ def expand(reader: ExpressionReader, function: Function, nodes: Sequence[Node]) 
     reader.expanding -= 1
     if positions:
         result = Expr(constructors.at(node_of(result), positions))
+    for name, axis in function.axes.items():
+        if node_of(axis).value.is_time and name not in moved and given[name] is not node_of(axis):
+            result = _dated(reader, result, node_of(axis).value, given[name])
     function.results[key] = result, reader.parts[-1]
+    return result
+
+
+def _dated(reader: ExpressionReader, result: Any, time: Coordinate, moment: Node) -> Any:
+    """A call such as depth(14) reads that time, even if its body only computes with the number."""
+    # Elsewhere a fixed result must stay a plain number, which the default of a param has to be.
+    if isinstance(result, Expr) and (node_of(result).random or reader.observing):
+        return Expr(constructors.dated(node_of(result), time, moment))
     return result
 
 

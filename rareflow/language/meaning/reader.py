@@ -51,13 +51,15 @@ class ExpressionReader:
         # How many function bodies and written-out loops the evaluation is inside of, and their work so far.
         self.expanding = 0
         self.expanded = 0
+        # Whether the value is part of an `observe`, which the times in it date.
+        self.observing = False
         self._depths: dict[Distribution, int] = {}
         # The uses of the parts read so far, of the innermost expression that is being read.
         self.parts: list[Use] = []
         self.named_laws: dict[NamedLaw, Use] = {}
 
     def start_statement(self) -> None:
-        self.expanding, self.parts = 0, []
+        self.expanding, self.observing, self.parts = 0, False, []
 
     def value(self, syntax: Syntax, scope: Scope) -> Step:
         """A handle, a string, a distribution, or a list of the last two."""
@@ -102,7 +104,10 @@ class ExpressionReader:
     def written_out(self, loop: Syntax, scope: Scope) -> Step:
         """The value of `term for i in first..last` for each i."""
         term, index, *bounds = loop.parts
+        # The ends must fold to plain numbers, which a dated call does not.
+        observing, self.observing = self.observing, False
         first, last = yield each(self.node(bound, scope, _whole_constant) for bound in bounds)
+        self.observing = observing
         count = round(last.value) - round(first.value) + 1
         model_limits.whole_number(count, "the number of terms", 1, model_limits.VECTOR_LENGTH)
         self.spend(count)

@@ -170,7 +170,10 @@ class StatementReader:
             self.model.failure(self._handle(condition), name)
 
     def _observe(self, statement: Syntax, seen: Syntax, law: Syntax | None = None) -> None:
+        # A measured value is a plain number.
+        self.expressions.observing = law is None
         handle = self._handle(seen, None if law else constructors.condition)
+        self.expressions.observing = True
         with self._at(seen if law is None or node_of(handle).random else law):
             self.model.observe(handle, self._law(statement, law) if law else None)
         if law is None:

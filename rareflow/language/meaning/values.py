@@ -50,7 +50,8 @@ class Function:
     reaches: frozenset[Coordinate]
     # Whether the body calls an extern, itself or through another function.
     solves: bool
-    results: dict[tuple[Node, ...], Any] = field(default_factory=dict)
+    # By whether the call stands in an `observe`, and by its arguments.
+    results: dict[tuple[bool, tuple[Node, ...]], Any] = field(default_factory=dict)
 
 
 @dataclass(eq=False)

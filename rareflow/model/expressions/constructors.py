@@ -249,6 +249,18 @@ def at(body: Node, positions: Mapping[Coordinate, Node]) -> Node:
     return make("at", [body, *moved.values()], tuple(moved), **traits)
 
 
+def dated(body: Node, time: Coordinate, moment: Node) -> Node:
+    """The body's own value, marked as one of this moment. Unlike `at`, it moves nothing inside."""
+    if moment.random:
+        # It may be any time.
+        moment = time.end
+    if body.op in ("table", "path") or moment.op == "table" or moment.condition or moment.free - body.free:
+        return body
+    latest = moment if moment.size is None else reduce("max", [moment])
+    traits = {"size": body.size, "open": body.open, "condition": body.condition}
+    return make("dated", [body, latest], time, **traits)
+
+
 def path(body: Node) -> Node:
     """The whole history, for a solver."""
     time = next((coordinate for coordinate in body.coordinates if coordinate.is_time), None)

@@ -55,7 +55,7 @@ def _spell(node: Node, args: list[tuple[str, int]]) -> tuple[str, int]:
         return f"{operand(0, binding)} {symbol or value} {operand(1, binding + 1)}", binding
     if op in ("negative", "not"):
         return (f"-{operand(0, 7)}", 7) if op == "negative" else (f"not {operand(0, 3)}", 3)
-    if op == "scalar":
+    if op in ("scalar", "dated"):
         return args[0]
     if op == "truth":
         return str(value).lower(), _ATOM
@@ -105,7 +105,7 @@ def _formula(sp: Any, node: Node, args: list[Any]) -> Any:
         return sp.true if value else sp.false
     if op in ("param", "input", "field", "variable"):
         return sp.Symbol(value.name)
-    if op == "scalar":
+    if op in ("scalar", "dated"):
         return args[0]
     if op in OPERATIONS:
         return OPERATIONS[op].sympy(sp, *args)

@@ -54,18 +54,33 @@ class Calendar:
         """A sentence for each observation, on the windows that know it."""
         if settings.hindsight:
             return ["With hindsight, every window knows all the evidence."] if self.dates else []
-        spans = [declared.condition_spans.get(condition) for condition in declared.conditions]
-        spans += [measurement.span for measurement in declared.measurements]
-        names = [f"Observed condition {k + 1}" for k in range(len(declared.conditions))]
-        names += [f"Measurement {k + 1}" for k in range(len(declared.measurements))]
         sentences = []
-        for name, span, date in zip(names, spans, self.dates):
-            subject = f"The observation on line {span.line}" if span else name
+        for subject, date in zip(_subjects(declared), self.dates):
             if date is None:
                 sentences.append(f"{subject} reads no time, so every window knows it.")
             else:
                 sentences.append(f"{subject} is known to the windows that open at {date:g} or later.")
         return sentences
+
+    def undated_warnings(self, declared: Declarations) -> list[str]:
+        """A formula such as rate * 14 may well be of a later time, and nothing in it tells."""
+        assert declared.time is not None
+        time = declared.time.name
+        return [
+            f"{subject} reads no time, so every window knows it. If it was made later, date it with "
+            f"at(..., {time}=...). If it is known from the start, at(..., {time}={self.life[0]:g}) says so."
+            for subject, date in zip(_subjects(declared), self.dates)
+            if date is None
+        ]
+
+
+def _subjects(declared: Declarations) -> list[str]:
+    """What a sentence calls each observation, in the order of `Calendar.dates`."""
+    spans = [declared.condition_spans.get(condition) for condition in declared.conditions]
+    spans += [measurement.span for measurement in declared.measurements]
+    names = [f"Observed condition {k + 1}" for k in range(len(declared.conditions))]
+    names += [f"Measurement {k + 1}" for k in range(len(declared.measurements))]
+    return [f"The observation on line {span.line}" if span else name for name, span in zip(names, spans)]
 
 
 def with_evidence(declared: Declarations, known: tuple[bool, ...]) -> Declarations:

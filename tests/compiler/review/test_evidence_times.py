@@ -15,6 +15,9 @@ F(t) ~ Process(Normal(0, 1), corr=exp(-lag(t)^2))
 Q(t) ~ Pulses(each=Normal(0, 1), duration=1)
 Z(x) ~ Field(Normal(0, 1), corr=exp(-lag(x)))
 depth = rate * t
+grown(t) = rate * t
+scaled(a, t) = a * t
+allowed(t) = t / 2
 failure when depth + F + Q > 9
 """
 
@@ -56,6 +59,22 @@ def dates(model):
         ("observe at(cumulative(F, t), t=5.5) < 3", 5.5),
         ("observe at(cumulative(F * F(17), t), t=5) < 3", 17),
         ("observe at(depth, t=rate) < 3", 20),
+        ("observe rate * 14 < 3 and rate * when_seen < 2", None),
+        ("observe grown(14) < 3", 14),
+        ("observe grown(when_seen) < 3", 6),
+        ("observe grown(rate) < 3", 20),
+        ("observe scaled(rate, 14) < 3", 14),
+        ("observe maximum(scaled(F(min(t, 3)), 14), t) < 3", 14),
+        ("observe at(grown(t + 4), t=10) < 3", 14),
+        ("observe all(grown(2 * k) < 3 for k in 1..4)", 8),
+        ("observe [1, 2] ~ Normal(mean=grown([9, 4]), std=1)", 9),
+        ("observe rate < allowed(4)", 4),
+        ("observe 1 ~ Normal(mean=rate, std=allowed(4))", 4),
+        ("param plain = allowed(4)\nobserve rate < plain", None),
+        ("observe at_least(1, grown(k) < 3 for k in 1..allowed(6))", 3),
+        ("seen = grown(14)\nobserve seen < 3", 14),
+        ("found(t) = grown(t + 1) > 3\nobserve not found(7)", 8),
+        ("aged(years) = rate * years\nobserve aged(14) < 3", None),
     ],
 )
 def test_a_statement_has_the_date_of_the_latest_time_that_it_reads(statement, date):
