@@ -22,7 +22,7 @@ def path(tmp_path):
 @contextlib.contextmanager
 def console(encoding):
     """Both streams, as strict as Python makes a redirected standard output. Yields a way to read them."""
-    stream = io.TextIOWrapper(io.BytesIO(), encoding=encoding, write_through=True)
+    stream = io.TextIOWrapper(io.BytesIO(), encoding=encoding, newline="\n", write_through=True)
     with contextlib.redirect_stdout(stream), contextlib.redirect_stderr(stream):
         yield lambda: stream.buffer.getvalue().decode(encoding)
 

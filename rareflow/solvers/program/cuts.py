@@ -41,6 +41,8 @@ def cuts_around(text: str, start: int, end: int, commas_separate: bool) -> Itera
         yield Cut(start - 1, _WHOLE, start - 1)
     elif before.endswith("-") and word[0] not in "+-" and not _ZERO.fullmatch(word):
         yield Cut(start - 1, _SIGN, start - 1)
+    if re.match(r"-(?![^\s,;])", after):  # Some exports write the sign last.
+        yield Cut(end, _PLAINLY, end)
     for position, beyond in ((start - 1, start - 2), (end, end + 1)):
         if position > 0 and not commas_separate and _comma_joins(text, position):
             yield Cut(position, _COMMA, beyond)

@@ -42,7 +42,9 @@ class Listing:
         return {place: template for place, template in read.items() if template}
 
     def add(self, path: Path) -> None:
-        self._add(path, PurePosixPath(self.place_of(path)), ())
+        place = PurePosixPath(self.place_of(path))
+        if not any(str(way) in self.links for way in (place, *place.parents)):
+            self._add(path, place, ())
 
     def _add(self, path: Path, place: PurePosixPath, above: tuple[Path, ...]) -> None:
         """`above` are the folders through which we came here."""
@@ -63,7 +65,9 @@ class Listing:
                 raise ModelError("bad-solver-setting", f"{path} and {origin} would both be copied to {place}")
 
     def _target(self, link: Path, place: PurePosixPath) -> str | None:
-        """The place that a link leads to, or None if it leads out of all that is copied."""
+        """The place that a link leads to, or None if its target is to be copied."""
+        if any(named.is_relative_to(link) for named in self._command.templates + self._command.files):
+            return None
         real = _real(link)
         for copied, name in self._copied.items():
             if real.is_relative_to(copied):

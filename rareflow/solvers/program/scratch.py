@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -68,19 +68,15 @@ class ScratchFiles:
             if place in self._executable:
                 (folder / place).chmod(0o700)
         for place, target in self._all_links:
-            # A file in a linked folder may have been named on its own too, and is there already.
-            if not os.path.lexists(folder / place):
-                system.link(folder / place, folder / target)
+            system.link(folder / place, folder / target)
 
     def identity(self) -> list[object]:
         """One program, one template and plain files keep the form in which stores already know them."""
         files = self._files | {place: self._files[self._links[place]] for place in self._like_copies}
         links = sorted(link for link in self._links.items() if link[0] not in self._like_copies)
         return [
-            self.programs if len(self.programs) > 1 else self.programs[0],
-            self._template_places
-            if len(self._template_places) > 1
-            else next(iter(self._template_places), None),
+            _alone_or_all(self.programs),
+            _alone_or_all(self._template_places),
             sorted((place, hashlib.sha256(contents).hexdigest()) for place, contents in files.items()),
             [_digest(path) for path in self._outside],
             *links,
@@ -127,6 +123,10 @@ class _NamedFiles:
         if not os.path.isabs(name) or system.is_executable(path) or path.suffix.lower() in _SCRIPTS:
             self.outside += code
         return word if os.path.isabs(name) else f"{option}{equals}{path}"
+
+
+def _alone_or_all(items: Sequence[object]) -> object:
+    return items if len(items) > 1 else next(iter(items), None)
 
 
 def _inner_first(links: dict[str, str]) -> Iterator[tuple[str, str]]:

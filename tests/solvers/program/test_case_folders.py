@@ -84,6 +84,15 @@ def test_where_no_link_can_be_made_it_is_a_copy(home, monkeypatch, windows):
         assert (folder / name).read_text() == "load 1.5;"
 
 
+@pytest.mark.parametrize("name", ["case/0/control", "case/system/same"])
+@pytest.mark.parametrize("whole", [True, False])
+def test_a_template_that_is_named_by_way_of_a_link_is_filled(home, name, whole):
+    write(home / "case/system/other", "")
+    settings = {"template": "case"} if whole else {"template": name, "files": ["case"]}
+    solver = command(["sh -c 'ls case/0/other'", f"cat {name}"], directory=home, **settings)
+    assert column(evaluate(solver, call(x=[1.5]))) == [1.5]
+
+
 def test_links_that_go_round_in_circles_end(home):
     (home / "case/loop").symlink_to("loop")
     (home / "case/above").symlink_to("../..")

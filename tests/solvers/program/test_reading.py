@@ -67,6 +67,7 @@ def read(text, pattern, decimal=None):
         ("s 1\u202f234.5", None, "plain numbers"),
         ("s 1.5×10³", r"s ([\d.]+)", "plain numbers"),
         ("s 1.5 * 10^-3", r"s ([\d.]+)", "plain numbers"),
+        ("s 1.5- MPa", r"s ([\d.]+)", "plain numbers"),
         ("s 1.75", r"s (\d+)", "whole number"),
         ("s 1.00E+03", r"s (\d+)", "whole number"),
         ("s 1.00E+03", r"s (\d\.\d)", "whole number"),
