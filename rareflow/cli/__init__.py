@@ -10,8 +10,8 @@ from collections.abc import Sequence
 
 from rareflow.cli import commands
 from rareflow.cli.arguments import parser
-from rareflow.cli.streams import silence, steady_streams
 from rareflow.errors import ModelError, RareflowError
+from rareflow.streams import silence, steady_streams
 
 _INTERRUPTED = 130
 

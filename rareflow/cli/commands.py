@@ -14,12 +14,12 @@ from typing import Any, cast
 import numpy as np
 
 from rareflow.cli.progress import progress_bar
-from rareflow.cli.streams import silence
 from rareflow.errors import ModelError
 from rareflow.language import load
 from rareflow.report import text
 from rareflow.results import Result, Solution, Sweep
 from rareflow.results.files import require_writable_report
+from rareflow.streams import silence
 from rareflow.studies import estimation, explanation, solving, sweeping
 from rareflow.studies.run.settings import Keywords
 from rareflow.studies.sampling import Sampler

@@ -23,7 +23,7 @@ def as_text(contents: Contents, name: str) -> Iterator[str]:
     for group in contents.groups:
         yield ""
         yield printable(f"solver {group.solver}: {group.description}")
-        yield printable(f"  identity {group.identity.hex()[:12]}, {_calls(group.count)} for its {group.kind}")
+        yield printable(f"  identity {group.identity.hex()[:12]}, {_calls(group.count)}")
         for argument in group.arguments:
             if argument.type == "field":
                 yield printable(f"  {argument.name} is a field, shown by the numbers that determine it")

@@ -29,11 +29,16 @@ from rareflow.solvers.workers import turns
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
-    from rareflow.solvers.cache.store import Store, StoredCalls
+    from rareflow.solvers.cache.store import Layout, Store, StoredCalls
     from rareflow.solvers.workers.pools import WorkerPool
 
 # Searches start from the points of a pilot. Those of a larger plain batch are not worth remembering.
 _PILOT = 1024
+_MAY_BE_CUT = (
+    "The store gave values of {solver} that were made under its format 1, when {placeholders} wrote up to 24 "
+    "characters. A program that reads fewer, as CalculiX reads 20, may have lost an exponent, and then P is "
+    "wrong. For such a program, start a new store."
+)
 # A shorter wait for another run's call is not yet taken for a hang.
 _LONG_WAIT_SECONDS = 5
 _WAITS_FOR_TURN = (
@@ -204,10 +209,18 @@ class Runner:
         return outcome
 
     def _stored_calls(self, store: Store, solver: Solver, arguments: str, inputs: Array) -> StoredCalls:
-        from rareflow.solvers.cache.store import Layout, StoredCalls
+        from rareflow.solvers.cache.store import GRADIENTS, VALUES, Layout, StoredCalls
 
-        layout = Layout(self._identity(solver), solver.describe(), arguments)
-        return StoredCalls(store, layout, inputs, lambda: None)
+        identity, job = self._identity(solver), self._job(solver)
+        kind = GRADIENTS if isinstance(solver, Auxiliary) else VALUES
+        layout = Layout(identity, solver.describe(), arguments, job.positional_names(), kind)
+        return StoredCalls(store, layout, inputs, partial(self._doubt_old_calls, layout, job))
+
+    def _doubt_old_calls(self, layout: Layout, job: Job) -> None:
+        """A whole number, such as the level, was never too long."""
+        if names := sorted(job.bare_placeholders & layout.real_keywords()):
+            placeholders = ", ".join(f"{{{name}}}" for name in names)
+            self.warn(_MAY_BE_CUT.format(solver=layout.description, placeholders=placeholders))
 
     def _count(self, evaluations: int, stored: bool = False) -> None:
         self.answered += evaluations

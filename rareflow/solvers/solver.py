@@ -53,6 +53,10 @@ class Job(ABC):
     def close(self) -> None:
         """End the calls in progress, from any thread, and release what they used."""
 
+    def positional_names(self) -> tuple[str, ...]:
+        """What the solver calls its first arguments, if it says. A store lists them by these."""
+        return ()
+
     def pack(self) -> bytes:
         """A pickle for a worker that shares no disk with us."""
         import cloudpickle

@@ -8,7 +8,7 @@ import math
 import re
 import sqlite3
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 
 from rareflow.errors import ModelError, RunError
@@ -57,15 +57,15 @@ class StoredArgument:
         return math.prod(self.shape)
 
 
-def arguments_as_json(layout: str, positional_names: Sequence[str]) -> str:
+def arguments_of(layout: str, positional_names: Sequence[str] = ()) -> list[StoredArgument]:
     arguments = []
     for position, (name, kind, shape) in enumerate(_ARGUMENT.findall(layout)):
         keyword = name != str(position)
         if not keyword:
             name = positional_names[position] if position < len(positional_names) else f"argument {position}"
         kind = kind if kind in ("real", "integer") else "field"
-        arguments.append(asdict(StoredArgument(name, keyword, kind, json.loads(f"[{shape}]"))))
-    return json.dumps(arguments)
+        arguments.append(StoredArgument(name, keyword, kind, json.loads(f"[{shape}]")))
+    return arguments
 
 
 def inspect(path: Path) -> None:

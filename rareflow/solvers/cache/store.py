@@ -10,12 +10,13 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
+import json
 import math
 import sqlite3
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,7 +31,7 @@ COMMIT_SECONDS = 1.0
 _KEYS_A_QUERY = 500
 # The pause before another try for the whole file.
 _RETRY_SECONDS = 0.01
-VALUES = "value"
+VALUES, GRADIENTS = "value", "gradient"
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,13 @@ class Layout:
     # As `Call.table` gives it.
     arguments: str
     positional_names: tuple[str, ...] = ()
-    # What the outputs are. Calls of another kind than values, such as gradients, get keys of their own.
+    # What the outputs are. Calls of another kind than values get keys of their own.
     kind: str = VALUES
+
+    def real_keywords(self) -> set[str]:
+        return {
+            each.name for each in schema.arguments_of(self.arguments) if each.keyword and each.type == "real"
+        }
 
     def keys(self, inputs: Array) -> list[bytes]:
         kind = "" if self.kind == VALUES else f"\0{self.kind}"
@@ -165,7 +171,9 @@ class Store:
         execute("INSERT OR IGNORE INTO solvers VALUES (NULL, ?, ?)", (layout.identity, description))
         (solver,) = execute("SELECT id FROM solvers WHERE identity = ?", (layout.identity,)).fetchone()
         row = (solver, layout.kind, layout.arguments, outputs)
-        arguments = schema.arguments_as_json(layout.arguments, layout.positional_names)
+        arguments = json.dumps(
+            list(map(asdict, schema.arguments_of(layout.arguments, layout.positional_names)))
+        )
         execute("INSERT OR IGNORE INTO layouts VALUES (NULL, ?, ?, ?, ?, ?)", (*row, arguments))
         query = "SELECT id FROM layouts WHERE (solver, kind, layout, outputs) = (?, ?, ?, ?)"
         return execute(query, row).fetchone()[0]

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from support.solvers import call, column, evaluate, run_python, write
 
-from rareflow.solvers import Runner
+from rareflow.solvers import Runner, command
 from rareflow.solvers.cache.contents import contents_of
 from rareflow.solvers.cache.store import Layout, Store, StoredCalls
 
@@ -36,6 +36,26 @@ def test_an_old_call_gets_its_inputs_when_it_is_reused(sample, retired):
         (group,) = contents.groups
         assert list(contents.calls(group)) == [([2, 1.5], [3], 1)]
         assert list(contents.bare_calls()) == [([], [1], 1)]
+
+
+def test_old_values_behind_a_bare_placeholder_are_doubted_whenever_they_serve(sample, retired):
+    """The call at 0.5 was made under format 1 and has been reused since, and that at 1.5 has not."""
+    store = sample(2)
+    for x, doubted in [(1.5, True), (1.5, True), (0.5, True), (2.5, False)]:
+        with Runner(store=store) as runner:
+            runner.evaluate(retired, call(x=[x], level=2))
+        assert ["when {x} wrote up to 24" in warning for warning in runner.warnings] == [True] * doubted
+
+
+def test_old_values_behind_a_format_are_not_doubted(tmp_path):
+    solver = command("retired-solver {x:.6e} {level}", directory=tmp_path)
+    Store(tmp_path / "store").close()
+    (key,) = Layout(solver.prepare().identity(), "", "level:integer[] x:real[]").keys(np.array([[2, 0.5]]))
+    with contextlib.closing(sqlite3.connect(tmp_path / "store", isolation_level=None)) as database:
+        database.execute("INSERT INTO evaluations VALUES (?, ?)", (key, np.float64(1).tobytes()))
+    with Runner(store=tmp_path / "store") as runner:
+        assert column(runner.evaluate(solver, call(x=[0.5], level=2))) == [1]
+    assert not runner.warnings
 
 
 def test_the_log_of_a_killed_run_is_taken_in(with_log, retired):

@@ -9,10 +9,12 @@ import sys
 from collections.abc import Iterator
 from typing import Any, TextIO, cast
 
+from rareflow.console import SPELL_OUT
+
 _OUTPUT, _ERRORS = 1, 2
 
 
-class _Forgiving:
+class Forgiving:
     """Standard error. No warning, and no `print` of a solver, is worth a run."""
 
     def __init__(self, stream: TextIO) -> None:
@@ -40,8 +42,8 @@ def steady_streams() -> Iterator[None]:
     sys.stdout, sys.stderr = sys.stdout or _in_place_of(_OUTPUT), sys.stderr or _in_place_of(_ERRORS)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
-    errors = _Forgiving(sys.stderr)
+            stream.reconfigure(errors=SPELL_OUT)
+    errors = Forgiving(sys.stderr)
     with contextlib.redirect_stderr(cast(TextIO, errors)):
         try:
             yield
