@@ -44,8 +44,14 @@ def connect(address: str) -> Any:
             "missing-extra", "--scheduler needs dask.distributed", "pip install 'rareflow[cluster]'"
         ) from None
     encrypted = address.startswith(("tls://", "wss://"))
+    # In two steps, to close one that fails to start. Or it would hold up Python's exit for 40 seconds.
+    client = Client.__new__(Client)
     try:
-        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        with contextlib.ExitStack() as failing:
+            failing.callback(_disconnect, client)
+            client.__init__(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+            failing.pop_all()
+        return client
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         hint = "give the address that `dask scheduler` prints, such as tcp://host:8786 or tls://host:8786"
         cause = str(error)
@@ -58,6 +64,11 @@ def connect(address: str) -> Any:
         raise RunError(
             "scheduler-unreachable", f"cannot reach a Dask scheduler at {address}: {cause}", hint
         ) from None
+
+
+def _disconnect(client: Any) -> None:
+    with contextlib.suppress(Exception):  # The scheduler may be silent, or the client half built.
+        client.close(timeout=_PATIENCE_SECONDS)
 
 
 class Cluster(WorkerPool):
@@ -148,8 +159,7 @@ class Cluster(WorkerPool):
         finally:
             self._tasks.clear()
             if not self._lent:
-                with contextlib.suppress(OSError):  # Which a timeout is.
-                    self._client.close(timeout=_PATIENCE_SECONDS)
+                _disconnect(self._client)
 
     def _ask(self, method: str, *arguments: Any, **keywords: Any) -> Future[Any]:
         async def request() -> Any:

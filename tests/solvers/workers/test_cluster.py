@@ -4,12 +4,13 @@ import contextlib
 import os
 import shutil
 import signal
+import socket
 import subprocess
 import threading
 import time
 
 import pytest
-from support.solvers import call, column, evaluate, lines, threshold_model
+from support.solvers import call, column, evaluate, lines, start_python, threshold_model, write
 
 import rareflow as rf
 from rareflow.errors import RunError
@@ -161,3 +162,20 @@ def test_a_scheduler_behind_tls(tmp_path, monkeypatch):
             with pytest.raises(RunError, match=cause) as caught:
                 run(*given)
             assert "DASK_DISTRIBUTED__COMM__TLS__CA_FILE" in caught.value.hint
+
+
+def test_a_client_that_cannot_start_leaves_only_our_error(tmp_path):
+    script = """
+        import sys
+        from rareflow.cli import main
+
+        sys.exit(main(sys.argv[1:]))
+    """
+    model = write(
+        tmp_path / "m.rare", 'x ~ Normal(0, 1)\nextern f = command("echo {x}")\nfailure when f(x=x) > 3'
+    )
+    with socket.create_server(("127.0.0.1", 0)) as ours:
+        address = f"tls://127.0.0.1:{ours.getsockname()[1]}"
+        process = start_python(write(tmp_path / "run.py", script), "run", model, "--scheduler", address)
+        _, errors = process.communicate()
+    assert process.returncode == 1 and "no certificates" in errors and "Traceback" not in errors

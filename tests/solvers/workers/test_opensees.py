@@ -45,23 +45,26 @@ def test_the_truss_is_in_equilibrium_before_and_after_each_bar_yields():
     assert column(evaluate(solver, call(loads, 330.0, 390.0))) == pytest.approx(sags, rel=1e-9)
 
 
+def test_the_estimate_agrees_with_the_integral():
+    result = rf.estimate(rf.load(FOLDER / "truss.rare"), sensitivities=False, seed=1)
+    assert f"P = {1e4 * truth():.2f}e-4" in (FOLDER / "truss.rare").read_text(encoding="utf-8")
+    assert result.status == "converged"
+    # A true error bar is exceeded fourfold once in 16,000 tries.
+    assert abs(result.probability - truth()) < 4 * result.cov * result.probability
+
+
 def test_one_process_threads_worker_processes_and_dask_give_one_result():
     distributed = pytest.importorskip("distributed")
 
     def estimate(**where):
-        result = essence(
-            rf.estimate(rf.load(FOLDER / "truss.rare"), cov=0.2, sensitivities=False, seed=1, **where)
-        )
+        # A method with few calls, as Dask spends some 10 ms on each task.
+        result = essence(rf.estimate(rf.load(FOLDER / "truss.rare"), method="sorm", seed=1, **where))
         held_back = [warning for warning in result["warnings"] if "thread_safe=true" in warning]
         result["warnings"] = [warning for warning in result["warnings"] if warning not in held_back]
         return result, len(held_back)
 
     alone, _ = estimate()
-    assert f"P = {1e4 * truth():.2f}e-4" in (FOLDER / "truss.rare").read_text(encoding="utf-8")
-    # A true error bar is exceeded fourfold once in 16,000 tries.
-    assert alone["status"] == "converged"
-    assert abs(alone["probability"] - truth()) < 4 * alone["cov"] * alone["probability"]
-
+    assert alone["probability"] == pytest.approx(truth(), rel=0.01)
     assert estimate(workers=2) == (alone, 0)
     interval = sys.getswitchinterval()
     sys.setswitchinterval(1e-5)  # So that threads change places within a call, as they would in a long one.
