@@ -61,6 +61,8 @@ def test_a_console_that_has_the_letters_gets_them(path):
     [
         (["run", "--seed", 1], 0),
         (["explain"], 0),
+        (["sweep", "λ=2,3", "--method", "form", "--csv"], 0),
+        (["run", "--set", "λλ=1"], 2),
     ],
 )
 def test_the_command_line_spells_letters_out(path, capsys, encoding, words, code):
