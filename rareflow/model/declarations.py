@@ -111,7 +111,8 @@ class Origin:
 
     # For messages, such as "line 7" or "In[3]".
     place: str
-    # From Python: the file and line of the call, the execution of a cell, and the identity of that cell.
+    # From Python: the file and line of the call, the execution of a cell or of an entry at a prompt, and
+    # the identity of that cell.
     site: tuple[str, int] | None = None
     execution: Hashable = None
     cell: str | None = None

@@ -1,15 +1,43 @@
-"""Where and when a statement is made: in a file, in a script, or in one execution of a notebook's cell."""
+"""Where and when a statement is made: in a file, in a script, at a prompt, or in a notebook's cell."""
 
 from __future__ import annotations
 
 import inspect
 import os
+import re
 import sys
 from collections.abc import Hashable
+from types import CodeType
 
 from rareflow.model.declarations import Declarations, Origin
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+# The file names that Python's own prompts, IDLE and `code.interact` give to what is typed.
+_PROMPT = re.compile(r"<(stdin|console|python-input|pyshell)([-#]\d+)?>")
+
+
+class _Entries:
+    """Numbers the entries at a prompt. Each starts at line 1 again, so only its code tells it from a loop."""
+
+    def __init__(self) -> None:
+        # Held, and compared by identity: the same words typed again compile to an equal code.
+        self._latest: CodeType | None = None
+        self._count = 0
+
+    def running(self) -> int | None:
+        frame = inspect.currentframe()
+        while frame and not (
+            frame.f_code.co_name == "<module>" and _PROMPT.fullmatch(frame.f_code.co_filename)
+        ):
+            frame = frame.f_back
+        if frame is None:
+            return None
+        if frame.f_code is not self._latest:
+            self._latest, self._count = frame.f_code, self._count + 1
+        return self._count
+
+
+_ENTRIES = _Entries()
 
 
 def origin_now(declared: Declarations) -> Origin:
@@ -21,7 +49,9 @@ def origin_now(declared: Declarations) -> Origin:
     shell = ipython.get_ipython() if ipython and hasattr(ipython, "get_ipython") else None
     running = getattr(getattr(shell, "displayhook", None), "exec_result", None)
     if running is None:
-        return Origin(f"{os.path.basename(file)}:{line}", (file, line), runs=declared.runs)
+        return Origin(
+            f"{os.path.basename(file)}:{line}", (file, line), _ENTRIES.running(), runs=declared.runs
+        )
     count = running.execution_count
     # An execution that is kept out of the history has no count of its own.
     execution: Hashable = (count, id(running))

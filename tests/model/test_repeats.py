@@ -94,6 +94,27 @@ def test_cells_are_told_apart(monkeypatch, first, second, same_cell, other_cell,
     assert [warns("a", "a"), warns("a", "b"), warns(None, None)] == [same_cell, other_cell, unknown_cell]
 
 
+@pytest.mark.parametrize(
+    ("entries", "warns"),
+    [
+        ([READING.format(1)] * 2, True),
+        ([READING.format(1)] * 3, True),
+        ([f"def read(): {READING.format(1)}", "read()", "read()", "read()"], True),
+        (["for r in 1, 2, 3: " + READING.format("r")] * 2, True),
+        (["m.failure(x > 4)", "m.observe(y > 0)"], True),
+        ([READING.format(reading) for reading in (1, 2, 3)], False),
+        (MEANT["series in a loop"][1:], False),
+        (MEANT["updating in a loop"][1:], False),
+        ([f"[{READING.format('r')} for r in (1, 1, 1)]"], False),
+    ],
+)
+def test_the_entries_at_a_plain_prompt_are_no_loop(entries, warns):
+    names = {"rf": rf}
+    for entry in [SETUP, FAILURE, *entries]:
+        exec(compile(entry + "\n", "<stdin>", "single"), names)
+    assert bool(warnings_of(names["m"])) == warns
+
+
 def test_a_doubled_line_of_a_file_is_named_and_still_counts_twice():
     line = "observe 1 ~ Normal(mean=x, std=1)\n"
     found = rf.estimate(rf.parse(INPUTS + 2 * line + "failure when x > 2"), seed=1)
