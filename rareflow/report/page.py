@@ -92,7 +92,7 @@ def _sweep(swept: Sweep, source: str | None) -> Iterator[str]:
     figure = f"Failure probability as {swept.parameter} varies"
     *lines, effort = summary.sweep_headline(swept)
     if known:
-        lines.insert(0, ("estimates", " to ".join(chances([min(known), max(known)]))))
+        lines.insert(0, ("estimates of P", " to ".join(chances([min(known), max(known)]))))
     lines += _changed(swept[0], but=swept.parameter)
     yield _answer(figure, worst, lines, summary.sweep_warnings(swept), detail)
     yield section(

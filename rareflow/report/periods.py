@@ -12,11 +12,10 @@ Period = Mapping[str, Any]
 
 _MEANING = "Each is of a first failure, given survival and the evidence known as the period opens."
 _HINDSIGHT = {
-    "probability": "given evidence from as late as {}, after the window opens. To plan by, use --every",
-    "curve": "Hindsight: at every time, the curve is given evidence from as late as {}. "
-    "To plan by, use --every.",
-    "periods": "Hindsight: the periods are all given evidence from as late as {}. "
-    "To plan by, use --every alone.",
+    "probability": "given evidence from as late as {date}, after the window opens. To plan by, {remedy}",
+    "curve": "Hindsight: at every time, the curve is given evidence from as late as {date}. "
+    "To plan by, {remedy}.",
+    "periods": "Hindsight: the periods are all given evidence from as late as {date}. To plan by, {remedy}.",
 }
 # Enough to tell apart the ends of any two windows.
 _TIME_DIGITS = 12
@@ -24,9 +23,19 @@ _TIME_DIGITS = 12
 
 def hindsight(results: Iterable[Result], figure: str) -> str:
     """The caveat of this figure, or nothing if in none of the results it rests on later evidence."""
-    uses = [found.hindsight for found in results if found.hindsight]
-    dates = [use["until"] for use in uses if figure in use["figures"]]
-    return _HINDSIGHT[figure].format(number(max(dates), 6)) if dates else ""
+    uses = [
+        (found, use["until"]) for found in results if (use := found.hindsight) and figure in use["figures"]
+    ]
+    if not uses:
+        return ""
+    found, date = max(uses, key=lambda use: use[1])
+    return _HINDSIGHT[figure].format(date=number(date, 6), remedy=_remedy(found))
+
+
+def _remedy(found: Result) -> str:
+    if not found.periods:
+        return "use --every"
+    return "use --every alone" if found.settings.get("hindsight") else "read the periods"
 
 
 def caveat(results: Iterable[Result]) -> str:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
+import textwrap
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Told apart in grey and by colour-blind readers too.
-_BLUE, _ORANGE, _GREY = "#4c8cc8", "#e08214", "#8c959f"
+_BLUE, _ORANGE, _GREY, _PURPLE = "#4c8cc8", "#e08214", "#8c959f", "#542788"
 _Z95 = 1.96
 _BARS, _PANELS, _BINS = 16, 6, 28
 # A curve whose values span this factor gets a logarithmic axis, which shows no more than that one.
@@ -30,6 +31,8 @@ _HEADROOM, _FOOTROOM = 1.05, 3
 _BELOW_BOUND = 10
 # In points. The longest caption fits on one line.
 _CAPTION_SIZE = 8.5
+# The characters that fit on such a line, and its height in inches.
+_CAPTION_WIDTH, _CAPTION_LINE = 108, 0.15
 
 
 def load_canvas() -> ModuleType:
@@ -49,6 +52,13 @@ def _no_data(what: str, hint: str) -> ModelError:
 
 def _title(found: Result, subject: str) -> str:
     return f"{found.model}: {subject}" if found.model else subject[0].upper() + subject[1:]
+
+
+def _legend_above(axes: Axes, columns: int) -> None:
+    """Inside the axes, any corner may hold the figure that counts."""
+    axes.legend(
+        loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, frameon=False, fontsize=9, columnspacing=1
+    )
 
 
 def elasticities(found: Result) -> Figure:
@@ -211,7 +221,7 @@ def periods(found: Result) -> Figure:
         axes.plot(middles(bounds), uppers, "v", color=_ORANGE, label="upper bound")
     canvas.logarithmic(axes, "y")
     axes.set(xlabel="time", ylabel="probability in the period", xlim=(rows[0]["start"], rows[-1]["end"]))
-    axes.legend(frameon=False, fontsize=9)
+    _legend_above(axes, 4)
     figure.supxlabel(caveat([found]), fontsize=_CAPTION_SIZE)
     return figure
 
@@ -264,29 +274,56 @@ def convergence(found: Result) -> Figure:
     return figure
 
 
+class _Point(NamedTuple):
+    value: float
+    probability: float | None
+    interval: tuple[float, float] | None
+    status: str
+
+    @property
+    def bound(self) -> float | None:
+        """The upper one, if there is no estimate."""
+        return self.interval[1] if not self.probability and self.interval and self.interval[1] < 1 else None
+
+
 def sweep(swept: Sweep) -> Figure:
-    points = sorted(zip(swept.values, swept), key=lambda point: point[0])
-    known = [(value, found) for value, found in points if found.probability]
-    bounds = [(x, r.interval[1]) for x, r in points if not r.probability and r.interval and r.interval[1] < 1]
-    if not known and not bounds:
+    whole = [_Point(x, r.probability, r.interval, r.status) for x, r in zip(swept.values, swept)]
+    worst = [
+        _Point(x, period["probability"], period["interval"], period["status"])
+        for x, period in zip(swept.values, swept._worst_periods())
+    ]
+    if not any(point.probability or point.bound for point in whole + worst):
         raise _no_data("probability", "no point of the sweep has an estimate or a bound: see its warnings")
     canvas = load_canvas()
-    figure, (axes,) = canvas.panels(_title(swept[0], f"sweep of {swept.parameter}"), 3.4)
-    if known:
-        places, estimates = [x for x, _ in known], np.array([found.probability for _, found in known])
-        ends = np.array([found.interval or (found.probability,) * 2 for _, found in known]).T
-        name = "estimate" + " and 95% interval" * any(found.interval for _, found in known)
-        axes.errorbar(
-            places, estimates, np.abs(ends - estimates), fmt="o-", color=_BLUE, ms=3, capsize=3, label=name
-        )
-    if doubted := [(x, found.probability) for x, found in known if found.status in ("budget", "doubtful")]:
+    notes = [f"{label}: {text}" for label, text in summary.sweep_question(swept)]
+    notes += [f"periods: {caveat(swept)}"] if worst else []
+    caption = [line for note in notes for line in textwrap.wrap(canvas.label(note, 200), _CAPTION_WIDTH)]
+    title = _title(swept[0], f"sweep of {swept.parameter}")
+    figure, (axes,) = canvas.panels(title, 3.4 + _CAPTION_LINE * len(caption))
+    if worst:
+        _series(axes, whole, _BLUE, "whole window: " if swept[0].settings.get("during") else "whole life: ")
+        _series(axes, worst, _PURPLE, "worst period: ", marker="s")
+    else:
+        _series(axes, whole, _BLUE)
+    if doubted := [p[:2] for p in whole + worst if p.probability and p.status in ("budget", "doubtful")]:
         axes.plot(
             *zip(*doubted), "o", color=_ORANGE, fillstyle="none", ms=10, label="stopped short, or doubtful"
         )
-    if bounds:
-        axes.plot(*zip(*bounds), "v", color=_ORANGE, label="upper bound")
     canvas.logarithmic(axes, "y")
     axes.set_xlabel(canvas.label(swept.parameter), **canvas.VERBATIM)
     axes.set_ylabel("failure probability")
-    axes.legend(frameon=False, fontsize=9)
+    _legend_above(axes, 2)
+    if caption:
+        figure.supxlabel("\n".join(caption), fontsize=_CAPTION_SIZE, **canvas.VERBATIM)
     return figure
+
+
+def _series(axes: Axes, points: list[_Point], colour: str, prefix: str = "", marker: str = "o") -> None:
+    if known := sorted((point for point in points if point.probability), key=lambda point: point.value):
+        places, estimates = [point.value for point in known], np.array([point.probability for point in known])
+        ends = np.array([point.interval or (point.probability,) * 2 for point in known]).T
+        name = f"{prefix}estimate" + " and 95% interval" * any(point.interval for point in known)
+        errors = np.abs(ends - estimates)
+        axes.errorbar(places, estimates, errors, fmt=f"{marker}-", color=colour, ms=3, capsize=3, label=name)
+    if bounds := [(point.value, point.bound) for point in points if point.bound]:
+        axes.plot(*zip(*bounds), "v", color=colour if prefix else _ORANGE, label=f"{prefix}upper bound")

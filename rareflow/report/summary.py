@@ -11,6 +11,7 @@ from rareflow.estimators import METHODS
 from rareflow.report import numbers, periods
 from rareflow.report.numbers import chance, chances, count, fixed, number, percent, scientific
 from rareflow.results import Result, Sensitivity, Solution, Sweep
+from rareflow.results.result import period_risk
 
 Lines = list[tuple[str, str]]
 
@@ -21,7 +22,8 @@ STATUS = {
     "bound": "NO FAILURE FOUND: only an upper bound",
     "doubtful": "DOUBTFUL: see the warnings",
 }
-_CAVEATS = {"importance": "Rough figures, with no error bar."}
+_ROUGH = "Rough figures, with no error bar."
+_OF_DESIGN_POINT = "From the design point, with no error bar."
 _ROWS = 20
 # No digit of a smaller bias is worth reading.
 _LEAST_BIAS = 0.001
@@ -116,6 +118,9 @@ def headline(found: Result) -> Lines:
 
 
 def elasticity_error(found: Result, entry: Sensitivity) -> float | None:
+    """A result of an earlier release has only the derivative's error, which includes that of P."""
+    if entry.elasticity_error:
+        return entry.elasticity_error
     if entry.std_error is None or not found.probability:
         return None
     return abs(entry.value) * entry.std_error / found.probability
@@ -123,7 +128,11 @@ def elasticity_error(found: Result, entry: Sensitivity) -> float | None:
 
 def tables(found: Result, most: int = _ROWS) -> list[Table]:
     """Those that the result has data for, each cut to so many rows. Any period may be the one that counts."""
-    caveats = _CAVEATS | {"curve": periods.hindsight([found], "curve"), "periods": periods.caveat([found])}
+    caveats = {
+        "importance": _OF_DESIGN_POINT if found.alpha else _ROUGH,
+        "curve": periods.hindsight([found], "curve"),
+        "periods": periods.caveat([found]),
+    }
     return [
         _table(kind, columns, caveats.get(kind, ""), None if kind == "periods" else most)
         for kind, columns in _columns(found)
@@ -173,8 +182,7 @@ def _sensitivity(found: Result, name: str, entry: Sensitivity) -> list[str]:
         return [name, value, "no effect", *[numbers.MISSING] * 3]
     elasticity = ["0", numbers.MISSING]
     if entry.value:
-        error = entry.elasticity_error or elasticity_error(found, entry)
-        elasticity = [_never_zero(entry.elasticity, "+"), _never_zero(error)]
+        elasticity = [_never_zero(entry.elasticity, "+"), _never_zero(elasticity_error(found, entry))]
     return [name, value, *elasticity, scientific(entry.derivative, 3), scientific(entry.std_error, 2)]
 
 
@@ -253,9 +261,36 @@ def sweep_headline(swept: Sweep) -> Lines:
     calls, seconds = sum(found.calls for found in swept), sum(found.seconds for found in swept)
     methods = ", ".join(dict.fromkeys(found.method for found in swept))
     return [
-        *question(*swept),
+        *sweep_question(swept),
+        *_worst_periods(swept),
         ("method", f"{methods}: {calls:,} calls, {seconds:.2f} s, seed {swept[0].seed}"),
     ]
+
+
+def sweep_question(swept: Sweep) -> Lines:
+    """What the P of each point is of. Given all the evidence, it hardly feels the date of an inspection."""
+    lines = question(*swept)
+    if not swept[0].settings.get("during") and any(found.periods or found.hindsight for found in swept):
+        lines.insert(0, ("whole life", "P is given all the evidence that the model has, however late"))
+    return lines
+
+
+def _worst_periods(swept: Sweep) -> Lines:
+    """At the values where it is highest and lowest."""
+    if not (worst := swept._worst_periods()):
+        return []
+    cells, values = dict(periods.columns(worst)), numbers.distinct(swept.values)
+    ranked = sorted(range(len(worst)), key=lambda k: period_risk(worst[k]))
+    lines = []
+    for word, k in (("highest", ranked[-1]), ("lowest", ranked[0])):
+        interval = cells["95% interval"][k]
+        error = f"  (95% interval {interval})" if interval != numbers.MISSING else ""
+        lines.append(
+            (f"worst period, {word}", f"{cells['probability'][k]} at {swept.parameter} = {values[k]}{error}")
+        )
+    if hindsight := periods.hindsight(swept, "periods"):
+        lines.append(("periods", hindsight))
+    return lines
 
 
 def sweep_tables(swept: Sweep) -> list[Table]:

@@ -38,9 +38,13 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def period_risk(period: dict[str, Any]) -> float:
+    """Its probability. One with no estimate counts by its bound, so that it cannot pass for safe."""
+    return period["probability"] or (period["interval"] or (0, 1))[1]
+
+
 def worst_period(periods: list[dict[str, Any]]) -> dict[str, Any]:
-    """The likeliest to fail. One with no estimate counts by its bound, so that it cannot pass for safe."""
-    return max(periods, key=lambda period: period["probability"] or (period["interval"] or (0, 1))[1])
+    return max(periods, key=period_risk)
 
 
 def data_frame(*args: Any, **keywords: Any) -> Any:

@@ -63,7 +63,7 @@ class Sweep(list[Result]):
         )
 
     def plot(self) -> Figure:
-        """A Matplotlib figure of the probability against the param.
+        """A Matplotlib figure of the probability against the param, and with `every` of the worst period.
 
         Examples:
             >>> swept = rf.sweep(rf.load("examples/roof_truss.rare"), "limit", [0.028, 0.03], cov=0.2, seed=1)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import rareflow as rf
+from rareflow.report import page
 
 
 def test_elasticities_have_their_bars_and_intervals(outcome):
@@ -16,8 +17,18 @@ def test_elasticities_have_their_bars_and_intervals(outcome):
     entries = [found.sensitivities[label.get_text()] for label in axes.get_yticklabels()]
     assert len(entries) == 13
     assert [bar.get_width() for bar in axes.patches] == [entry.elasticity for entry in entries]
-    widths = [right[0] - left[0] for left, right in axes.collections[0].get_segments()]
-    assert widths == pytest.approx([2 * 1.96 * e.value * e.std_error / found.probability for e in entries])
+
+    def errors(result):
+        bars = result.plot_elasticities().axes[0].collections[0].get_segments()
+        return [(right[0] - left[0]) / (2 * 1.96) for left, right in bars]
+
+    assert errors(found) == pytest.approx([entry.elasticity_error for entry in entries])
+    saved_earlier = {
+        name: replace(entry, elasticity_error=None) for name, entry in found.sensitivities.items()
+    }
+    assert errors(replace(found, sensitivities=saved_earlier)) == pytest.approx(
+        [entry.value * entry.std_error / found.probability for entry in entries]
+    )
 
 
 def test_samples_show_the_most_important_inputs_first(outcome):
@@ -93,3 +104,47 @@ def test_a_curve_has_its_band_and_is_logarithmic_where_it_spans_decades(limit, s
     assert set(found.curve["high"]) <= set(axes.collections[0].get_paths()[0].vertices[:, 1])
     saved_earlier = replace(found, curve={key: found.curve[key] for key in ("time", "probability", "hazard")})
     assert not saved_earlier.plot_curve().axes[0].collections
+
+
+def with_periods(found, *figures, **settings):
+    """A figure is a probability, or the interval of a period that has none. Evidence dates from time 2."""
+    periods = [
+        {"start": k, "end": k + 1, "cov": None, "beta": None}
+        | (
+            {"probability": None, "interval": figure, "status": "bound"}
+            if isinstance(figure, tuple)
+            else {"probability": figure, "interval": (figure / 2, 2 * figure), "status": "converged"}
+        )
+        for k, figure in enumerate(figures)
+    ]
+    hindsight = {"until": 2, "figures": ["probability" if "during" in settings else "curve"]}
+    changed = replace(found, periods=periods or None, hindsight=hindsight, settings=found.settings | settings)
+    return replace(changed, _details=copy.copy(found._details))
+
+
+def test_a_sweep_draws_the_worst_period_and_heads_its_report_with_it(outcome):
+    figures = [(1e-6, 3e-4), (2e-5, 1e-6), (1e-6, (0, 5e-5))]
+    swept = rf.Sweep("date", [3, 1, 2], [with_periods(outcome("converged"), *each) for each in figures])
+    figure = swept.plot()
+    whole, worst = (bars.lines[0].get_xydata().tolist() for bars in figure.axes[0].containers)
+    assert worst == [[1, 2e-5], [3, 3e-4]] and len(whole) == 3
+    (bound,) = (line for line in figure.axes[0].lines if line.get_label() == "worst period: upper bound")
+    assert bound.get_xydata().tolist() == [[2, 5e-5]]
+    assert "given all the evidence" in figure.get_supxlabel()
+    for head in (page.render(swept).partition("<section>")[0], repr(swept).partition("\n\n")[0]):
+        assert "3.000e-04 at date = 3" in head and "2.000e-05 at date = 1" in head
+        assert "given all the evidence" in head
+
+
+@pytest.mark.parametrize(("figures", "remedy"), [((), "use --every"), ((1e-4,), "read the periods")])
+def test_a_sweep_of_a_window_names_it_and_its_hindsight(outcome, figures, remedy):
+    swept = rf.Sweep("date", [2], [with_periods(outcome("converged"), *figures, during=[1, 3])])
+    caption = " ".join(swept.plot().get_supxlabel().split())
+    assert "from 1 to 3" in caption and "as late as 2" in caption and remedy in caption
+
+
+def test_the_legend_covers_no_period(outcome):
+    figure = with_periods(outcome("converged"), (0, 1e-6), 1e-5, 1e-4).plot_periods()
+    figure.draw_without_rendering()
+    axes = figure.axes[0]
+    assert not axes.get_legend().get_window_extent().overlaps(axes.get_window_extent())

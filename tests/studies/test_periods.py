@@ -272,6 +272,11 @@ def test_twenty_windows_cost_at_most_half_of_twenty_runs():
     assert together.calls <= sum(result.calls for result in apart) / 2
 
 
+def test_with_periods_the_curve_points_to_them():
+    text = repr(run(PROVEN, every=3, cov=0.3))
+    assert "To plan by, read the periods." in text and "use --every" not in text
+
+
 def test_hindsight_without_periods_is_refused():
     with pytest.raises(rf.ModelError, match="hindsight is for periods"):
         run(PROVEN, hindsight=True)
