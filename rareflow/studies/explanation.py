@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Unpack
 
 from rareflow.console import legible
+from rareflow.estimators.choice import DEFAULT
 from rareflow.model.builder import Model, declarations
 from rareflow.studies.run.preparation import Prepared, prepare
 from rareflow.studies.run.settings import Keywords, settings_for
@@ -25,6 +26,15 @@ def _periods(prepared: Prepared) -> list[str]:
     return [
         f"{count} window{'s' * (count > 1)} from {start:g} to {end:g}, each given survival until it opens",
         *prepared.calendar().describe(prepared.declared, prepared.settings),
+    ]
+
+
+def _along_lines(prepared: Prepared) -> list[str]:
+    if prepared.settings.method != DEFAULT.name or prepared.declared.externs:
+        return []
+    return [
+        "With no extern, auto first tries lines: failing samples slide to the limit state, and show how fast "
+        "θ moves it. Where lines do not serve, it uses what follows."
     ]
 
 
@@ -58,7 +68,10 @@ def explain(model: Model, /, **keywords: Unpack[Keywords]) -> str:
         "Event": lines.event,
         "Periods": _periods(prepared),
         f"Method: {choice.method.name}": [choice.reason],
-        "Sensitivities: dP/dθ = P · E[score | failure], where a score holds": lines.scores,
+        "Sensitivities: dP/dθ = P · E[score | failure], where a score holds": [
+            *_along_lines(prepared),
+            *lines.scores,
+        ],
         "Warnings": warnings,
     }
     blocks = [title] if title else []

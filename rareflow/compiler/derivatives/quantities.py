@@ -215,7 +215,17 @@ def quantities(compiled: Compiled) -> list[WrittenNumber]:
         for quantity in _dependence(lowering, statement):
             quantity.statements += [statement] if statement in reach.statements else []
             found.append(reach.mark(quantity, []))
+    _name_apart(found)
     return found
+
+
+def _name_apart(found: list[WrittenNumber]) -> None:
+    """Python allows a param to be named "y.mean". Params come first, and so keep the names that set them."""
+    taken: set[str] = set()
+    for quantity in found:
+        while quantity.name in taken:
+            quantity.name += f" ({quantity.kind})"
+        taken.add(quantity.name)
 
 
 def _written(lowering: Lowering, owner: Uncertain) -> Iterator[WrittenNumber]:
