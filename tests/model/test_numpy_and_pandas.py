@@ -35,6 +35,8 @@ FORMULAS = [
     "np.dot(x, x) + VALUES @ x + np.hypot(x[0], 2)",
     "(MATRIX @ x)[1] + 2 * (x @ MATRIX)[1]",
     "(SERIES * x).sum() + (2 * (SERIES * x)).iloc[0]",
+    "np.mean(SERIES * x) + 2 * np.mean(SERIES - x[0]) + 4 * (SERIES * x).mean()",
+    "np.average(SERIES * x) + np.std(SERIES * x) + np.linalg.norm(SERIES * x) + np.dot(SERIES * x, VALUES)",
     "(SERIES * x + SERIES.sort_index())[0]",
 ]
 
@@ -81,3 +83,10 @@ def test_a_table_of_correlations_goes_by_the_names_of_the_inputs_if_it_has_them(
     matrix = [[1, 0.1, 0.2], [0.1, 1, 0.3], [0.2, 0.3, 1]]
     named = pd.DataFrame(matrix, index=list("abc"), columns=list("abc"))
     assert stated(named.loc[list("cab"), list("cab")]) == stated(pd.DataFrame(matrix)) == stated(matrix)
+
+
+@pytest.mark.parametrize("name", ["sum", "mean", "max"])
+def test_a_method_of_arrays_points_to_the_function(name):
+    x = rf.Model().random("x", rf.Normal(0, 1), size=3)
+    with pytest.raises(AttributeError, match=rf"write np.{name}\(x\)"):
+        getattr(x, name)()

@@ -152,6 +152,12 @@ def test_clear_drops_one_kind_of_statement():
     assert repr(model) == repr(script())
 
 
+@pytest.mark.parametrize("arguments", ["", "'all'", "'failure', 'observe'", "kind='failure'"])
+def test_a_wrong_call_of_clear_names_the_two_words(arguments):
+    with pytest.raises(rf.ModelError, match='"failure" or "observe"'):
+        script(f"m.clear({arguments})")
+
+
 def test_after_clear_a_report_shows_neither_the_file_nor_its_command(tmp_path):
     path, page = tmp_path / "bar.rare", tmp_path / "page.html"
     path.write_text(INPUTS + "observe y > 0.123\nfailure when x > 3\n")

@@ -6,7 +6,7 @@ import math
 import numbers
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NoReturn, TypeAlias
+from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from rareflow.errors import ModelError
 from rareflow.model.expressions import constructors, numpy_forms
 from rareflow.model.expressions.notation import to_sympy, to_text
 from rareflow.model.graph import Node, constant
+
+# The methods of an array whose work NumPy's function of the same name does on a handle.
+_ARRAY_METHODS = ("sum", "prod", "mean", "std", "var", "min", "max", "any", "all", "cumsum", "dot", "clip")
 
 
 def node_of(value: object) -> Node:
@@ -263,6 +266,13 @@ class Expr:
         except (ModelError, TypeError, ValueError, AttributeError) as error:
             raise numpy_forms.refusal(name, " with these arguments") from error
 
+    # A type checker that saw this would take any attribute for valid.
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> NoReturn:
+            hint = f": write np.{name}(x) in place of x.{name}()" * (name in _ARRAY_METHODS)
+            raise AttributeError(f"a handle has no attribute '{name}'{hint}")
+
     def __deepcopy__(self, memo: dict[int, Any]) -> Expr:
         """It keeps its node, which serves the model's copies too, unless that was copied with its model."""
         return Expr(memo.get(id(self._node), self._node))
@@ -292,6 +302,10 @@ class _Labelled(Expr):
 
     def __iter__(self) -> Iterator[Expr]:
         return iter(Expr(self._node))
+
+    def mean(self, *args: Any, **keywords: Any) -> Expr:
+        """pandas's own wants a float, and NumPy's function would call that."""
+        return np.mean(Expr(self._node), *args, **keywords)  # type: ignore[call-overload]
 
     def _series(self) -> Any:
         return type(self._source)(list(self), index=self._source.index, dtype=object)

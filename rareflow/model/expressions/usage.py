@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 from rareflow.errors import ModelError, did_you_mean
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+# A docstring's line on a parameter that takes one of a few words. Its annotation is hidden at run time.
+_CHOICE_OF_WORDS = re.compile(r'^ +(\w+: (?:"\w+", )*"\w+" or "\w+")\.$', re.MULTILINE)
 
 
 class _WrongCallError(ModelError, TypeError):
@@ -42,6 +45,7 @@ def _misfit(
         name = f"{'m' if parameters.pop('self', None) else 'rf'}.{function.__name__}"
         bare = inspect.Signature([each.replace(annotation=each.empty) for each in parameters.values()])
         advice = [did_you_mean(key, parameters) for key in keywords if key not in parameters]
-        hint = "\n".join(filter(None, [*advice, f"write {name}{bare}"]))
+        choices = _CHOICE_OF_WORDS.findall(function.__doc__ or "")
+        hint = "\n".join(filter(None, [*advice, f"write {name}{bare}", *choices]))
         return _WrongCallError("arguments", f"{name}(): {complaint}", hint)
     return None
