@@ -25,7 +25,7 @@ from rareflow.studies.run.leftovers import Leftovers
 from rareflow.studies.run.preparation import prepare
 from rareflow.studies.run.reporting import write_report
 from rareflow.studies.run.session import Session
-from rareflow.studies.run.settings import Keywords, Settings, param_named, settings_for
+from rareflow.studies.run.settings import Keywords, Settings, param_named, require_float_range, settings_for
 
 # Below the first, P rounds to 1. The others are about the rarest event that the estimators reach.
 _LEAST_BETA, _MOST_BETA, _LEAST_PROBABILITY = -8, 14, 1e-44
@@ -99,6 +99,7 @@ def solve(
 def _target(beta: float | None, probability: float | None) -> float:
     if (beta is None) == (probability is None):
         raise ModelError("bad-setting", "solve needs one target: either beta or probability")
+    require_float_range("the target", probability if beta is None else beta)
     if beta is not None:
         if not isinstance(beta, numbers.Real) or not _LEAST_BETA < beta < _MOST_BETA:
             raise ModelError(
@@ -248,7 +249,9 @@ class _Search:
         assert self._nearest is not None
         name, stopped = self.param.name, self.session.stopped
         value, interval, doubts = None, None, []
-        if found is None:
+        if found is None and not any(q.matters for q in self._nearest.problem.quantities() if q.name == name):
+            doubts = [verdicts.no_effect(name, self.points)]
+        elif found is None:
             doubts = [verdicts.no_value(name, self.points, stopped)]
         elif self.approximate:
             value = found.centre.value

@@ -16,7 +16,7 @@ from rareflow.studies.run.leftovers import Leftovers
 from rareflow.studies.run.preparation import prepare
 from rareflow.studies.run.reporting import write_report
 from rareflow.studies.run.session import Session
-from rareflow.studies.run.settings import Keywords, param_named, settings_for
+from rareflow.studies.run.settings import Keywords, param_named, require_float_range, settings_for
 
 MOST_POINTS = 10_000
 # Of the budget that is left, a point may take this many times the share of each later one: the first needs
@@ -58,6 +58,7 @@ def sweep(model: Model, /, parameter: str, values: Iterable[float], **keywords: 
     points = list(values) if isinstance(values, Iterable) else []
     if not 1 <= len(points) <= MOST_POINTS or not all(isinstance(value, numbers.Real) for value in points):
         raise ModelError("bad-setting", f"a sweep takes a list of 1 to {MOST_POINTS:,} numbers")
+    require_float_range("the sweep", points)
     each = [replace(settings, set={**settings.set, name: float(value)}) for value in points]
     leftovers = Leftovers()
     # Every value is compiled first, so that a bad one costs no call. None is kept: each may hold a field's

@@ -64,3 +64,8 @@ def test_users_text_stays_text(outcome):
 def test_figures_without_an_error_bar_say_so_in_every_display():
     found = rf.estimate(rf.parse("x ~ Normal(0, 1)\nfailure when x > 3"), cov=0.3, seed=1)
     assert all("with no error bar" in text for text in (str(found), found._repr_html_(), page.render(found)))
+
+
+def test_a_design_point_is_not_called_rough(outcome):
+    assert "Rough figures" in repr(outcome("converged")) and "Rough figures" not in repr(outcome("form"))
+    assert "From the design point, with no error bar." in repr(outcome("form"))

@@ -272,6 +272,13 @@ def test_twenty_windows_cost_at_most_half_of_twenty_runs():
     assert together.calls <= sum(result.calls for result in apart) / 2
 
 
+def test_a_formula_is_extrapolated_to_a_date_before_the_time_axis():
+    """The evidence is X < 2.5, and every window knows it."""
+    (period,) = run(DRIFT + "observe at(X + t / 2, t=-5) < 0", every=4, cov=0.1).periods
+    exact = 1 - special.ndtr(2) / special.ndtr(2.5)
+    assert period["probability"] == pytest.approx(exact, rel=4.5 * period["cov"])
+
+
 def test_with_periods_the_curve_points_to_them():
     text = repr(run(PROVEN, every=3, cov=0.3))
     assert "To plan by, read the periods." in text and "use --every" not in text

@@ -215,3 +215,10 @@ def test_the_commands(tmp_path, capsys):
     assert [float(row[1]) for row in rows] == [run["probability"] for run in swept]
     assert main(["sweep", str(path), "aera=1:2:3"]) == 2
     assert "did you mean 'area'" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("limit", [3, -9])
+def test_solve_says_that_a_param_has_no_effect(limit):
+    model = rf.parse(f"param idle = 1\nx ~ Normal(0, 1)\nfailure when x > {limit}")
+    solved = rf.solve(model, "idle", beta=4, method="form", seed=1)
+    assert solved.value is None and "has no effect" in solved.result.warnings[0]

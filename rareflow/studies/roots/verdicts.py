@@ -10,6 +10,13 @@ from rareflow.studies.roots.points import Point, Points
 _SIDES = {BELOW: "below", ABOVE: "above"}
 
 
+def no_effect(name: str, points: Points) -> str:
+    return (
+        f"The target β = {points.target:.3g} is out of reach of {name}: "
+        "that param has no effect, as the event does not depend on it."
+    )
+
+
 def no_value(name: str, points: Points, stopped: str | None) -> str:
     if stopped:
         return f"The search {stopped} before it met the target."

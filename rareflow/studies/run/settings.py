@@ -12,11 +12,13 @@ import unicodedata
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, fields, replace
+from fractions import Fraction
 from types import UnionType
 from typing import Any, TypedDict, TypeVar
 
 import numpy as np
 
+from rareflow.distributions.tables import without_labels
 from rareflow.errors import ModelError, did_you_mean
 from rareflow.estimators import METHODS, OPTIONS, MethodName
 from rareflow.estimators.choice import DEFAULT
@@ -133,6 +135,9 @@ _IN_A_FILE = tuple(entry.name for entry in fields(Settings) if entry.metadata["i
 
 def _ordinary(value: Any) -> Any:
     """NumPy's numbers as Python's, whole floats such as 1e6 as integers, and sequences as tuples."""
+    value = without_labels(value)
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
     if isinstance(value, bool | np.bool_):
         return bool(value)
     if isinstance(value, numbers.Integral):
@@ -144,7 +149,22 @@ def _ordinary(value: Any) -> Any:
     return {key: _ordinary(item) for key, item in value.items()} if isinstance(value, Mapping) else value
 
 
+def require_float_range(what: str, value: object) -> None:
+    """Python's integers and fractions have no limit, but all that a run computes from them is a float."""
+    if isinstance(value, int | Fraction) and not -sys.float_info.max <= value <= sys.float_info.max:
+        raise ModelError("bad-setting", f"{what} must be a finite number, of a size below about 1.8e308")
+    if isinstance(value, Mapping):
+        for key, item in value.items():
+            require_float_range(f"'{key}'", item)
+    elif isinstance(items := without_labels(value), list | tuple | np.ndarray):
+        for item in items.flat if isinstance(items, np.ndarray) else items:
+            require_float_range(f"each entry of {what}", item)
+
+
 def _checked(given: Mapping[str, Any]) -> dict[str, Any]:
+    # A seed is only a string of bits, and may have any length.
+    for name in filter(lambda name: name != "seed", given):
+        require_float_range(name, given[name])
     values = {name: _ordinary(value) for name, value in given.items() if value is not None}
     for name, value in values.items():
         if name not in _ALLOWED:
