@@ -30,6 +30,8 @@ from rareflow.solvers.solver import FailedCall, Job, Reply
 
 MOST_KEPT_FOLDERS = 20
 _TAIL_BYTES, _TAIL_LINES = 1500, 10
+# Writing tells of a quota too, which the free space does not. So much takes a block of its own.
+_PROBE_BYTES = 4096
 _PACKAGES = {"ccx": "calculix-ccx", "ngspice": "ngspice"}
 
 
@@ -92,6 +94,7 @@ class ProgramJob(Job):
         try:
             self._files.unpack(folder, values)
             result = self._execute(folder, values)
+            _require_room(folder)
             if not isinstance(result, FailedCall):
                 return np.array([result])
             keep = next(self._failures) < MOST_KEPT_FOLDERS
@@ -165,6 +168,16 @@ class ProgramJob(Job):
             if tail := _tail(path):
                 lines += [f"end of {place}:", *(f"  {line}" for line in tail)]
         return lines
+
+
+def _require_room(folder: Path) -> None:
+    """On a full disk a failure says nothing of the sample, and an answer may have lost its last digits."""
+    try:
+        with tempfile.TemporaryFile(dir=folder) as probe:
+            probe.write(bytes(_PROBE_BYTES))
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise
 
 
 def _tail(path: Path) -> list[str]:
