@@ -64,6 +64,7 @@ nav:
       - Processes and fields: processes.md
       - Levels: levels.md
       - Solvers: solvers.md
+      - Python solvers: functions.md
       - Programs: programs.md
       - Evidence: evidence.md
   - Questions:

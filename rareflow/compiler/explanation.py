@@ -57,7 +57,9 @@ def _transform(compiled: Compiled) -> Iterator[str]:
 
 def _event(compiled: Compiled) -> Iterator[str]:
     declared, lowering, problem = compiled.declared, compiled.lowering, problem_of(compiled, Runtime())
-    gradients = "the chain rule" if problem.has_gradient else "differences"
+    gradients = "the chain rule" if problem.gradients.possible else "differences"
+    if problem.gradients.possible and not problem.exact:
+        gradients += ", if each solver gives its own and it matches differences"
     yield f"{problem.modes} visible mode{'s' * (problem.modes > 1)}; gradients by {gradients}"
     yield from (f"extern {extern.name}: {extern.solver.describe()}" for extern in declared.externs)
     for axis in declared.coordinates:

@@ -44,8 +44,7 @@ class Problem(ABC):
     levels: Sequence[Problem]
     # How many modes of a series system the compiler can see.
     modes: int
-    # A formula has all three of these, and a solver none.
-    has_gradient: bool
+    # A formula is both of these, and a solver neither.
     # Whether a call takes microseconds, so that calls may be spent to save the estimator's own time.
     cheap: bool
     # Whether margins have all their digits, so that differences may take tiny steps.
@@ -72,7 +71,15 @@ class Problem(ABC):
 
     @abstractmethod
     def gradient(self, u: Array, mode: Array | None = None) -> tuple[Array, Array]:
-        """Margins and their gradients, at two calls a point."""
+        """Margins and their gradients, at about two calls a point. A solver's may be NaN at some."""
+
+    def offers_gradient(self) -> bool:
+        """A solver may have its own, which is given up as soon as it is found wrong."""
+        return self.exact
+
+    def gradient_holds(self, u: Array, mode: Array, beside: bool = False) -> bool:
+        """Compare a solver's own gradient with differences, at or beside points of a static problem."""
+        return self.offers_gradient()
 
     @abstractmethod
     def crude(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:

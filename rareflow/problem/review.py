@@ -139,6 +139,10 @@ class ReviewProblem(Problem):
     # Margins at known points.
 
     @abstractmethod
+    def test_solvers(self) -> None:
+        """Make the calls that precede the first value, so that an estimator plans with what they leave."""
+
+    @abstractmethod
     def second_look(self) -> ReviewProblem:
         """The problem for known samples: solvers answer from memory, and failed calls end nothing."""
 

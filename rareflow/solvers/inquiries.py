@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import hashlib
+import json
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import asdict
 from functools import partial
@@ -116,5 +118,20 @@ class Inquiries:
         return self._facts[key]
 
     def _settled(self, solver: Solver, call: Call, topic: str, find: Callable[[], Any], admit: Admit) -> Any:
-        """What `find` learns by asking about this call; None if nothing."""
-        return find()
+        """What `find` learns by asking about this call, as JSON data; None if nothing.
+
+        A store keeps it with the calls that it took, so that a resumed run counts those but makes none.
+        """
+        channel = self._channel
+        if not (stored := channel.store_for(solver)):
+            return find()
+        (store, identity), (layout, inputs) = stored, call.table()
+        about = hashlib.sha256(identity + layout.encode() + inputs.astype("<f8").tobytes())
+        name, before = f"{topic} {about.hexdigest()}", channel.answered
+        if note := store.note(name):
+            calls, found = json.loads(note)
+            admit(calls)
+            channel.count_stored(calls)
+        elif (found := find()) is not None:
+            store.keep_note(name, json.dumps([channel.answered - before, found]))
+        return found

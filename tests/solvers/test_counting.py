@@ -37,7 +37,8 @@ def test_every_method_counts_as_the_solver_does_and_asks_once_for_a_sample(metho
     result = rf.estimate(model, method=method, cov=0.2, seed=1)
     assert result.status in ("converged", "approximate")
     assert result.calls == len(solver.samples)
-    assert len(set(solver.samples)) >= 0.99 * result.calls
+    # The test of its batches asks twice for six samples.
+    assert len(set(solver.samples)) + 6 >= 0.99 * result.calls
     assert "limit" in result.sensitivities and set(result.failure_modes) == {"first", "second"}
 
 
@@ -99,7 +100,7 @@ def test_a_budget_ends_a_run_whose_samples_repeat(method):
 def test_a_solver_that_ignores_time_is_asked_once_for_all_instants():
     m, solver = rf.Model(), Counter(lambda x: x)
     x, t = m.random("x", rf.Normal(0, 1)), m.time("t", 0, 1, steps=4)
-    m.failure(m.extern(solver)(x) + t > 2)
+    m.failure(m.extern(solver, check_batch=False)(x) + t > 2)
     result = rf.estimate(m, method="monte-carlo", cov=0.2, seed=1, sensitivities=False)
     assert result.calls == 5 * len(solver.samples) == 5 * len(set(solver.samples))
 

@@ -15,7 +15,7 @@ class FunctionProblem(Problem):
         self.function, self.dimension = function, dimension
         self.meter, self.level, self.cost, self.levels = Meter(max_calls), None, 1.0, [self]
         self.modes = self._table(np.zeros((1, dimension))).shape[1]
-        self.has_gradient = self.cheap = self.exact = formula
+        self.cheap = self.exact = formula
         self.batch, self.threads, self.calls_per_sample, self.timeline = 4096, 1, 1, None
 
     def _table(self, u):
@@ -43,7 +43,7 @@ class FunctionProblem(Problem):
         """A function has no scales to set."""
 
     def gradient(self, u, mode=None):
-        assert self.has_gradient
+        assert self.exact
         self._count(2 * len(u))
         steps = 1e-6 * np.eye(u.shape[1])
         slopes = [(self._margin(u + step, mode) - self._margin(u - step, mode)) / 2e-6 for step in steps]

@@ -13,13 +13,14 @@ import numpy as np
 
 from rareflow.compiler.compiled import Compiled
 from rareflow.compiler.evaluation.diagnosis import diagnose
+from rareflow.compiler.evaluation.rehearsal import rehearse
 from rareflow.compiler.event.event import Event
 from rareflow.compiler.event.margins import count_modes
 from rareflow.compiler.program.faults import PLAUSIBLE_RADIUS
 from rareflow.compiler.program.program import Program
 from rareflow.compiler.program.runtime import Runtime, SampleBatch
 from rareflow.compiler.program.terms import Term
-from rareflow.errors import ModelError, RunError
+from rareflow.errors import RunError
 from rareflow.problem import WHOLE, Array
 
 # Numbers in one temporary: with formulas, small enough for the cache; with a solver, wide for its workers.
@@ -47,7 +48,7 @@ class Query:
     uniform: bool = False
     with_evidence: bool = True
 
-    def part(self, rows: slice) -> Query:
+    def part(self, rows: slice | Array) -> Query:
         own = self.instants is not None and self.instants.shape[1] > 1
         instants = self.instants[:, rows] if own and self.instants is not None else self.instants
         return replace(
@@ -66,12 +67,7 @@ class EventEvaluator:
         self.level = lowering.level
         position = compiled.events.index(event)
         self.dimension = compiled.layout.dimensions[-1 if event is compiled.finest else position]
-        level = compiled.declared.level
-        self.cost = lowering.number(level.cost, level.span) if level and level.cost else 1.0
-        if level and not 0 < self.cost < np.inf:
-            raise ModelError(
-                "out-of-range", f"the cost of level {self.level} must be positive", span=level.span
-            )
+        self.cost = event.cost
         self.terms: list[Term] = [event.evidence] if part == "evidence" and event.evidence else event.modes
         self.evidence = None if part == "evidence" else event.evidence
         self.roots = [*(event.failure_roots if self.terms is event.modes else []), *event.evidence_roots]
@@ -83,6 +79,13 @@ class EventEvaluator:
         self._sites_a_call = math.prod(
             size for size, axis in zip(lowering.site_shape, compiled.variant.sites) if axis.extremes
         )
+        self._has_tested_solvers = False
+
+    def test_solvers(self) -> None:
+        """Before the first call."""
+        if self.event.has_solver and not self._has_tested_solvers:
+            rehearse(self.compiled, self.runtime)
+            self._has_tested_solvers = True
 
     @cached_property
     def program(self) -> Program:
@@ -120,8 +123,8 @@ class EventEvaluator:
         """Shape (modes, points): each mode's least margin over the instants, whatever the evidence."""
         return self._evaluate(query, self._margins_and_table, extra_rows=self.modes)[1]
 
-    def gradient(self, query: Query) -> tuple[Array, Array]:
-        """For one instant of each point."""
+    def chain_rule(self, query: Query) -> tuple[Array, Array]:
+        """Margins and gradients, for one instant of each point. A solver's own gradient is taken on trust."""
         margins, gradients = self._evaluate(
             query, self._margins_and_gradients, extra_rows=query.u.shape[1], passes=_GRADIENT_PASSES
         )
@@ -138,6 +141,7 @@ class EventEvaluator:
     ) -> tuple[Array, Array]:
         """Within the budget, and with each NaN among the margins settled."""
         runtime, count, instants = self.runtime, len(query.u), self._instants_of(query)
+        self.test_solvers()
         if not (runtime.recall and self.event.has_solver):
             runtime.meter.admit(self._calls(count * instants * passes))
         if not count:
@@ -227,12 +231,17 @@ class EventEvaluator:
 
     def _margins_and_gradients(self, query: Query) -> tuple[Array, Array]:
         program, batch = self.program, self.batch(query)
-        with self.counted(batch, len(query.u) * self._instants_of(query) * _GRADIENT_PASSES):
+        calls = len(query.u) * self._instants_of(query)
+        # The shares of a call that sites have are rounded up, so a formula's two passes count together.
+        with self.counted(batch, calls if self.event.has_solver else calls * _GRADIENT_PASSES):
             values = program.trace(batch)
         outputs = [values[slot] for slot in program.outputs]
         margins, chosen = _of_chosen_modes(self._table(query, outputs), query.mode)
         seeds = self._seeds(query, outputs, margins[0], chosen[0])
-        return self._with_evidence(query, margins, outputs), self._backward(query, batch, values, seeds)
+        # A solver's gradient may take several calls a point, or none.
+        batch.asked, batch.answered = calls, 0
+        with self.counted(batch, calls):
+            return self._with_evidence(query, margins, outputs), self._backward(query, batch, values, seeds)
 
     def _run(self, query: Query) -> list[Array]:
         """The program's outputs: one for each of `terms`, then the evidence if there is any."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from rareflow.compiler.compiled import Compiled
 from rareflow.compiler.evaluation.evaluator import EventEvaluator, Query
+from rareflow.compiler.evaluation.gradients import Gradients
 from rareflow.compiler.program.primitives import OfField
 from rareflow.compiler.program.random_steps import ProcessValues
 from rareflow.compiler.program.runtime import SampleBatch
@@ -48,6 +49,10 @@ class CompiledInstantSpace(InstantSpace):
         self.dimension = self.static + len(evaluator.compiled.processes)
 
     @cached_property
+    def _gradients(self) -> Gradients:
+        return Gradients(self.evaluator)
+
+    @cached_property
     def processes(self) -> list[ProcessValues]:
         steps = [line.step for line in self.evaluator.program.lines if isinstance(line.step, ProcessValues)]
         return sorted(steps, key=lambda step: step.position)
@@ -75,4 +80,4 @@ class CompiledInstantSpace(InstantSpace):
         return self.evaluator.margins(Query(y, self.window.start + instants[None], mode, local=True))[0]
 
     def gradient(self, y: Array, instants: Array, mode: Array | None = None) -> tuple[Array, Array]:
-        return self.evaluator.gradient(Query(y, self.window.start + instants[None], mode, local=True))
+        return self._gradients.at(Query(y, self.window.start + instants[None], mode, local=True))

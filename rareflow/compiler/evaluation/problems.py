@@ -14,6 +14,7 @@ from rareflow.compiler.compiled import Compiled
 from rareflow.compiler.derivatives.quantities import quantities, written_number
 from rareflow.compiler.derivatives.scores import scores_at
 from rareflow.compiler.evaluation.evaluator import EventEvaluator, Query
+from rareflow.compiler.evaluation.gradients import Gradients
 from rareflow.compiler.evaluation.inputs import Inputs
 from rareflow.compiler.evaluation.instants import instant_space
 from rareflow.compiler.evaluation.sites import sites_of
@@ -68,7 +69,7 @@ class CompiledProblem(ReviewProblem):
         self.dimension, self.level, self.cost = evaluator.dimension, evaluator.level, evaluator.cost
         self.levels, self.stepped = [*coarser, self], evaluator.event.has_steps
         self.modes = evaluator.modes
-        self.has_gradient = self.cheap = self.exact = not evaluator.event.has_solver
+        self.cheap = self.exact = not evaluator.event.has_solver
         # The instants from `opens` up to `closes` can fail; those before must not.
         self.opens, self.closes = 0, evaluator.instants
         self.timeline = None
@@ -148,17 +149,27 @@ class CompiledProblem(ReviewProblem):
         if any(key not in self.runtime.scales for key in keys):
             self.pilot(rng.standard_normal((32, self.dimension)))
 
+    @cached_property
+    def gradients(self) -> Gradients:
+        return Gradients(self.evaluator)
+
+    def offers_gradient(self) -> bool:
+        return self.gradients.available
+
+    def gradient_holds(self, u: Array, mode: Array, beside: bool = False) -> bool:
+        return self.gradients.hold(Query(u, mode=mode), beside)
+
     def gradient(self, u: Array, mode: Array | None = None) -> tuple[Array, Array]:
         if self.timeline is None:
-            return self.evaluator.gradient(Query(u, mode=mode))
+            return self.gradients.at(Query(u, mode=mode))
         margins, instants = self.critical(self._query(u, mode))
         gradients = np.empty(u.shape)
         for early in (False, True):
             rows = np.flatnonzero((instants < self.opens) == early)
             modes = None if early or mode is None else mode[rows]
-            slopes = self.evaluator.gradient(
-                Query(u[rows], instants[None, rows], modes, with_evidence=not early)
-            )[1]
+            slopes = self.gradients.at(Query(u[rows], instants[None, rows], modes, with_evidence=not early))[
+                1
+            ]
             gradients[rows] = -slopes if early else slopes
         return margins, gradients
 
@@ -197,6 +208,7 @@ class CompiledProblem(ReviewProblem):
         event = self.evaluator.event
         term = event.peak if peak else event.likelihood
         assert term is not None
+        self.evaluator.test_solvers()
         self.meter.admit(len(u))
         with np.errstate(all="ignore"):
             batch = replace(self.evaluator.batch(Query(u)), fatal=None)
@@ -211,6 +223,9 @@ class CompiledProblem(ReviewProblem):
     @cached_property
     def outline(self) -> Outline:
         return outline_of(self.compiled)
+
+    def test_solvers(self) -> None:
+        self.evaluator.test_solvers()
 
     def second_look(self) -> CompiledProblem:
         runtime = replace(self.runtime, faults=Faults(strict=False), recall=True)
@@ -280,10 +295,10 @@ class SurvivalProblem(CompiledProblem):
 
     def gradient(self, u: Array, mode: Array | None = None) -> tuple[Array, Array]:
         margins, instants = self._survival(self._query(u))
-        gradients = -self.evaluator.gradient(Query(u, instants[None], with_evidence=False))[1]
+        gradients = -self.gradients.at(Query(u, instants[None], with_evidence=False))[1]
         if not self.evidence:
             return margins, gradients
-        seen, slopes = self.evidence.gradient(Query(u))
+        seen, slopes = Gradients(self.evidence).at(Query(u))
         return np.maximum(margins, seen), np.where((seen > margins)[:, None], slopes, gradients)
 
 

@@ -164,6 +164,16 @@ class Event:
         return count_modes(scaled) + (self.likelihood is not None) > 1
 
     @cached_property
+    def cost(self) -> float:
+        """That of a call on this level."""
+        level = self.lowering.declared.level
+        cost = self.lowering.number(level.cost, level.span) if level and level.cost else 1.0
+        if level and not 0 < cost < np.inf:
+            message = f"the cost of level {self.lowering.level} must be positive"
+            raise ModelError("out-of-range", message, span=level.span)
+        return cost
+
+    @cached_property
     def has_solver(self) -> bool:
         return bool(self.having(Trait.CALLS_SOLVER))
 

@@ -1,89 +1,42 @@
-"""The steps that call a solver, and the fields that a Python solver receives as functions."""
+"""The steps that call a solver, and pass its own gradient on."""
 
 from __future__ import annotations
 
-import hashlib
 import math
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from rareflow.compiler.program.primitives import CheckedOutputs, SolverCall, SolverPoints, Space
 from rareflow.compiler.program.program import Program
-from rareflow.compiler.program.runtime import Runtime, SampleBatch
-from rareflow.compiler.program.steps import Step
+from rareflow.compiler.program.runtime import SampleBatch
+from rareflow.compiler.program.sampled_fields import Formula, SampledField
+from rareflow.compiler.program.steps import Adjoints, Step
 from rareflow.compiler.program.terms import POINTS, Axes, Term, alignment
 from rareflow.errors import ModelError, RareflowError, RunError
 from rareflow.model.declarations import reachable
 from rareflow.model.graph import postorder
 from rareflow.problem import Array
-from rareflow.solvers import Argument, Call, FieldArgument, PerSample
+from rareflow.solvers import Argument, Call, PerSample
+from rareflow.solvers.abilities import ArgumentKey, Differentiable
 
 # Gives an error of a term the place where the model's text calls the solver.
 Blame = Callable[[Term, RareflowError], RareflowError]
 
 
-@dataclass(frozen=True)
-class _Formula:
-    """An expression over space, cut loose from the model: its other parts arrive as arrays."""
-
-    program: Program
-    space: Space
-    # Which of the space's coordinates it reads.
-    reads: tuple[int, ...]
+def random_arguments(term: Term, call: SolverCall) -> list[ArgumentKey]:
+    keys: list[ArgumentKey] = [*range(len(term.args) - len(call.keywords)), *call.keywords]
+    return [key for key, arg in zip(keys, term.args) if arg.random]
 
 
-@dataclass(frozen=True)
-class SampledField(FieldArgument):
-    formula: _Formula
-    given: tuple[Array, ...]
-    count: int
-
-    def __call__(self, *coordinates: ArrayLike) -> Array:
-        space = self.formula.space
-        if len(coordinates) != len(space):
-            raise TypeError(
-                f"this field takes one array for each of ({', '.join(name for name, _, _ in space)})"
-            )
-        points = np.broadcast_arrays(*(np.atleast_1d(np.asarray(axis, dtype=float)) for axis in coordinates))
-        for axis, (name, start, end) in zip(points, space):
-            slack = 1e-9 * (end - start)
-            if not ((axis >= start - slack) & (axis <= end + slack)).all():
-                raise ValueError(f"the field is read outside {name} in [{start:g}, {end:g}]")
-        given = [*self.given, *(points[k].reshape(-1, 1) for k in self.formula.reads)]
-        with np.errstate(all="ignore"):
-            (values,) = self.formula.program.run(
-                SampleBatch(Runtime(), np.empty((0, self.count)), given=given)
-            )
-        table = np.broadcast_to(values.reshape(-1, values.shape[-1]), (points[0].size, self.count))
-        return table.T.copy().reshape(self.count, *points[0].shape)
-
-    def take(self, rows: Array) -> SampledField:
-        return replace(self, given=tuple(array[..., rows] for array in self.given), count=len(rows))
-
-    def fingerprint(self) -> tuple[bytes, Array]:
-        program = self.formula.program
-        identity = hashlib.sha256(program.source()[0].encode())
-        for line in program.lines:
-            identity.update(repr(_stored_identity(line.step)).encode())
-            identity.update(b"" if line.constant is None else line.constant.tobytes())
-        # Values at a few points tell apart two expansions that have as many terms.
-        shares = np.arange(1, 9)[:, None] * np.sqrt([2.0, 3.0, 5.0]) % 1
-        probe = self(
-            *(start + (end - start) * shares[:, k] for k, (_, start, end) in enumerate(self.formula.space))
-        )
-        columns = [array.reshape(-1, self.count).T for array in self.given]
-        return identity.digest(), np.column_stack([*columns, probe.astype(np.float32)])
-
-
-def _stored_identity(step: Step | None) -> Hashable:
-    """How evaluation stores know a line of a formula. A constant has no step, and goes by "NoneType"."""
-    if step is None:
-        return ("NoneType", None, None)
-    return (step.stored_as, step.name, step.law and step.law.key)
+def may_differentiate(term: Term, call: SolverCall) -> bool:
+    """Whether the chain rule may pass through this call. Nobody can give the derivative by a field."""
+    solver, by = call.extern.solver, random_arguments(term, call)
+    if any(space and arg.random for arg, space in zip(term.args, call.spaces)):
+        return False
+    return isinstance(solver, Differentiable) and solver.may_differentiate(by)
 
 
 class SolverStep(Step):
@@ -98,9 +51,10 @@ class SolverStep(Step):
     ) -> None:
         self.term, self.blame = term, blame
         self.extern, self.keywords = call.extern, call.keywords
+        self.by = random_arguments(term, call)
         self.frame: Axes = term.axes[1:]
         self.operands: list[Term] = []
-        self.parts: list[tuple[_Formula | None, int, bool]] = []
+        self.parts: list[tuple[Formula | None, int, bool]] = []
         for arg, written, space in zip(term.args, call.written, call.spaces):
             formula, operands = self._cut(arg, space, step_for) if space else (None, [arg])
             may_be_int = arg.is_constant and not any(part.op == "param" for part in reachable([written]))
@@ -109,7 +63,7 @@ class SolverStep(Step):
 
     def _cut(
         self, term: Term, space: Space, step_for: Callable[[Term], Step | None]
-    ) -> tuple[_Formula, list[Term]]:
+    ) -> tuple[Formula, list[Term]]:
         def outside(part: Term) -> bool:
             return POINTS not in part.axes and (
                 not part.is_constant or bool(set(part.axes) & set(self.frame))
@@ -119,14 +73,83 @@ class SolverStep(Step):
         captured = [part for part in parts if outside(part)]
         points = {part: part.op.coordinate for part in parts if isinstance(part.op, SolverPoints)}
         program = Program([term], step_for, [*captured, *points])
-        return _Formula(program, space, tuple(points.values())), captured
+        return Formula(program, space, tuple(points.values())), captured
 
     def __call__(self, *args: Any) -> Array:
         batch, *values = args
+        shape = self._shape(batch)
+        return self._solve(batch, self._call(values, shape)).T.reshape(-1, *shape)
+
+    def backward(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
+        """NaN where the solver's gradient fails."""
+        batch, *values = args
+        weights = adjoint.reshape(len(adjoint), -1).T
+        # Most points of a frame, and the samples of another mode, need no gradient.
+        is_needed, shape = np.count_nonzero(weights, axis=1) > 0, self._shape(batch)
+        if not self.by or not is_needed.any():
+            return ()
+        pairs = list(zip(self.operands, values))
+        widths = [math.prod(self._own_lengths(term, value)) for term, value in pairs if term.random]
+        slopes = np.where(is_needed[:, None], np.full(sum(widths), np.nan), 0.0)
+        rows = np.flatnonzero(is_needed & ~np.isnan(result.reshape(len(result), -1)).any(axis=0))
+        if rows.size:
+            slopes[rows] = self._pull_back(batch, self._call(values, shape), weights, rows)
+        parts = iter(np.split(slopes.T, np.cumsum(widths)[:-1]))
+        return [
+            self._unflatten(term, next(parts).reshape(*self._own_lengths(term, value), *shape))
+            if term.random
+            else None
+            for term, value in pairs
+        ]
+
+    def _pull_back(self, batch: SampleBatch, call: Call, weights: Array, rows: Array) -> Array:
+        """As with values, a sample counts once for all the points of its frame, and all its solvers."""
+        runner, meter = batch.runtime.runner, batch.runtime.meter
+        samples, before = len(np.unique(rows % batch.count)), runner.answered
+
+        def calls(evaluations: int) -> int:
+            return -(-evaluations * samples // len(rows))
+
+        try:
+            with self._blamed():
+                solver, own = self.extern.solver, call.take(rows)
+                return runner.inquiries.pull_back(
+                    solver, own, self.by, weights[rows], lambda total: meter.admit(calls(total))
+                )
+        finally:
+            batch.answered = max(batch.answered, calls(runner.answered - before))
+
+    def test_batch(
+        self,
+        batch: SampleBatch,
+        values: Sequence[Array],
+        outputs: list[int] | None,
+        admit: Callable[[int], None],
+    ) -> None:
+        """Test the solver on each sample of the batch, at one point of the frame after another."""
+        call = self._call(values, self._shape(batch))
+        points = np.linspace(call.count // batch.count - 1, 0, batch.count).astype(int)
+        rows = points * batch.count + np.arange(batch.count)
+        call = call.take(rows[_defined(call)[rows]])
+        if call.count:
+            with self._blamed():
+                batch.runtime.runner.inquiries.test_batch(self.extern.solver, call, outputs, admit)
+
+    @contextmanager
+    def _blamed(self) -> Iterator[None]:
+        try:
+            yield
+        except (RunError, ModelError) as error:
+            raise self.blame(self.term, error.at(self.extern.span)) from None
+
+    def _shape(self, batch: SampleBatch) -> tuple[int, ...]:
+        """The frame, and then the samples."""
         sizes = [axis.size for axis in self.frame]
         if batch.instants is not None and self.operands and any(term.in_time for term in self.operands):
             sizes[-1] = len(batch.instants)
-        shape = (*sizes, batch.count)
+        return (*sizes, batch.count)
+
+    def _call(self, values: Sequence[Array], shape: tuple[int, ...]) -> Call:
         count = math.prod(shape)
         pending = iter(zip(self.operands, values))
         arguments: list[Argument] = []
@@ -145,31 +168,25 @@ class SolverStep(Step):
             else:
                 arguments.append(PerSample(np.ascontiguousarray(self._flatten(term, value, shape).T)))
         split = len(arguments) - len(self.keywords)
-        call = Call(count, tuple(arguments[:split]), dict(zip(self.keywords, arguments[split:])))
-        return self._solve(batch, call).T.reshape(-1, *shape)
+        return Call(count, tuple(arguments[:split]), dict(zip(self.keywords, arguments[split:])))
 
     def _solve(self, batch: SampleBatch, call: Call) -> Array:
         runner, meter = batch.runtime.runner, batch.runtime.meter
-        # A solver might turn a NaN into a number, and so hide it.
-        defined = np.ones(call.count, bool)
-        for argument in (*call.positional, *call.keywords.values()):
-            if isinstance(argument, PerSample):
-                defined &= ~np.isnan(argument.values).reshape(call.count, -1).any(axis=1)
+        defined = _defined(call)
         rows, before, fatal = np.flatnonzero(defined), runner.answered, batch.fatal
         batch.asked += call.count
         if not rows.size and not batch.once:
             batch.answered += call.count  # Or no budget would end a run whose arguments are never numbers.
         try:
-            outcome = runner.evaluate(
-                self.extern.solver,
-                call if defined.all() else call.take(rows),
-                recall=batch.runtime.recall,
-                once=batch.once and any(not term.is_constant for term in self.operands),
-                fatal=fatal and (lambda row: fatal(int(rows[row]) % batch.count)),
-                admit=lambda total: meter.admit(round(batch.price * total / call.count)),
-            )
-        except (RunError, ModelError) as error:
-            raise self.blame(self.term, error.at(self.extern.span)) from None
+            with self._blamed():
+                outcome = runner.evaluate(
+                    self.extern.solver,
+                    call if defined.all() else call.take(rows),
+                    recall=batch.runtime.recall,
+                    once=batch.once and any(not term.is_constant for term in self.operands),
+                    fatal=fatal and (lambda row: fatal(int(rows[row]) % batch.count)),
+                    admit=lambda total: meter.admit(round(batch.price * total / call.count)),
+                )
         finally:
             batch.answered += runner.answered - before
         if outcome.errors:
@@ -190,6 +207,25 @@ class SolverStep(Step):
         if not keep_frame:
             return flat
         return flat.reshape(*(lengths[own.index(axis)] if axis in own else 1 for axis in term.axes), -1)
+
+    def _own_lengths(self, term: Term, value: Array) -> list[int]:
+        return [length for axis, length in zip(term.axes, value.shape) if axis not in self.frame]
+
+    def _unflatten(self, term: Term, adjoint: Array) -> Array:
+        """From the term's own axes, the frame and the samples, back to the term's axes and the samples."""
+        axes = [*(axis for axis in term.axes if axis not in self.frame), *self.frame]
+        adjoint = adjoint.sum(axis=tuple(k for k, axis in enumerate(axes) if axis not in term.axes))
+        axes = [axis for axis in axes if axis in term.axes]
+        return adjoint.transpose([*map(axes.index, term.axes), len(axes)])
+
+
+def _defined(call: Call) -> Array:
+    """Which rows have numbers for all arguments. A solver might turn a NaN into a number, and so hide it."""
+    defined = np.ones(call.count, bool)
+    for argument in (*call.positional, *call.keywords.values()):
+        if isinstance(argument, PerSample):
+            defined &= ~np.isnan(argument.values).reshape(call.count, -1).any(axis=1)
+    return defined
 
 
 class OutputCheckStep(Step):
@@ -214,3 +250,6 @@ class OutputCheckStep(Step):
             )
             raise self.blame(self.term, ModelError("solver-outputs", message, "outputs count from 0"))
         return values
+
+    def backward(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
+        return [adjoint]

@@ -51,17 +51,18 @@ class Correction(NamedTuple):
 def of_formula(slopes: Slopes, cell: Cell) -> Curvatures | None:
     """From differences of exact gradients. None if the model gives no number nearby."""
     across = _across(cell)
-    points = cell.point + _EXACT_STEP * np.vstack([across, -across])
-    ahead, behind = np.split(slopes(points, np.zeros(len(points), int))[1], 2)
-    hessian = (ahead - behind) @ across.T / (2 * _EXACT_STEP * cell.steepness[0])
-    return Curvatures(np.linalg.eigvalsh((hessian + hessian.T) / 2)) if np.isfinite(hessian).all() else None
+    hessian = _hessian_by_slopes(slopes, cell, across, _EXACT_STEP)
+    return Curvatures(np.linalg.eigvalsh(hessian)) if np.isfinite(hessian).all() else None
 
 
-def of_solver(margin: Margin, cell: Cell, blur: float, rng: Generator) -> Curvatures | None:
+def of_solver(
+    margin: Margin, cell: Cell, blur: float, rng: Generator, slopes: Slopes | None = None
+) -> Curvatures | None:
     """From second differences of margins with this much noise. None if the model gives no number nearby.
 
     Noise spreads the eigenvalues of a matrix, and so gives a plane curvatures of both signs. Therefore the
-    matrix serves only for the main directions, and fresh calls measure the curvature along each.
+    matrix serves only for the main directions, and fresh calls measure the curvature along each. With
+    a solver's own `slopes`, the matrix comes from those.
     """
     across = _across(cell)
     wanted = second_difference(blur * math.sqrt(len(across)), _FOURTH).step
@@ -80,7 +81,7 @@ def of_solver(margin: Margin, cell: Cell, blur: float, rng: Generator) -> Curvat
         return (far - near) / (0.75 * step**2)
 
     if len(across) > 1:
-        hessian = _hessian(rises, step * across)
+        hessian = _hessian_by_slopes(slopes, cell, across, step) if slopes else _hessian(rises, step * across)
         if not np.isfinite(hessian).all():
             return None
         across = np.linalg.eigh(hessian)[1].T @ across
@@ -92,6 +93,13 @@ def of_solver(margin: Margin, cell: Cell, blur: float, rng: Generator) -> Curvat
 def _across(cell: Cell) -> Array:
     """Orthonormal rows that span the tangent plane."""
     return np.linalg.qr(cell.normals.T, mode="complete")[0][:, 1:].T
+
+
+def _hessian_by_slopes(slopes: Slopes, cell: Cell, across: Array, step: float) -> Array:
+    points = cell.point + step * np.vstack([across, -across])
+    ahead, behind = np.split(slopes(points, np.zeros(len(points), int))[1], 2)
+    hessian = (ahead - behind) @ across.T / (2 * step * cell.steepness[0])
+    return (hessian + hessian.T) / 2
 
 
 def _hessian(rises: Margin, moves: Array) -> Array:

@@ -12,7 +12,14 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from rareflow.estimators.common.numerics import TINY
-from rareflow.estimators.design_points.differences import Differences, NoiseMap, Slopes, StartMargins, Tilts
+from rareflow.estimators.design_points.differences import (
+    Differences,
+    NoiseMap,
+    OwnGradients,
+    Slopes,
+    StartMargins,
+    Tilts,
+)
 from rareflow.problem import Array, Problem, is_defined
 
 # Unless told otherwise, a search serves to centre a sampling density. That needs no more precision, in
@@ -56,19 +63,30 @@ _SHORTEST_RETREAT = 0.3
 _NOISE_MAPS: WeakKeyDictionary[Problem, NoiseMap] = WeakKeyDictionary()
 
 
-def by_differences(margin: StartMargins, dimension: int) -> Slopes:
-    """The slopes for one search of a function that is no `Problem`."""
-    return Differences(margin, dimension)
+def slopes_from(
+    problem: Problem,
+    margin: StartMargins,
+    gradient: Slopes,
+    dimension: int,
+    noise: NoiseMap | None = None,
+    modes: Array | None = None,
+) -> Slopes:
+    """The slopes for one search, in any space of the problem's: by its gradient, or by differences."""
+    if problem.exact:
+        return gradient
+    return OwnGradients(gradient, problem.offers_gradient, margin, dimension, noise, modes)
 
 
 def slopes_of(problem: Problem, modes: Array | None = None, noise: NoiseMap | None = None) -> Slopes:
     """The slopes for one search: of the whole event, or of the given mode of each start."""
-    if problem.has_gradient:
-        return lambda points, rows: problem.gradient(points, None if modes is None else modes[rows])
-    return Differences(
+    if noise is None and not problem.exact:
+        noise = _NOISE_MAPS.setdefault(problem, NoiseMap(problem.dimension))
+    return slopes_from(
+        problem,
         lambda points, rows: problem.margin(points, None if modes is None else modes[rows]),
+        lambda points, rows: problem.gradient(points, None if modes is None else modes[rows]),
         problem.dimension,
-        noise or _NOISE_MAPS.setdefault(problem, NoiseMap(problem.dimension)),
+        noise,
         modes if problem.modes > 1 else None,
     )
 
@@ -79,7 +97,7 @@ def wobble(points: Array, tilts: Array | float) -> Array:
 
 
 def calls_per_slope(problem: Problem) -> int:
-    return 2 if problem.has_gradient else problem.dimension + 1
+    return 2 if problem.offers_gradient() else problem.dimension + 1
 
 
 def nearest_beyond(normals: Array, offsets: Array) -> tuple[Array, Array] | None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from rareflow.estimators.common.noise import central_difference, forward_difference, noise_along
 from rareflow.estimators.common.numerics import MOST_NUMBERS_AT_ONCE
-from rareflow.problem import WHOLE, Array, Margin
+from rareflow.problem import WHOLE, Array, Margin, is_measured
 
 # The margins at points, which belong to these starts.
 StartMargins = Callable[[Array, Array], Array]
@@ -139,6 +139,31 @@ class Differences:
 
     def _margin_of_start(self, row: int, points: Array) -> Array:
         return self._margin(points, np.full(len(points), row))
+
+
+class OwnGradients(Differences):
+    """A solver's own gradients while they are `offered`, and differences wherever there are none."""
+
+    def __init__(
+        self,
+        own: Slopes,
+        offered: Callable[[], bool],
+        margin: StartMargins,
+        dimension: int,
+        noise: NoiseMap | None = None,
+        modes: Array | None = None,
+    ) -> None:
+        super().__init__(margin, dimension, noise, modes)
+        self._own, self._offered = own, offered
+
+    def __call__(self, points: Array, rows: Array) -> tuple[Array, Array]:
+        if not self._offered():
+            return super().__call__(points, rows)
+        margins, gradients = map(np.array, self._own(points, rows))
+        lacking = is_measured(margins) & ~np.isfinite(gradients).all(axis=1)
+        if lacking.any():
+            margins[lacking], gradients[lacking] = super().__call__(points[lacking], rows[lacking])
+        return margins, gradients
 
 
 def _differences(

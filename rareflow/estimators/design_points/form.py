@@ -49,11 +49,15 @@ def run(problem: Problem, goal: Goal, rng: Generator, second_order: bool = False
     problem.calibrate(rng)
     search = FormSearch(problem, rng)
     search.from_origin()
-    if 0 < len(search.cells) <= _MOST_INTERIM:
+    if 0 < len(search.cells) <= _MOST_INTERIM and not search.misled:
         doubt = "The run stopped early: this is the first-order value of the search from the origin alone."
         yield replace(_estimate("form", search, rng), finished=False, doubts=(doubt,))
     complete = search.from_elsewhere(goal.options.get("starts"))
-    yield _conclusion(method, search, complete, rng)
+    if search.misled:
+        # The solver's gradient has been given up, so this time the search goes by differences.
+        yield from run(problem, goal, rng, second_order)
+    else:
+        yield _conclusion(method, search, complete, rng)
 
 
 def _conclusion(method: str, search: FormSearch, complete: bool, rng: Generator) -> Estimate:
@@ -179,7 +183,8 @@ def _curvatures(search: FormSearch, relevant: Array, first_order: Array, rng: Ge
             found = curvature.of_formula(search.slopes(np.array([mode])), cell)
         else:
             blur = search.noise.stencil(cell.point, mode).blur
-            found = curvature.of_solver(search.margin(mode), cell, blur, rng)
+            slopes = search.slopes(np.array([mode])) if search.problem.offers_gradient() else None
+            found = curvature.of_solver(search.margin(mode), cell, blur, rng, slopes)
         if found and (correction := curvature.correction(found, float(cell.offsets[0]))):
             factors[k] = correction.factor
             if weighty and correction.doubt > _NOTABLE_DOUBT:

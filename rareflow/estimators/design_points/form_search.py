@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 from numpy.random import Generator
@@ -12,7 +13,7 @@ from rareflow.estimators.design_points import descent, half_spaces, steps
 from rareflow.estimators.design_points.confirmation import confirmed
 from rareflow.estimators.design_points.differences import NoiseMap, Slopes
 from rareflow.estimators.design_points.half_spaces import Cell
-from rareflow.estimators.design_points.precision import BY_DIFFERENCES, EXACT, Precision
+from rareflow.estimators.design_points.precision import BY_DIFFERENCES, EXACT, OWN_GRADIENT, Precision
 from rareflow.problem import WHOLE, Array, Margin, Problem, is_defined
 
 # A measurement of noise holds along its own line. Beyond that the output may pass a power of ten, and have
@@ -68,6 +69,8 @@ class FormSearch:
         # Whether any start reached the limit state, and the least distance of a point that gave no number.
         self.met, self.nearest_fault = False, math.inf
         self._mass = 0.0
+        # Whether a solver's own gradient turned out wrong after the search had begun to follow it.
+        self.misled = False
 
     def from_origin(self) -> None:
         dimension = self.problem.dimension
@@ -137,9 +140,14 @@ class FormSearch:
 
     def _start_from(self, starts: Array, leaning: bool = False) -> float:
         """Search each mode from these points. Returns the new design points' share of the probability."""
-        before = self._mass
+        before, cells, unconfirmed = self._mass, len(self.cells), len(self.unconfirmed)
         owners, known = np.repeat(self.modes, len(starts)), self._points(None)
         starts = np.tile(starts, (len(self.modes), 1))
+        # A gradient that is wrong only in some region would hide that region's design point. A start at the
+        # origin or on an axis is no place to check it, as kinks lie there.
+        generic = starts.all(axis=1) & (np.linalg.norm(starts, axis=1) > _NEAR / 2)
+        if not self._gradient_holds(starts[generic], owners[generic]):
+            return 0.0
         # One mode's design point is no reason to stop another's search.
         found = self._descend(
             starts, owners, known if len(self.modes) == 1 and not leaning else None, leaning
@@ -151,7 +159,16 @@ class FormSearch:
                 if self._is_new(mode, point) and (cell := self._cell_near(mode, point)):
                     self.cells.append((mode, cell))
                     self._mass += half_spaces.probability(cell)
+        ends = [(mode, cell.point) for mode, cell in self.cells[cells:]] + self.unconfirmed[unconfirmed:]
+        if ends:
+            modes, points = map(np.array, zip(*ends))
+            self._gradient_holds(points, modes, beside=True)
         return 1 - before / self._mass if self._mass else 0.0
+
+    def _gradient_holds(self, points: Array, modes: Array, beside: bool = False) -> bool:
+        if self.problem.offers_gradient() and not self.problem.gradient_holds(points, modes, beside):
+            self.misled = True
+        return not self.misled
 
     def _descend(
         self, starts: Array, modes: Array, known: Array | None = None, leaning: bool = False
@@ -203,7 +220,9 @@ class FormSearch:
     def _precision_at(self, mode: int, point: Array) -> Precision:
         if self.problem.exact:
             return self.precision
-        return self.precision.under(self.noise.stencil(point, mode), point)
+        precision = OWN_GRADIENT if self.problem.offers_gradient() else self.precision
+        precision = precision.under(self.noise.stencil(point, mode), point)
+        return replace(precision, stencil=None) if self.problem.offers_gradient() else precision
 
     def _points(self, mode: int | None) -> Array:
         points = [cell.point for own, cell in self.cells if mode in (None, own)]

@@ -66,3 +66,5 @@ EXACT = Precision(search=1e-5, confirmation=1e-3, look=2e-3, normals_apart=0.15,
 BY_DIFFERENCES = Precision(
     search=2e-3, confirmation=3e-2, look=5e-2, normals_apart=0.3, crossing=0.05, polish=1e-4
 )
+# A solver's own gradient has no such bias, but its calls are as dear.
+OWN_GRADIENT = replace(BY_DIFFERENCES, look=EXACT.look, normals_apart=EXACT.normals_apart)

@@ -227,7 +227,7 @@ class ProposalFitter:
         if len(points) < 2 * tuning.MOST_GUIDES:
             last_resort = self._trained > tuning.GUIDES_FROM_CHAINS_AFTER * tuning.ROUND
             points = np.concatenate([state.chain, points]) if last_resort else points[:0]
-        most = tuning.EXACT_GUIDE_GRADIENTS if self.problem.has_gradient else tuning.MOST_GUIDES
+        most = tuning.EXACT_GUIDE_GRADIENTS if self.problem.offers_gradient() else tuning.MOST_GUIDES
         count = int(min(most, state.planned / 2 / self.descents.calls_each, len(points)))
         if count < tuning.FEWEST_GUIDE_GRADIENTS:
             return

@@ -62,7 +62,7 @@ class Families:
         def gradient(points: Array, rows: Array) -> tuple[Array, Array]:
             return space.gradient(points, chosen[rows], np.full(len(rows), mode))
 
-        slopes = gradient if self.problem.has_gradient else descent.by_differences(margin, space.dimension)
+        slopes = descent.slopes_from(self.problem, margin, gradient, space.dimension)
         found = descent.search(slopes, np.tile(start, (len(chosen), 1)))
         shifts = np.nan_to_num(found.points)[nearest]
         masses = np.where(found.reached[nearest], special.ndtr(-np.linalg.norm(shifts, axis=1)), 0.0)

@@ -64,7 +64,7 @@ class _AnyInstant(Problem):
         problem, self.space, self.shape = families.problem, families.space, families.shape
         self.meter, self.level, self.cost, self.levels = problem.meter, problem.level, problem.cost, [self]
         self.dimension, self.modes = self.space.dimension + len(self.shape), modes
-        self.has_gradient, self.cheap, self.exact = problem.has_gradient, problem.cheap, problem.exact
+        self.cheap, self.exact, self._problem = problem.cheap, problem.exact, problem
         self.batch, self.threads, self.calls_per_sample, self.timeline = problem.batch, 1, 1, None
 
     def split(self, u: Array) -> tuple[Array, Array]:
@@ -80,6 +80,9 @@ class _AnyInstant(Problem):
 
     def calibrate(self, rng: Generator) -> None:
         """The scales are those of the time-variant problem."""
+
+    def offers_gradient(self) -> bool:
+        return self._problem.offers_gradient()
 
     def gradient(self, u: Array, mode: Array | None = None) -> tuple[Array, Array]:
         margins, gradients = self.space.gradient(*self.split(u), mode)

@@ -103,6 +103,16 @@ class Store:
             self._database.execute("INSERT OR IGNORE INTO settings VALUES ('seed', ?)", (str(proposed),))
             return int(self._database.execute("SELECT value FROM settings WHERE name = 'seed'").fetchone()[0])
 
+    def note(self, name: str) -> str | None:
+        """What an earlier run learnt of a solver, apart from its values."""
+        with self._turn, schema.explained(self._path):
+            row = self._database.execute("SELECT value FROM settings WHERE name = ?", (name,)).fetchone()
+        return str(row[0]) if row else None
+
+    def keep_note(self, name: str, text: str) -> None:
+        with self._writing():
+            self._database.execute("INSERT OR REPLACE INTO settings VALUES (?, ?)", (name, text))
+
     def read(self, layout: Layout, inputs: dict[bytes, bytes]) -> dict[bytes, _Record]:
         """The calls that are known, of those whose inputs are given by key."""
         with self._turn, schema.explained(self._path):

@@ -72,6 +72,7 @@ class Session:
         self.latest: Estimate | None = None
         self._listener = LISTENER.get()
         self._forecast = Forecast(settings, self.meter.started)
+        self._is_timed, self._timed_answers, self._untimed_answers = True, 0, 0
         self.meter.on_tick = self._tell if self._listener else None
 
     def __enter__(self) -> Session:
@@ -165,6 +166,8 @@ class Session:
             workload = workload_of(method, problem, goal.cov, None if is_last else asked.cov)
 
         def estimates() -> Iterator[Estimate]:
+            with self._untimed():
+                problem.test_solvers()
             yield from method.run(problem, goal, self.stream())
 
         return Drive(problem, estimates(), Estimate(method.name), workload)
@@ -194,9 +197,23 @@ class Session:
         if self._listener:
             self._listener(max(self.meter.calls, self.runner.answered), self.latest, self.settings.cov)
 
+    @contextmanager
+    def _untimed(self) -> Iterator[None]:
+        """The tiny batches of a test say nothing of the pace at which a vectorised solver answers."""
+        self._is_timed = False
+        try:
+            yield
+        finally:
+            self._is_timed = True
+
     def _tell_forecast(self) -> None:
-        reused = self.runner.reused
-        if news := self._forecast.news(self.runner.answered - reused, reused, time.perf_counter()):
+        answered, reused = self.runner.answered, self.runner.reused
+        if not self._is_timed:
+            self._untimed_answers = answered - reused - self._timed_answers
+        self._timed_answers = answered - reused - self._untimed_answers
+        if news := self._forecast.news(
+            self._timed_answers, answered - self._timed_answers, time.perf_counter()
+        ):
             _LOG.warning(news)
 
     def _solved(self, count: int) -> None:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from rareflow.estimators.design_points import descent
+from rareflow.estimators.design_points.differences import Differences
 
 
 @pytest.mark.parametrize(
@@ -17,7 +18,7 @@ from rareflow.estimators.design_points import descent
     ids=["plane", "sharp curve", "corner", "exponential"],
 )
 def test_the_search_reaches_the_design_point(margin, expected):
-    slopes = descent.by_differences(lambda points, rows: margin(points), 2)
+    slopes = Differences(lambda points, rows: margin(points), 2)
     found = descent.search(slopes, np.random.default_rng(0).standard_normal((5, 2)))
     assert found.converged.all()
     assert np.abs(found.points - expected).max() < 0.15
@@ -30,18 +31,18 @@ def two_sided(points, rows):
 
 def test_a_start_that_heads_for_a_known_point_is_given_up():
     starts, known = np.array([[1.0, 1.0], [-4.0, 1.0]]), np.array([[2.0, 0.0]])
-    found = descent.search(descent.by_differences(two_sided, 2), starts, known=known)
+    found = descent.search(Differences(two_sided, 2), starts, known=known)
     assert found.reached.tolist() == [False, True]
     assert found.points[1] == pytest.approx([-5, 0])
 
 
 def test_a_step_onto_a_plateau_is_taken_back():
     """The first tangent plane lies at 4.5, where the margin has no slope."""
-    slopes = descent.by_differences(lambda u, rows: np.maximum(np.exp(1.7) - np.exp(u[:, 0]), -4), 1)
+    slopes = Differences(lambda u, rows: np.maximum(np.exp(1.7) - np.exp(u[:, 0]), -4), 1)
     assert descent.search(slopes, np.zeros((1, 1))).points[0] == pytest.approx([1.7], abs=0.05)
 
 
 def test_a_corner_keeps_its_planes():
-    slopes = descent.by_differences(lambda u, rows: np.maximum(2 - u[:, 0], 3 - u[:, 1]), 2)
+    slopes = Differences(lambda u, rows: np.maximum(2 - u[:, 0], 3 - u[:, 1]), 2)
     normals, offsets = descent.search(slopes, np.array([[0.3, 0.1]])).planes(0)
     assert sorted(np.column_stack([normals, offsets]).round(6).tolist()) == [[0, 1, 3], [1, 0, 2]]
