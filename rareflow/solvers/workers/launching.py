@@ -59,8 +59,8 @@ def capped_environment(workers: int) -> dict[str, str]:
 
 class Launcher:
     def __init__(self, workers: int) -> None:
-        # What a server imports before it forks, as every worker will need it.
-        self.modules = {"cloudpickle"}
+        # What a server imports before it forks, as every worker will need it. NumPy loads `ma` late.
+        self.modules = {"cloudpickle", "numpy.ma"}
         self._environment = capped_environment(workers)
         self._server: _Server | None = None
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import pickle
-import queue
 import sys
 import threading
 from concurrent.futures import Future
@@ -81,55 +80,61 @@ class Processes(WorkerPool):
             closing.callback(super().close)
             closing.callback(self._launcher.close)
             for process in self._started:
-                closing.callback(process.end)
+                closing.callback(process.line.end)
 
     def _retire(self, process: _Process) -> None:
         self._started.remove(process)
-        process.end()
+        process.line.end()
 
 
 class _Process:
-    """A worker, and the thread that talks to it."""
+    """A worker, and the thread that listens to it."""
 
     def __init__(self, line: Line) -> None:
         self.line = line
         self.has_worked = False
-        self._tasks: queue.SimpleQueue[tuple[tuple[Any, ...], Future[Any]] | None] = queue.SimpleQueue()
-        threading.Thread(target=self._attend, daemon=True).start()
+        self._awaited: Future[worker.Answer | None] | None = None
+        self._listener: threading.Thread | None = None
+        self._sending = threading.Lock()
 
     def submit(self, arguments: tuple[Any, ...]) -> Future[worker.Answer | None]:
         future: Future[worker.Answer | None] = Future()
         future.set_running_or_notify_cancel()
-        self._tasks.put((arguments, future))
+        with self._sending:
+            try:
+                if self._listener:
+                    serving.send(self.line.requests, arguments)
+                else:  # Sending to a worker that is still starting might block, and so delay the next one.
+                    self._listener = threading.Thread(target=self._listen, args=[arguments], daemon=True)
+                    self._listener.start()
+            except (OSError, ValueError):  # The line is broken, or closed: it died while idle.
+                future.set_exception(_Gone())
+            else:
+                self._awaited = future
         return future
 
-    def end(self) -> None:
-        self._tasks.put(None)
-        self.line.end()
-
-    def _attend(self) -> None:
-        with contextlib.suppress(OSError), self.line.answers, self.line.requests:
-            for arguments, future in iter(self._tasks.get, None):
-                try:
-                    future.set_result(self._exchange(arguments))
-                except BaseException as error:
-                    future.set_exception(error)
-
-    def _exchange(self, arguments: tuple[Any, ...]) -> worker.Answer | None:
+    def _listen(self, first: tuple[Any, ...]) -> None:
         try:
-            if not self.has_worked:
-                serving.send(self.line.requests, sys.argv)
-            serving.send(self.line.requests, arguments)
+            serving.send(self.line.requests, sys.argv)
             # What a fresh Python printed as it started comes first.
-            if not any(text.endswith(serving.TAKEN) for text in self.line.answers):
-                raise _Gone
-        except OSError:
-            raise _Gone from None
-        self.has_worked = True
-        try:
-            outcome = pickle.load(self.line.answers)
+            self.has_worked = any(text.endswith(serving.READY) for text in self.line.answers)
+            serving.send(self.line.requests, first)
+            while True:
+                self._settle(pickle.load(self.line.answers))
         except (OSError, EOFError, pickle.UnpicklingError):
-            raise _Died from None
+            ending: Exception = _Died() if self.has_worked else _Gone()
+        except Exception as error:
+            ending = error
+        with self._sending, contextlib.suppress(OSError), self.line.answers:
+            self.line.requests.close()
+        self._settle(ending)
+
+    def _settle(self, outcome: worker.Answer | BaseException | None) -> None:
+        with self._sending:
+            future, self._awaited = self._awaited, None
+        if future is None:
+            return
         if isinstance(outcome, BaseException):
-            raise outcome
-        return outcome
+            future.set_exception(outcome)
+        else:
+            future.set_result(outcome)

@@ -18,8 +18,8 @@ from typing import IO, Any, NoReturn
 from rareflow.solvers import system
 from rareflow.solvers.workers import worker
 
-# Said before each call, so that a worker that died while idle is not held against the next sample.
-TAKEN = b"rareflow: taken\n"
+# Said once, so that a worker that cannot start is not held against a sample.
+READY = b"rareflow: ready\n"
 # How soon the server notices a death that closed no socket, as a fork of the dead process holds a copy.
 _GLANCE_SECONDS = 0.25
 
@@ -90,11 +90,10 @@ def _work(parent: int, requests: IO[bytes], answers: IO[bytes]) -> NoReturn:
             os.dup2(2, 1)
         sys.stdout = sys.stderr
         sys.argv = pickle.load(requests)
+        answers.write(READY)
+        answers.flush()
         while True:
-            arguments = pickle.load(requests)
-            answers.write(TAKEN)
-            answers.flush()
-            send(answers, _outcome(arguments))
+            send(answers, _outcome(pickle.load(requests)))
     except (EOFError, ConnectionError, pickle.UnpicklingError):
         pass  # The run is gone.
     except BaseException:

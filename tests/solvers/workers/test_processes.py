@@ -41,6 +41,16 @@ def test_workers_are_forks_of_one_server_that_has_imported_little():
 
 
 @forks
+def test_a_fork_has_nothing_left_to_import_but_the_solver(tmp_path, monkeypatch, capfd):
+    """Whatever it has, each of 32 workers pays for."""
+    write(tmp_path / "same.py", "import os\nos.write(2, b'forked')\ndef f(x): return x")
+    monkeypatch.setenv("PYTHONPROFILEIMPORTTIME", "1")
+    evaluate(python("same.py", "f", directory=tmp_path), call([1.0]), workers=2)
+    before, after = capfd.readouterr().err.split("forked")
+    assert "numpy" in before and after == ""
+
+
+@forks
 def test_forks_draw_noise_of_their_own(tmp_path):
     """A field makes the server import the compiler, and with it NumPy's global generator."""
     log = tmp_path / "draws"
@@ -88,6 +98,15 @@ def test_a_script_needs_no_guard_and_its_solver_may_run_rareflow(tmp_path, eithe
     assert process.communicate() == ("hello 2.5\n", "from the solver\n")
 
 
+def has_threads(pid):
+    """A process is a zombie as soon as its first thread ends, but its files are open until the last does."""
+    psutil = pytest.importorskip("psutil")
+    try:
+        return not all_ended([pid]) or psutil.Process(int(pid)).num_threads() > 1
+    except psutil.NoSuchProcess:
+        return False
+
+
 def test_a_worker_that_died_while_idle_is_not_held_against_a_sample(tmp_path, either_way):
     marker = tmp_path / "died"
 
@@ -101,7 +120,7 @@ def test_a_worker_that_died_while_idle_is_not_held_against_a_sample(tmp_path, ei
         pids = ask(runner, os.getpid, 3)
         for pid in pids:
             os.kill(int(pid), signal.SIGKILL)
-        wait_until(lambda: all_ended(pids))
+        wait_until(lambda: not any(map(has_threads, pids)))
         assert column(runner.evaluate(function(dies_once, vectorized=False), call([1.0]))) == [1.0]
     assert marker.exists()
 
