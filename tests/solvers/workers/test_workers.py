@@ -7,7 +7,6 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
-from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -80,8 +79,9 @@ def check_workers_need_no_disk(runner, tmp_path, monkeypatch):
         command("./solve", template="deck", directory=home): 1,
         function(own.f): 4,
     }
+    jobs = {solver: solver.prepare() for solver in factors}
     for solver in factors:
-        monkeypatch.setattr(type(solver), "prepare", Mock(return_value=solver.prepare()))
+        monkeypatch.setattr(type(solver), "prepare", lambda self: jobs[self])
     shutil.rmtree(home)
     for solver, factor in factors.items():
         assert column(runner.evaluate(solver, call(x=XS))) == [factor * x for x in XS]
