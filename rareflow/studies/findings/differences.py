@@ -113,7 +113,9 @@ class Differences:
         quantity, step = self.quantity, abs(found.step)
         # A wide step would cost a solver's calls, or cross a step of P.
         free = quantity.kind == "param" and not (quantity.reaches_solver or quantity.reaches_step)
-        if found.effect <= self.lowest and (free or quantity.unsized):
+        # The few points on a minor limit state count too: a far wider step would flatten their slopes.
+        felt = (np.abs(found.slopes) * step / self.depth > self.lowest).any()
+        if found.effect <= self.lowest and (quantity.unsized or (free and not felt)):
             return step * math.sqrt(self.highest / self.lowest) * 3
         if self.is_drowned(found):
             return min(step * AIM_ABOVE_NOISE * self.noise / max(found.effect / 2, self.noise), self.widest)

@@ -12,6 +12,8 @@ from rareflow.errors import RareflowError
 from rareflow.problem import Array, Quantity, is_measured
 from rareflow.studies.findings.boundary import Boundary, Mean
 from rareflow.studies.findings.omissions import IN_STEPS, Unmeasurable
+from rareflow.studies.findings.steep_limits import STEEPER
+from rareflow.studies.findings.unseen import usual_elasticity
 
 # The margins that counting takes for each point, with the search for its step: of a formula, and of a solver.
 FORMULA_CALLS, SOLVER_CALLS = 3, 6
@@ -37,8 +39,10 @@ _MOST_IN_A_CELL = 0.4
 _SEARCHED_ONE_IN, _FEWEST_SEARCHED = 4, 24
 # A change is a surprise if it departs from the slope's by this share of a depth, and by so much noise.
 _SURPRISE, _NOISES = 0.25, 8
-# So many halvings leave next to nothing of a smooth surprise, and all of a jump.
-_HALVINGS = 6
+# So many halvings leave next to nothing of a smooth surprise, even a steep one, and all of a jump.
+_HALVINGS = 12
+# The count of a steep number is checked at this share of its step.
+_FINER = 0.25
 
 
 def _widest_step(quantity: Quantity) -> float:
@@ -124,6 +128,11 @@ def across_jumps(boundary: Boundary, quantity: Quantity) -> tuple[Array, Mean]:
     # error for its low value.
     counted = shares[values != 0]
     variance = max(mean.variance, float(counted @ counted) / step**2)
+    usual = usual_elasticity(boundary.probability) / quantity.scale
+    if not cell and (near @ shares).max() > STEEPER * usual * step:
+        # The step may reach from the tail of an input of tiny scatter into its bulk, and overstate the rate.
+        nearer = leavers.at(_FINER * step, np.flatnonzero(near.any(axis=0)))
+        variance = max(variance, (mean.value - shares @ (nearer[0] - nearer[1]) / (_FINER * step)) ** 2)
     # The grid places the jump up to a cell off, and over a cell the derivative changes as P does.
     return values, replace(mean, variance=variance + (mean.value**2 * cell) ** 2 / 3)
 

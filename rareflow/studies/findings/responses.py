@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from rareflow.studies.findings import jumps
 from rareflow.studies.findings.boundary import Boundary, Derivatives, Mean
 from rareflow.studies.findings.differences import AIM_ABOVE_NOISE, ARGUMENT_EFFECT, margin_slopes
 from rareflow.studies.findings.omissions import IN_STEPS, LOST_IN_NOISE, Unmeasurable, reason
+from rareflow.studies.findings.steep_limits import hidden_steepness
 from rareflow.studies.findings.unseen import resolution
 
 # Of a run's cost, what differences may add: with formulas, and with a solver.
@@ -40,8 +42,9 @@ def by_differences(
     run_calls: float,
     found: Derivatives,
     missing: dict[str, str],
+    passed_by: Mapping[str, float],
 ) -> None:
-    """`run_calls` is the run's cost, in calls of this level."""
+    """`run_calls` is the run's cost, in calls of this level. `passed_by` is what `along_lines` gives."""
     failures = estimate.failures
     assert failures is not None
     missing |= {quantity.name: quantity.obstacle for quantity in quantities if quantity.obstacle}
@@ -73,12 +76,20 @@ def by_differences(
         responses = _Responses(problem, replace(estimate, failures=failures.thinned(size)), group is paying)
         for quantity in group:
             try:
-                mean, method = responses.derivative(quantity)
+                mean, method = responses.derivative(quantity, passed_by.get(quantity.name, 0.0))
             except (RareflowError, Unmeasurable) as error:
                 missing[quantity.name] = reason(error)
                 continue
             if quantity.name not in found or mean.variance < found[quantity.name][0].variance:
                 found[quantity.name] = mean, method
+
+
+class _BySlopes(NamedTuple):
+    """Each point's part in the derivative, their mean, and the slopes of the margin that they come from."""
+
+    values: Array
+    mean: Mean
+    slopes: Array
 
 
 class _Responses:
@@ -116,16 +127,23 @@ class _Responses:
                 # Modes that are rounded in different steps. A number may still move only one of them.
                 pass
 
-    def derivative(self, quantity: Quantity) -> tuple[Mean, str]:
-        boundary = self.boundary
+    def derivative(self, quantity: Quantity, passed_by: float) -> tuple[Mean, str]:
+        """`passed_by` is the size of an effect that is known to lie where hardly a sample does."""
+        boundary, one_sample = self.boundary, resolution(self.estimate, quantity)
         by_slopes = self._by_slopes(quantity)
-        values, mean = by_slopes or self._by_counting(quantity)
-        between_steps = by_slopes is not None and boundary.on_atom.all()
-        if np.count_nonzero(values) < _FEWEST_FEELING and not between_steps:
-            # Hardly a sample feels it, which does not make it exactly 0. Allow for some that would.
-            unseen = _UNSEEN_POINTS * resolution(self.estimate, quantity)
-            mean = replace(mean, variance=mean.variance + unseen**2)
-        return mean, "boundary" if by_slopes else "difference"
+        values, mean = by_slopes[:2] if by_slopes else self._by_counting(quantity)
+        if by_slopes and boundary.on_atom.all():
+            # Between two steps of P.
+            return mean, "boundary"
+        unfelt = np.count_nonzero(values) < _FEWEST_FEELING
+        # That hardly a sample feels it does not make it exactly 0. Allow for some that would.
+        steepness = float(unfelt)
+        # A solver's calls are spent on the search only where there is cause.
+        suspect = unfelt or self.problem.modes > 1 or not quantity.reaches_solver
+        if by_slopes and suspect and passed_by < one_sample:
+            steepness = max(steepness, hidden_steepness(boundary, quantity, by_slopes.slopes))
+        variance = mean.variance + passed_by**2 + (_UNSEEN_POINTS * steepness * one_sample) ** 2
+        return replace(mean, variance=variance), "boundary" if by_slopes else "difference"
 
     def _by_counting(self, quantity: Quantity) -> tuple[Array, Mean]:
         try:
@@ -135,8 +153,8 @@ class _Responses:
                 raise Unmeasurable(LOST_IN_NOISE) from None
             raise
 
-    def _by_slopes(self, quantity: Quantity) -> tuple[Array, Mean] | None:
-        """Each point's part in the derivative, and their mean. None if slopes would miss a part of it."""
+    def _by_slopes(self, quantity: Quantity) -> _BySlopes | None:
+        """None if slopes would miss a part of the derivative."""
         boundary, inside = self.boundary, quantity.reaches_solver
         on_grid = bool(quantity.grid_cell) and self.problem.outline.smooth
         if (quantity.reaches_jump and not on_grid) or self.unsound or (self.stepped and inside):
@@ -165,4 +183,5 @@ class _Responses:
                 return None
             raise
         mean = boundary.mean(values, self.control)
-        return values, replace(mean, variance=mean.variance + doubt + (missed * mean.value) ** 2)
+        variance = mean.variance + doubt + (missed * mean.value) ** 2
+        return _BySlopes(values, replace(mean, variance=variance), slopes)

@@ -126,11 +126,12 @@ def _of_factor(
     found = (
         {} if estimate.design else _by_score(problem, estimate, [q for q in wanted if not q.moves_boundary])
     )
+    passed_by: dict[str, float] = {}
     if session.settings.method == DEFAULT.name and problem.exact and not estimate.design:
         # Those that have no score come first.
         smooth = sorted((q for q in wanted if not q.reaches_jump), key=lambda q: q.name in found)
         with session.stoppable():
-            lines = along_lines(problem, estimate, smooth[:_MOST_DIFFERENCES], cost / problem.cost)
+            lines = along_lines(problem, estimate, smooth[:_MOST_DIFFERENCES], cost / problem.cost, passed_by)
             disputed += _adopt(lines, found)
     differenced = [quantity for quantity in wanted if quantity.name not in found]
     if problem.cheap and not problem.timeline and estimate.telescope is None:
@@ -144,7 +145,7 @@ def _of_factor(
         if estimate.design:
             at_design_points(problem, estimate.design, differenced, found, missing)
         elif differenced:
-            by_differences(problem, estimate, differenced, cost / problem.cost, found, missing)
+            by_differences(problem, estimate, differenced, cost / problem.cost, found, missing, passed_by)
     for quantity in differenced:
         mean, method = found.get(quantity.name, (Mean(0.0), None))
         if method in ("boundary", "difference"):

@@ -17,14 +17,16 @@ _FEWEST_CARRYING = 8
 _UNRESOLVED, _MISSED_SAMPLES = 3, 3
 
 
-def resolution(estimate: Estimate, quantity: Quantity) -> float:
-    """What one more failing sample could add to the derivative of ln P, if this number ruled its mode.
+def usual_elasticity(probability: float) -> float:
+    """A mode has an elasticity of about β² to its own numbers, unless its inputs have tiny scatter."""
+    return 1 - 2 * math.log(probability)
 
-    A mode has an elasticity of about β² to its own numbers.
-    """
+
+def resolution(estimate: Estimate, quantity: Quantity) -> float:
+    """What one more failing sample could add to the derivative of ln P, if this number ruled its mode."""
     assert estimate.failures is not None and estimate.probability is not None
     shares = estimate.failures.shares
-    return float(shares @ shares) * (1 - 2 * math.log(estimate.probability)) / quantity.scale
+    return float(shares @ shares) * usual_elasticity(estimate.probability) / quantity.scale
 
 
 def unseen_variance(

@@ -26,11 +26,17 @@ _FEWEST_MOVED = 3
 
 
 def along_lines(
-    problem: ReviewProblem, estimate: Estimate, quantities: Sequence[Quantity], run_calls: float
+    problem: ReviewProblem,
+    estimate: Estimate,
+    quantities: Sequence[Quantity],
+    run_calls: float,
+    passed_by: dict[str, float],
 ) -> dict[str, Mean]:
     """The derivative of ln P by those of the numbers that lines can measure, which may be none.
 
     `run_calls` is the run's cost, in calls of this level. No number may move a jump of the margin.
+    `passed_by` receives the size of each number's effect where hardly a sample lies, which belongs in the
+    error bar of any method that goes by the failing samples.
     """
     failures = estimate.failures
     assert failures is not None
@@ -48,13 +54,16 @@ def along_lines(
     for quantity in quantities:
         try:
             values = ends.response(quantity)
-            passed_by = sides.effect(quantity)
+            aside = sides.effect(quantity)
         except RareflowError:
             # Differences meet the same obstacle, and name it.
             continue
-        if np.count_nonzero(values) >= _FEWEST_MOVED and np.isfinite(values.sum() + passed_by):
+        if not np.isfinite(values.sum() + aside):
+            continue
+        passed_by[quantity.name] = aside
+        if np.count_nonzero(values) >= _FEWEST_MOVED:
             mean = means.of(values, resolution(estimate, quantity))
-            found[quantity.name] = replace(mean, variance=mean.variance + passed_by**2)
+            found[quantity.name] = replace(mean, variance=mean.variance + aside**2)
     return found
 
 
