@@ -54,3 +54,31 @@ def test_a_threshold_far_beyond_its_input_keeps_a_small_error_bar():
     text = INPUTS.replace("9.95", "5") + "failure when A > 4 and B < d"
     (entry,) = entries(text, "d", [0], "importance")
     assert entry.elasticity == 0 and entry.elasticity_error < 1
+
+
+def two_modes(beta, spread=0.02):
+    """A model whose minor mode has this reliability index, and its exact elasticity to k."""
+    limit = 10 + spread * beta
+    text = f"param k = 1\nA ~ Normal(10, 2)\nB ~ Normal(10, {spread})\n"
+    text += f"failure a when A > 17.4 * k\nfailure b when B > {limit} * k"
+    slope = 17.4 / 2 * norm.pdf(3.7) * norm.cdf(beta) + limit / spread * norm.pdf(beta) * norm.cdf(3.7)
+    return text, -slope / (1 - norm.cdf(3.7) * norm.cdf(beta))
+
+
+def test_a_steep_mode_with_few_samples_is_in_the_error_bar():
+    """The run of seed 41 has too few samples in it."""
+    text, exact = two_modes(5)
+    found = deviations(entries(text, "k", range(30, 60)), exact)
+    # A true 95% interval falls below 23 of 30 about once in 10,000 tries.
+    assert found.max() <= ERRORS and (found < 1.96).sum() >= 23
+
+
+def test_a_steep_mode_with_no_sample_is_in_the_error_bar():
+    text, exact = two_modes(6, spread=0.0001)
+    assert deviations(entries(text, "k", range(8)), exact).max() <= ERRORS
+
+
+def test_a_steep_mode_that_is_far_off_costs_no_precision():
+    text, exact = two_modes(9)
+    (entry,) = entries(text, "k", [0])
+    assert deviations([entry], exact) <= ERRORS and entry.elasticity_error < 0.02 * abs(exact)

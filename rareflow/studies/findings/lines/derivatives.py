@@ -13,6 +13,7 @@ from rareflow.studies.findings.boundary import Mean
 from rareflow.studies.findings.lines.ends import Ends, Sides
 from rareflow.studies.findings.lines.layout import Lines, Unsuited
 from rareflow.studies.findings.lines.means import Means
+from rareflow.studies.findings.lines.missed_modes import MissedModes
 from rareflow.studies.findings.unseen import resolution
 
 # Of a run's cost, what lines are planned to add; and the most, where levels or time make each one dear.
@@ -50,11 +51,11 @@ def along_lines(
         means = Means(failures, lines, ends.controls())
     except Unsuited:
         return {}
-    found = {}
+    found, missed = {}, MissedModes(problem, estimate)
     for quantity in quantities:
         try:
             values = ends.response(quantity)
-            aside = sides.effect(quantity)
+            aside = sides.effect(quantity) + missed.effect(quantity)
         except RareflowError:
             # Differences meet the same obstacle, and name it.
             continue

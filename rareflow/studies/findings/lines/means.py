@@ -13,6 +13,8 @@ from rareflow.studies.findings.unseen import unseen_variance
 _WORTHWHILE = 0.7
 # A control variate so many standard errors from 0 shows that the lines miss part of the limit state.
 _MISSED = 5.0
+# A region with fewer samples may well have too small a share, which their own scatter does not show.
+_FEWEST_SAMPLES = 10
 
 
 class Means:
@@ -23,6 +25,8 @@ class Means:
         self.groups = np.unique(failures.groups, return_inverse=True)[1]
         self.region_shares = np.bincount(lines.region_of, self.shares)
         self.region_of_line = lines.region_of[lines.rows]
+        counts = np.bincount(lines.region_of)
+        self.thin_regions = np.flatnonzero((counts > 0) & (counts < _FEWEST_SAMPLES))
         self.weights = self.region_shares[self.region_of_line] * lines.weights
         self.control_means = self.weights @ controls
         self.control_errors = np.column_stack([self._errors(control) for control in controls.T])
@@ -31,10 +35,13 @@ class Means:
         self.fit = np.linalg.pinv(self.control_errors)
         self.leverages = np.einsum("gk,kg->g", self.control_errors, self.fit)
 
+    def _by_region(self, values: Array) -> Array:
+        return np.bincount(self.region_of_line, self.lines.weights * values)
+
     def _errors(self, values: Array) -> Array:
         """What each independent group of samples adds to the error of the mean."""
         lines = self.lines
-        by_region = np.bincount(self.region_of_line, lines.weights * values)
+        by_region = self._by_region(values)
         errors = self.shares * (by_region[lines.region_of] - self.weights @ values)
         # A line pulls its region's mean towards itself, which hides that share of its error.
         unhidden = 1 / np.sqrt(np.maximum(1 - lines.weights, 1e-12))
@@ -51,4 +58,6 @@ class Means:
         covariance = float(errors @ np.bincount(self.groups, self.shares))
         thinning = max(1.0, float(self.weights[values != 0].max() / (self.shares @ self.shares)))
         unseen = unseen_variance(self.weights, values, errors, one_sample, thinning)
-        return Mean(value, float(errors @ errors) + unseen, covariance)
+        # A thin region's own samples may be far lighter than the one more that it could have had.
+        one_more = (self.shares @ self.shares) * (self._by_region(values)[self.thin_regions] - value)
+        return Mean(value, float(errors @ errors) + max(unseen, float(one_more @ one_more)), covariance)
