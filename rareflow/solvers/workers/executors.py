@@ -7,16 +7,16 @@ import threading
 from concurrent.futures import Future
 from typing import Any
 
-from rareflow.solvers.workers import cluster, worker
+from rareflow.solvers.workers import worker
 from rareflow.solvers.workers.pools import ASSUMED_WORKERS, MOST_IN_FLIGHT, WorkerPool
 from rareflow.solvers.workers.processes import Processes
 
 
 def start_pool(workers: int | None, executor: Any, scheduler: str | None, processes: bool) -> WorkerPool:
-    if scheduler is not None:
-        return cluster.Cluster(cluster.connect(scheduler), workers, lent=False)
-    if _is_dask(executor, "Client"):
-        return cluster.Cluster(executor, workers, lent=True)
+    if scheduler is not None or _is_dask(executor, "Client"):
+        from rareflow.solvers.workers.cluster import Cluster, connect  # Late, for asyncio and ssl.
+
+        return Cluster(executor if scheduler is None else connect(scheduler), workers, lent=scheduler is None)
     if executor is not None:
         return _Lent(executor, workers)
     return Processes(workers or 1) if processes else _Threads(workers or 1)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import pickle
 import queue
 import threading
 import uuid
@@ -17,7 +18,7 @@ import cloudpickle
 
 from rareflow.errors import RareflowError, RunError
 from rareflow.problem import Array
-from rareflow.solvers.calls import Call
+from rareflow.solvers.calls import Call, FieldArgument
 from rareflow.solvers.solver import FailedCall, Job, Reply
 from rareflow.solvers.workers import turns, worker
 
@@ -182,7 +183,7 @@ class WorkerPool(ABC):
 
     def _launch(self, packed_job: PackedJob, call: Call, task: _Task, landed: queue.SimpleQueue[int]) -> None:
         ticket = next(self._tickets)
-        payload = packed_job.contents(task.with_job), cloudpickle.dumps(call.take(task.rows))
+        payload = packed_job.contents(task.with_job), _pack(call.take(task.rows))
         try:
             future = self.submit(packed_job.token, *payload, turns.here(), ticket)
         except Exception as error:
@@ -198,6 +199,12 @@ class WorkerPool(ABC):
             future.add_done_callback(lambda _: landed.put(ticket))
         else:
             threading.Thread(target=wait, daemon=True).start()
+
+
+def _pack(call: Call) -> bytes:
+    """Only a field holds code. For mere numbers, cloudpickle would be most of our work on a task."""
+    has_code = any(isinstance(part, FieldArgument) for part in (*call.positional, *call.keywords.values()))
+    return cloudpickle.dumps(call) if has_code else pickle.dumps(call, pickle.HIGHEST_PROTOCOL)
 
 
 def _pool_error(error: Exception) -> RunError:
