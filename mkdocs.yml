@@ -74,6 +74,7 @@ nav:
       - Python: python.md
       - Command line: cli.md
       - Workers and clusters: workers.md
+      - The store: store.md
       - Results: results.md
       - Plots and reports: reports.md
   - Reference:

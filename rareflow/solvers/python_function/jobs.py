@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import importlib
 import inspect
 import os
@@ -60,6 +61,13 @@ class _PythonJob(Job):
     @abstractmethod
     def load(self) -> Callable[..., Any]: ...
 
+    def positional_names(self) -> tuple[str, ...]:
+        try:
+            parameters = inspect.signature(self.load()).parameters.values()
+        except (TypeError, ValueError):
+            return ()  # Compiled functions may have no signature.
+        return tuple(each.name for each in parameters if each.kind <= each.POSITIONAL_OR_KEYWORD)
+
     def run(self, call: Call) -> Reply:
         target = self.load()
         if self._vectorized:
@@ -71,6 +79,10 @@ class _PythonJob(Job):
         except ImportError as error:
             raise _import_error(self._description, error) from error
         except (Exception, SystemExit) as error:
+            if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+                # That says nothing of the sample, so it must not count as a failed call.
+                message = f"{self._description} raised {_summary(error)}"
+                raise RunError("solver-files", message, "free some space") from error
             if isinstance(error, TypeError):
                 check_signature(target, self._description, len(positional), list(keywords))
             details = _frames(error)

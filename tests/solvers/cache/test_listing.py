@@ -48,6 +48,7 @@ def test_each_call_is_listed_under_its_solver(tmp_path, capsys):
         *("value", "2", "0.30000000000000004", "1.0", "2.0", "2", ""),
         *(repr((0.1 + 0.2) / 3), "2.3"),
     ]
+    assert list(one)[4:] == ["load", "widths[0]", "widths[1]", "level", "x", "output[0]", "output[1]"]
     assert (two["solver"], two["level"], two["output[0]"]) == ("1", "2", "-1.5")
     assert (three["solver"], three["x"], three["output[0]"], three["output[1]"]) == ("2", *["1e-300"] * 2, "")
     assert "stress" in one["description"] and "first" in three["description"]
