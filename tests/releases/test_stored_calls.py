@@ -11,6 +11,7 @@ import pytest
 from releases.v0_1_0 import solver_runs
 
 import rareflow as rf
+from rareflow.compiler.evaluation import evaluator
 
 SAMPLES = Path(__file__).parent / "v0_1_0" / "samples"
 RELEASED = json.loads((SAMPLES / "expected.json").read_text())["store"]
@@ -29,6 +30,8 @@ def store(tmp_path, monkeypatch):
         raise OSError("the test allows no connection")
 
     monkeypatch.delenv("MAY_SOLVE", raising=False)
+    # The release made no batch test, so its store cannot answer that.
+    monkeypatch.setattr(evaluator, "rehearse", lambda compiled, runtime: None)
     monkeypatch.setattr(socket, "getaddrinfo", refuse)
     # A program that fails leaves its scratch folder behind.
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
@@ -41,6 +44,15 @@ def test_a_rerun_makes_no_call(name, store, tmp_path):
     result = solver_runs.run(name, tmp_path, store, seed=None)
     assert {"probability": result.probability, "calls": result.calls} == RELEASED[name]
     assert result.failed_calls is None
+
+
+@SAME_BYTECODE
+def test_only_the_batch_test_of_a_vectorised_solver_is_new(tmp_path, monkeypatch):
+    monkeypatch.setenv("MAY_SOLVE", "1")
+    store, released = shutil.copy(SAMPLES / "calls.store", tmp_path), RELEASED["python file"]
+    result = solver_runs.run("python file", tmp_path, store, max_calls=released["calls"] + 12)
+    assert result.probability == released["probability"]
+    assert f"{released['calls']} of the solver's answers came from the store." in result.checks
 
 
 @pytest.mark.parametrize("name", RELEASED)
