@@ -19,6 +19,13 @@ RULES = [
     Rule("rebalance-families", ("beam", "tube"), {f"{_FAMILIES}.Families._rebalance": lambda *_: None}),
     Rule("rate-of-failures", ("tube", "corroding_pipe"), {f"{_FAMILIES}.BY_RATE": 0.0}),
     Rule("first-after-survival", ("corroding_pipe",), {f"{_FAMILIES}.FIRST_AFTER_SURVIVAL": 1.0}),
+    Rule("even-after-survival", ("corroding_pipe",), {f"{_FAMILIES}.EVEN_AFTER_SURVIVAL": 0.0}),
+    Rule(
+        "submerged-modes",
+        ("corroding_pipe",),
+        {"time_variant.search.SUBMERGED": 0.0, "time_variant.search.FRUITLESS_SITES": 0},
+    ),
+    Rule("descend-from-sites", ("tube",), {"time_variant.search.FRUITLESS_SITES": 0}),
     Rule("audit-paths", ("beam", "tube"), {f"{_SCAN}.AUDIT": 1e-12}),
     Rule("cautious-dips", ("beam", "tube"), {f"{_SCAN}.DIP_CAUTION": 0.0}),
     Rule("no-scan-of-pulses", ("load_combination",), {f"{_SCAN}.ERRATIC_STRIDE": 0}),

@@ -23,6 +23,10 @@ from rareflow.problem import Estimate, Goal, Problem
 _NOTHING_FOUND = "Neither following the margin nor samples widened up to twelve times found a failure."
 _CHECKED = "Widened samples, which the fit had not seen, showed no missed region that matters."
 _ELUSIVE = "Fresh failing points kept turning up outside the sampling density."
+_AFTER_SURVIVAL = (
+    "Whole paths were sampled, and few of those that check for missed regions survive until the window. "
+    "So a way to fail may have been missed: compare the rise of the curve in a run for the whole life."
+)
 _UNEVEN = "The weights of the draws stayed too uneven for a trustworthy error bar."
 # The samples that learning takes behind a solver of many inputs, and the inputs at which it takes half that.
 # Anything from 5,000 to 7,500 suits the generated problems with P near 1e-4, which are made to be hard.
@@ -81,7 +85,8 @@ def _crude_is_better(pilot: Tally, state: ProposalState, passed: bool) -> bool:
 
 def _sample(learning: Learning, rng: Generator, may_give_up: bool, passed: bool) -> Iterator[Estimate]:
     """Fresh draws to the target. If they show the density to be worse than its fit said, learn again."""
-    state = learning.state
+    state, timeline = learning.state, learning.problem.timeline
+    warnings = (_AFTER_SURVIVAL,) if timeline and timeline.follows_survival else ()
     for restarts_left in range(tuning.RESTARTS, -1, -1):
         doubts = () if passed else (_ELUSIVE,)
         dearer = tuning.DEARER_THAN_SPLITTING * splitting.work(state.probability) < state.work < math.inf
@@ -99,7 +104,7 @@ def _sample(learning: Learning, rng: Generator, may_give_up: bool, passed: bool)
             _far_over_plan(target) if restarts_left else _dearer_than_splitting(target, state.probability)
         )
         for estimate in with_outlooks(sampler.run(target, gives_up), learning.problem.meter, target.cov):
-            yield replace(estimate, doubts=doubts, checks=checks, warm_start=warm_start)
+            yield replace(estimate, doubts=doubts, warnings=warnings, checks=checks, warm_start=warm_start)
             if estimate.finished:
                 return
         if restarts_left:

@@ -14,6 +14,7 @@ from scipy import special
 
 from rareflow.estimators.common.numerics import TINY
 from rareflow.estimators.design_points import descent
+from rareflow.estimators.importance import tuning
 from rareflow.estimators.importance.density.mixture import log_sum
 from rareflow.estimators.importance.density.priors import clusters
 from rareflow.problem import WHOLE, Array, InstantSpace, Problem
@@ -37,13 +38,17 @@ _CLUSTERS, _BLOCKS, _EVERY_BLOCK = 8, 8, 1 / 4
 BY_RATE, BY_INSTANT = 0.85, 0.15
 # After a time that paths must survive, failure at the first instant is seldom new. Windows of time.
 FIRST_AFTER_SURVIVAL = 0.02
+# Nor can a family's probability tell how many of its failures are first ones, which for a static one may be
+# none. So after survival, this share of the draws is split evenly among the families.
+EVEN_AFTER_SURVIVAL = 0.3
 # The fewest and the most plain paths, and the most numbers, that show how fast the processes move.
 _MOVEMENT_PATHS, _MOVEMENT_NUMBERS = (8, 128), 2**22
 
 
 class Families:
-    def __init__(self, problem: Problem, space: InstantSpace, *shape: int) -> None:
-        """`shape` has the instants along each axis."""
+    def __init__(self, problem: Problem, space: InstantSpace, *shape: int, mode: int = WHOLE) -> None:
+        """`shape` has the instants along each axis. With a `mode`, they are those of that mode alone."""
+        self.mode = mode
         self.problem, self.space, self.shape, self.instants = problem, space, shape, math.prod(shape)
         # Of shape (families, instants, small dimension), and the probability of failure at each.
         self.shifts, self.masses = np.empty((0, self.instants, space.dimension)), np.empty((0, self.instants))
@@ -66,9 +71,23 @@ class Families:
         found = descent.search(slopes, np.tile(start, (len(chosen), 1)))
         shifts = np.nan_to_num(found.points)[nearest]
         masses = np.where(found.reached[nearest], special.ndtr(-np.linalg.norm(shifts, axis=1)), 0.0)
+        return self._add_new(shifts, masses)
+
+    def _add_new(self, shifts: Array, masses: Array) -> bool:
         close = ((shifts - self.shifts) ** 2).sum(axis=2) < _SAME_SHIFT**2
         masses[close.any(axis=0, where=self.masses > 0)] = 0.0
         return self._add(shifts, masses)
+
+    def is_near(self, point: Array, instant: int) -> bool:
+        """Whether some family has this design point already."""
+        distances = np.linalg.norm(self.shifts[:, instant] - point, axis=1)
+        return bool((distances < tuning.APART).any(where=self.masses[:, instant] > 0))
+
+    def adopt(self, others: Families, probability: float) -> None:
+        """Take over the families of one mode, which has this mean probability at an instant."""
+        scale = probability * self.instants / others.masses.sum() if probability else 1.0
+        for shifts, masses in zip(others.shifts, others.masses):
+            self._add_new(shifts, masses * scale)
 
     def _add(self, shifts: Array, masses: Array) -> bool:
         if not masses.sum() > _LEAST_SHARE * self.masses.sum():
@@ -99,7 +118,7 @@ class Families:
             rows = rows[max(clusters(points[rows], _CLUSTERS), key=lambda group: weights[rows[group]].sum())]
             centre = np.average(points[rows], axis=0, weights=weights[rows] + TINY)
             # By turns, as a descent may lead away from the points that it starts among.
-            descended = not descended and self.descend(centre)
+            descended = not descended and self.descend(centre, self.mode)
             if not (descended or self._add_at(centre, instants[rows], weights[rows], probability)):
                 return False
         return False
@@ -130,7 +149,11 @@ class Families:
             rates = rates * np.insert(self._movement(latents, axis), 0, first, axis)
         rates = rates.reshape(self.masses.shape)
         shares = BY_RATE * rates / max(rates.sum(), TINY) + BY_INSTANT * self.masses / self.masses.sum()
-        return shares / shares.sum()
+        shares = shares / shares.sum()
+        if follows_survival and len(self) > 1:
+            even = shares / shares.sum(axis=1, keepdims=True) / len(self)
+            return (1 - EVEN_AFTER_SURVIVAL) * shares + EVEN_AFTER_SURVIVAL * even
+        return shares
 
     def _movement(self, latents: Array, axis: int) -> Array:
         """How far the design point moves in each step, up to 1: in the small space, and with processes."""

@@ -7,23 +7,18 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.random import Generator
-from scipy import special
 
-from rareflow.estimators import monte_carlo
 from rareflow.estimators.common.numerics import NUMBERS_AT_ONCE
 from rareflow.estimators.common.outlook import with_outlooks
 from rareflow.estimators.common.tally import Tally, affordable
-from rareflow.estimators.importance import tuning
-from rareflow.estimators.importance.density.state import CarriedDensity
-from rareflow.estimators.importance.learning import Learning, quietly, resumed
 from rareflow.estimators.importance.sampling import NAME, AuditedSampler, Failing, Source, Target
 from rareflow.estimators.splitting import splitting
-from rareflow.estimators.time_variant.families import MOST_FAMILIES, Families
+from rareflow.estimators.time_variant.families import Families
 from rareflow.estimators.time_variant.paths import PathDensity, Paths
 from rareflow.estimators.time_variant.scanning import Scanner
+from rareflow.estimators.time_variant.search import FamilySearch
 from rareflow.estimators.time_variant.survival import SurvivalScreen
 from rareflow.problem import (
-    WHOLE,
     Array,
     Estimate,
     Goal,
@@ -36,10 +31,6 @@ from rareflow.problem import (
 
 # So many plain paths, at so many instants, set the scales of the comparisons.
 _SCALING_PATHS, _SCALING_INSTANTS = 64, 5
-# Descents start this far from the origin in each coordinate, as it has no slope in a symmetric problem.
-_START_OFFSET = 0.02
-# The families may leave unseen one part in so many of the target error. Modes that only a search finds.
-UNCOVERED_ONE_IN = 3
 # So many paths, evaluated in full, teach the scan; but no more than so many batches.
 _SCAN_PILOT, _PILOT_BATCHES = 48, 4
 # However long its paths, a batch has so many.
@@ -55,43 +46,6 @@ _LIKELIEST_INSTANT, _FEWEST_BEFORE_GIVING_UP = 0.1, 2000
 _PATIENCE_AFTER_SURVIVAL = 50
 _NOTHING_FOUND = "No search found a failure at any instant."
 _CHECKED = "Failing points from an independent search at random {} showed no missed region that matters."
-
-
-class _AnyInstant(Problem):
-    """Failure at one random instant, which the last coordinates pick: a static problem in few dimensions."""
-
-    def __init__(self, families: Families, modes: int) -> None:
-        problem, self.space, self.shape = families.problem, families.space, families.shape
-        self.meter, self.level, self.cost, self.levels = problem.meter, problem.level, problem.cost, [self]
-        self.dimension, self.modes = self.space.dimension + len(self.shape), modes
-        self.cheap, self.exact, self._problem = problem.cheap, problem.exact, problem
-        self.batch, self.threads, self.calls_per_sample, self.timeline = problem.batch, 1, 1, None
-
-    def split(self, u: Array) -> tuple[Array, Array]:
-        points, places = np.split(u, [self.space.dimension], axis=1)
-        indices = (special.ndtr(places) * self.shape).astype(int)
-        return points, np.asarray(np.ravel_multi_index(tuple(indices.T), self.shape, mode="clip"))
-
-    def margin(self, u: Array, mode: Array | None = None) -> Array:
-        return self.space.margin(*self.split(u), mode)
-
-    def pilot(self, u: Array) -> Array:
-        return self.margin(u)
-
-    def calibrate(self, rng: Generator) -> None:
-        """The scales are those of the time-variant problem."""
-
-    def offers_gradient(self) -> bool:
-        return self._problem.offers_gradient()
-
-    def gradient(self, u: Array, mode: Array | None = None) -> tuple[Array, Array]:
-        margins, gradients = self.space.gradient(*self.split(u), mode)
-        return margins, np.pad(gradients, ((0, 0), (0, len(self.shape))))
-
-    def crude(self, rng: Generator, count: int) -> tuple[Array, Array]:
-        u = rng.standard_normal((count, self.dimension))
-        margins = self.margin(u)
-        return u[margins <= 0], margins[margins <= 0]
 
 
 def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
@@ -111,36 +65,17 @@ def over_instants(
     families: Families, modes: int, make_source: Callable[[], FamilySource], goal: Goal, rng: Generator
 ) -> Iterator[Estimate]:
     """Fill these empty families, check them, and only then make the source that draws from them."""
-    # The families are checked against a static density, which is learnt and checked as any other.
-    any_instant, cov = _AnyInstant(families, modes), max(goal.cov, tuning.PRECISE_COV)
-    learning, climbed = quietly(resumed(any_instant, goal, cov, rng)), None
-    if learning is None:
-        learning = Learning(any_instant, cov, rng)
-        climbed = quietly(learning.explore(splitting.start(any_instant, monte_carlo.FIRST_WAVE, rng)))
-    state = learning.state
-    for mode in range(modes) if 1 < modes <= MOST_FAMILIES // 2 else [WHOLE]:
-        families.descend(_START_OFFSET * rng.standard_normal(families.space.dimension), mode)
-    if climbed and not len(state) and not len(families):
-        bound = min(1.0, families.instants * splitting.run_of(climbed).bound)
+    search = FamilySearch(families, modes, goal, rng)
+    if (bound := search.bound()) is not None:
         yield Estimate(NAME, interval=(0.0, bound), finished=True, checks=(_NOTHING_FOUND,))
         return
-    if len(state):
-        if climbed is None:
-            # A density that was carried over has no draws yet.
-            learning.fitter.round(2 * tuning.ROUND)
-        elif not quietly(learning.settle(climbed.reached)):
-            return
-        seen = state.failures()
-        if not (
-            len(seen)
-            and families.cover(*any_instant.split(seen.points), seen.weights, goal.cov / UNCOVERED_ONE_IN)
-        ):
-            return
-    target = Target(cov=goal.cov, checked_cov=goal.cov, failed_checks=learning.failed_checks)
+    if not search.complete():
+        return
+    target = Target(cov=goal.cov, checked_cov=goal.cov, failed_checks=search.failed_checks)
     for estimate in with_outlooks(
         _sample(make_source(), families, target, rng), families.problem.meter, target.cov
     ):
-        yield replace(estimate, warm_start=CarriedDensity(state.learnt) if len(state) else None)
+        yield replace(estimate, warm_start=search.warm_start())
 
 
 def _set_scales(problem: Problem, timeline: Timeline, rng: Generator) -> None:
