@@ -68,7 +68,9 @@ def sensitivities(
     missing = {name: reason for name, reason in missing.items() if name not in entries}
     for reason in dict.fromkeys(missing.values()):
         names = [name for name, why in missing.items() if why == reason]
-        warnings.append(f"There is no sensitivity to {_listed(names)}: {reason}.")
+        # A reason speaks of one number.
+        joint = ": in each case," if len(names) > 1 else ":"
+        warnings.append(f"There is no sensitivity to {_listed(names)}{joint} {reason}.")
     if disputed:
         warnings.append(
             f"Two estimates of the sensitivity to {_listed(list(dict.fromkeys(disputed)))} disagree, "

@@ -96,7 +96,8 @@ def test_where_every_sample_fails_no_sensitivity_is_claimed():
     result = rf.estimate(rf.parse("x ~ Normal(1, 1)\nparam c = -9\nfailure when x > c"), seed=1)
     assert not result.sensitivities
     assert any(
-        "There is no sensitivity to c, x.mean, x.std: every sample fails." in w for w in result.warnings
+        "There is no sensitivity to c, x.mean, x.std: in each case, every sample fails." in w
+        for w in result.warnings
     )
 
 
