@@ -12,10 +12,10 @@ from rareflow.estimators.choice import DEFAULT
 from rareflow.problem import Estimate, Quantity, ReviewProblem
 from rareflow.results import Sensitivities, Sensitivity
 from rareflow.studies.findings.boundary import Derivatives, Mean, mean_given_failure
-from rareflow.studies.findings.lines import along_lines
-from rareflow.studies.findings.responses import by_differences
-from rareflow.studies.findings.tangent_planes import at_design_points
-from rareflow.studies.findings.unseen import resolution, unseen_variance, widened_if_unresolved
+from rareflow.studies.findings.slopes.lines import along_lines
+from rareflow.studies.findings.slopes.responses import by_differences
+from rareflow.studies.findings.slopes.tangent_planes import at_design_points
+from rareflow.studies.findings.slopes.unseen import resolution, unseen_variance, widened_if_unresolved
 from rareflow.studies.run.conditional import RatioEstimate, RatioFactor
 from rareflow.studies.run.session import Session
 

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special
 
 from rareflow.problem import Array, Quantity, ReviewProblem, is_measured
-from rareflow.studies.findings.differences import margin_slopes
-from rareflow.studies.findings.lines.layout import ALIKE, STRIDE, Lines, Unsuited, unit
+from rareflow.studies.findings.slopes.differences import margin_slopes
+from rareflow.studies.findings.slopes.lines.layout import ALIKE, STRIDE, Lines, Unsuited, unit
 
 # An end is found once the next step would be within the tolerance, in standard deviations.
 _TOLERANCE, _MOST_STEPS = 1e-3, 40

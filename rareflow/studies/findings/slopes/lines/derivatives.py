@@ -10,11 +10,11 @@ import numpy as np
 from rareflow.errors import RareflowError
 from rareflow.problem import Estimate, Quantity, ReviewProblem
 from rareflow.studies.findings.boundary import Mean
-from rareflow.studies.findings.lines.ends import Ends, Sides
-from rareflow.studies.findings.lines.layout import Lines, Unsuited
-from rareflow.studies.findings.lines.means import Means
-from rareflow.studies.findings.lines.missed_modes import MissedModes
-from rareflow.studies.findings.unseen import resolution
+from rareflow.studies.findings.slopes.lines.ends import Ends, Sides
+from rareflow.studies.findings.slopes.lines.layout import Lines, Unsuited
+from rareflow.studies.findings.slopes.lines.means import Means
+from rareflow.studies.findings.slopes.lines.missed_modes import MissedModes
+from rareflow.studies.findings.slopes.unseen import resolution
 
 # Of a run's cost, what lines are planned to add; and the most, where levels or time make each one dear.
 _PLANNED_SHARE, _LARGEST_SHARE = 0.35, 2.0

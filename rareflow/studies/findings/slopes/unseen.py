@@ -43,8 +43,8 @@ def unseen_variance(
     variance += float(weights @ values / (2 * len(values))) ** 2
     terms = np.abs(weights * values)
     size, mean_square = terms.sum(), np.abs(weights) @ values**2
-    # 1 if few values carry the mean. It fades quickly with more, as their count is itself a matter of chance.
-    few = min(1.0, _FEWEST_CARRYING * float(terms @ terms) / size**2) ** 2
+    # 1 if few values carry the mean. Their count is a matter of chance, so it fades out up to twice as many.
+    few = float(np.clip(2 - size**2 / (terms @ terms) / _FEWEST_CARRYING, 0.0, 1.0))
     faint_and_uneven = size < one_sample and mean_square > 2 * size**2
     # Such a number may matter most where no sample lies, as one of the lighter part of a mixture does.
     return variance + (one_sample * max(few * thinning, float(faint_and_uneven))) ** 2

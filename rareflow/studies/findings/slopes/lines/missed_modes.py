@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from rareflow.problem import Array, Estimate, Quantity, ReviewProblem, is_measured
-from rareflow.studies.findings.differences import margin_slopes
+from rareflow.studies.findings.slopes.differences import margin_slopes
 
 # The search for design points takes up to so many steps, until one is within this many standard deviations.
 _MOST_STEPS, _TOLERANCE = 10, 0.02

@@ -11,7 +11,7 @@ import numpy as np
 from rareflow.errors import RareflowError
 from rareflow.problem import Array, Quantity, is_measured
 from rareflow.studies.findings.boundary import Boundary
-from rareflow.studies.findings.unseen import usual_elasticity
+from rareflow.studies.findings.slopes.unseen import usual_elasticity
 
 # So many samples take the step, either way. Their median does not heed one that leaves the model's domain.
 _PROBES = 5

@@ -9,6 +9,6 @@ That holds for any direction that crosses the limit state. A system needs one fo
 divided into regions, one behind each tangent plane, and a stretch also stops where its region does.
 """
 
-from rareflow.studies.findings.lines.derivatives import along_lines
+from rareflow.studies.findings.slopes.lines.derivatives import along_lines
 
 __all__ = ["along_lines"]

@@ -10,12 +10,12 @@ import numpy as np
 
 from rareflow.errors import ModelError, RareflowError
 from rareflow.problem import Array, Estimate, Quantity, ReviewProblem
-from rareflow.studies.findings import jumps
 from rareflow.studies.findings.boundary import Boundary, Derivatives, Mean
-from rareflow.studies.findings.differences import AIM_ABOVE_NOISE, ARGUMENT_EFFECT, margin_slopes
 from rareflow.studies.findings.omissions import IN_STEPS, LOST_IN_NOISE, Unmeasurable, reason
-from rareflow.studies.findings.steep_limits import hidden_steepness
-from rareflow.studies.findings.unseen import resolution
+from rareflow.studies.findings.slopes import jumps
+from rareflow.studies.findings.slopes.differences import AIM_ABOVE_NOISE, ARGUMENT_EFFECT, margin_slopes
+from rareflow.studies.findings.slopes.steep_limits import hidden_steepness
+from rareflow.studies.findings.slopes.unseen import resolution
 
 # Of a run's cost, what differences may add: with formulas, and with a solver.
 _FORMULA_SHARE, _SOLVER_SHARE = 0.5, 0.25

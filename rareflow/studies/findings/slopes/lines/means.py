@@ -6,8 +6,8 @@ import numpy as np
 
 from rareflow.problem import Array, Failures
 from rareflow.studies.findings.boundary import Mean
-from rareflow.studies.findings.lines.layout import Lines, Unsuited
-from rareflow.studies.findings.unseen import unseen_variance
+from rareflow.studies.findings.slopes.lines.layout import Lines, Unsuited
+from rareflow.studies.findings.slopes.unseen import unseen_variance
 
 # Control variates serve where they leave at most this share of the variance.
 _WORTHWHILE = 0.7

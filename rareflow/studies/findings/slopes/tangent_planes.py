@@ -12,8 +12,8 @@ from rareflow.errors import RareflowError
 from rareflow.estimators.common.noise import central_difference, noise_near
 from rareflow.problem import Array, Design, Quantity, ReviewProblem
 from rareflow.studies.findings.boundary import Derivatives, Mean
-from rareflow.studies.findings.differences import PARAM_EFFECT, Differences
 from rareflow.studies.findings.omissions import LOST_IN_NOISE, Unmeasurable, reason
+from rareflow.studies.findings.slopes.differences import PARAM_EFFECT, Differences
 
 # A design point has no error bar, so noise may make up no more than this share of its derivative. Below the
 # second share, a better step would gain nothing.

@@ -12,8 +12,8 @@ from rareflow.errors import RareflowError
 from rareflow.problem import Array, Quantity, is_measured
 from rareflow.studies.findings.boundary import Boundary, Mean
 from rareflow.studies.findings.omissions import IN_STEPS, Unmeasurable
-from rareflow.studies.findings.steep_limits import STEEPER
-from rareflow.studies.findings.unseen import usual_elasticity
+from rareflow.studies.findings.slopes.steep_limits import STEEPER
+from rareflow.studies.findings.slopes.unseen import usual_elasticity
 
 # The margins that counting takes for each point, with the search for its step: of a formula, and of a solver.
 FORMULA_CALLS, SOLVER_CALLS = 3, 6
