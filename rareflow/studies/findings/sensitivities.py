@@ -156,18 +156,21 @@ def _of_factor(
 
 
 def _adopt(lines: Mapping[str, Mean], found: Derivatives) -> list[str]:
-    """Put the lines' estimates in place of the score's, and name those that the score contradicts."""
-    disputed = []
-    for name, mean in lines.items():
-        if name not in found:
-            found[name] = mean, "lines"
-            continue
-        score = found[name][0]
-        gap = mean.value - score.value
-        if gap**2 > _DISAGREEMENT**2 * (mean.variance + score.variance):
-            found[name] = replace(mean, variance=mean.variance + gap**2), "lines"
-            disputed.append(name)
-        elif mean.variance < max(_SCORE_HANDICAP * score.variance, (_PRECISE * mean.value) ** 2):
+    """Put the lines' estimates in place of the score's, and name those that the score contradicts.
+
+    Lines that miss part of the limit state miss it for every number. So one dispute rules them out.
+    """
+    gaps = {name: lines[name].value - found[name][0].value for name in lines if name in found}
+    disputed = [
+        name
+        for name, gap in gaps.items()
+        if gap**2 > _DISAGREEMENT**2 * (lines[name].variance + found[name][0].variance)
+    ]
+    for name in disputed:
+        found[name] = replace(lines[name], variance=lines[name].variance + gaps[name] ** 2), "lines"
+    for name, mean in () if disputed else lines.items():
+        by_score = found[name][0].variance if name in found else math.inf
+        if mean.variance < max(_SCORE_HANDICAP * by_score, (_PRECISE * mean.value) ** 2):
             found[name] = mean, "lines"
     return disputed
 

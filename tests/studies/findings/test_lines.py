@@ -204,3 +204,8 @@ def test_a_face_that_runs_beside_the_lines_is_in_the_error_bar():
 def test_a_number_that_few_lines_feel_has_an_error_bar_for_those_that_were_missed():
     """Only the paths that peak at the end feel the length of the life. This run drew two of about nine."""
     assert max(abs(figure.deviation) for figure in TRIALS["sensitivities in time"](1203)) < 3
+
+
+def test_lines_that_the_score_has_refuted_serve_no_number_that_lacks_a_score():
+    """They miss the near side of a band of evidence. The mean has a score, and the bound has none."""
+    assert max(abs(figure.deviation) for figure in TRIALS["sensitivities under evidence"](2305)[-2:]) < 3
