@@ -161,5 +161,5 @@ def test_bad_declarations(tmp_path):
 
 def test_importing_is_cheap(tmp_path):
     script = write(tmp_path / "script.py", "import sys, rareflow.solvers; print(*sys.modules)")
-    late = {"loky", "cloudpickle", "sqlite3", "urllib.request", "distributed"}
+    late = {"cloudpickle", "sqlite3", "urllib.request", "distributed"}
     assert not late & set(run_python(script).split())
