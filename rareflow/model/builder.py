@@ -436,7 +436,7 @@ class Model:
                 check_batch=check_batch,
                 gradient=gradient,
             )
-        elif gradient is not None or check_batch is not True:
+        elif gradient is not None or check_batch is not True or thread_safe is not False:
             raise ModelError(
                 "bad-solver-setting",
                 f"{solver.describe()} has its own settings, so m.extern takes none for it",

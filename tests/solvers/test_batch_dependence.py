@@ -214,3 +214,9 @@ def test_a_store_neither_takes_a_refused_solvers_values_nor_hides_its_fault(tmp_
 def test_a_solver_that_nearly_always_fails_is_said_to_be_untested():
     result = rf.estimate(model(lambda x, v: np.where(x > 2.2, x, np.nan)), on_error="fail", **QUICK)
     assert any("Too many calls" in text for text in result.warnings)
+
+
+@pytest.mark.parametrize("setting", [{"thread_safe": True}, {"check_batch": False}, {"gradient": np.cos}])
+def test_a_setting_that_a_finished_solver_would_ignore_is_refused(setting):
+    with pytest.raises(rf.ModelError, match="has its own settings"):
+        rf.Model().extern(rf.command("echo {x}"), **setting)
