@@ -154,6 +154,7 @@ def leveled(m, f):
     return f(a + 0.1 * b, 0.5 ** m.level("l", 0, 2)) > 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("event", [frames, chained, in_time, at_each_instant, over_space, leveled])
 def test_the_chain_rule_passes_through_it_in_every_kind_of_model(event):
     def run(solver):
