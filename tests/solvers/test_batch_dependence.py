@@ -131,6 +131,7 @@ NOISES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NOISES)
 @pytest.mark.parametrize("anew", [False, True], ids=["seeded once", "seeded in each call"])
 def test_noise_is_never_refused(name, anew):

@@ -118,16 +118,14 @@ class Store:
         with self._turn, schema.explained(self._path):
             waiting = self._waiting.get(layout, {})
             found = {key: waiting[key] for key in inputs if key in waiting}
+            # First, since another run may move a call from there to `calls` between the two queries.
+            bare = dict(self._select("key, outputs FROM evaluations", list(inputs)))
             for key, *record in self._select("key, inputs, outputs, format FROM calls", list(inputs)):
                 found[key] = _Record(*record)
                 # SQLite does not notice an index that points to the wrong row.
                 if found[key].inputs != inputs[key]:
                     raise schema.damaged(self._path, "a call is filed under the key of another")
-            missing = [key for key in inputs if key not in found]
-            old = {
-                key: _Record(inputs[key], outputs, format=1)
-                for key, outputs in self._select("key, outputs FROM evaluations", missing)
-            }
+            old = {key: _Record(inputs[key], bare[key], format=1) for key in bare if key not in found}
             # Only now are their inputs known.
             self.write(layout, old)
             return found | old

@@ -71,6 +71,19 @@ def test_runs_may_migrate_at_the_same_time(with_log, retired):
         assert list(pool.map(run, range(4))) == [[1, 5]] * 4
 
 
+def test_an_old_call_serves_though_another_run_moves_it_between_two_queries(sample, retired, monkeypatch):
+    store, select, wanted = sample(1), Store._select, call(x=[0.5], level=2)
+
+    def overtaken(self, *query):
+        rows = list(select(self, *query))
+        monkeypatch.setattr(Store, "_select", select)
+        evaluate(retired, wanted, store=store)
+        return rows
+
+    monkeypatch.setattr(Store, "_select", overtaken)
+    assert column(evaluate(retired, wanted, store=store)) == [1]
+
+
 # Migrates copies of a folder's store, and dies in each: before statement n, or on writing past 3n kilobytes.
 DIE_IN_TURN = """
     import itertools, os, resource, shutil, signal, sqlite3, sys
