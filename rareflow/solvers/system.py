@@ -36,6 +36,10 @@ _EXTENDED_LIMITS, _SYNCHRONIZE, _FOR_EVER, _THIS_PROCESS = 9, 0x100000, 0xFFFFFF
 _WATCH = "while read line; do groups=$line; done; for group in $groups; do kill -s KILL -- -$group; done"
 
 
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def split(line: str) -> list[str]:
     """The words of a command. Either kind of quote groups; on Windows a backslash escapes nothing."""
     lexer = shlex.shlex(line, posix=True)

@@ -63,7 +63,8 @@ def test_a_closed_pipe_keeps_the_report_the_warnings_and_the_exit_code(verb, unr
     assert done.returncode == 3 and "warning:" in done.stderr and "Broken" not in done.stderr
 
 
-@pytest.mark.parametrize(("how", "workers"), [("unread", "1"), ("closed", "1"), ("closed", "2")])
+@pytest.mark.parametrize("workers", ["1", "2"])
+@pytest.mark.parametrize("how", ["unread", "closed"])
 def test_nothing_depends_on_standard_error(how, workers, unread):
     streams = {"stderr": unread} if how == "unread" else {"preexec_fn": lambda: os.close(2)}
     done = command("run", "solved.rare", "--max-calls", "300", "--workers", workers, "--json", **streams)

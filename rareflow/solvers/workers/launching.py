@@ -41,10 +41,6 @@ class Line(NamedTuple):
     end: Callable[[], None]
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def capped_environment(workers: int) -> dict[str, str]:
     """Ours, with each worker's share of the cores for the threads of its libraries.
 
@@ -53,7 +49,7 @@ def capped_environment(workers: int) -> dict[str, str]:
     """
     if os.environ.get("OMP_NUM_THREADS"):
         return dict(os.environ)
-    share = str(max(1, cores() // workers))
+    share = str(max(1, system.cores() // workers))
     return {**os.environ, **{name: os.environ.get(name) or share for name in _THREAD_LIMITS}}
 
 

@@ -13,10 +13,11 @@ import socket
 import sys
 import traceback
 from collections.abc import Sequence
-from typing import IO, Any, NoReturn
+from typing import IO, Any, NoReturn, TextIO, cast
 
 from rareflow.solvers import system
 from rareflow.solvers.workers import worker
+from rareflow.streams import Forgiving
 
 # Said once, so that a worker that cannot start is not held against a sample.
 READY = b"rareflow: ready\n"
@@ -88,7 +89,7 @@ def _work(parent: int, requests: IO[bytes], answers: IO[bytes]) -> NoReturn:
         # Standard output is for results. And a worker is ended unwarned, so it must buffer no print.
         with contextlib.suppress(OSError):
             os.dup2(2, 1)
-        sys.stdout = sys.stderr
+        sys.stdout = sys.stderr = cast(TextIO, Forgiving(sys.stderr))
         sys.argv = pickle.load(requests)
         answers.write(READY)
         answers.flush()

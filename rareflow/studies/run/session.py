@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import math
-import os
 import secrets
 import time
 from collections.abc import Callable, Iterator
@@ -21,6 +20,7 @@ from rareflow.estimators.method import Method
 from rareflow.problem import Estimate, Goal, Meter, ReviewProblem, Stop
 from rareflow.results.files import require_writable_report
 from rareflow.solvers import Runner
+from rareflow.solvers.system import cores
 from rareflow.studies.run.forecast import Forecast
 from rareflow.studies.run.settings import Settings
 from rareflow.studies.run.workload import Workload, workload_of
@@ -32,10 +32,6 @@ LISTENER: ContextVar[Listener | None] = ContextVar("listener", default=None)
 _LOG = logging.getLogger("rareflow")
 # Errors that speak of a disk and not of the model, so that what has been estimated still holds.
 _DISK_FAULTS = ("store-failed", "solver-files")
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @dataclass
@@ -58,7 +54,7 @@ class Session:
             require_writable_report(Path(settings.report))
         self.settings = settings
         self.meter = Meter(settings.max_calls, settings.max_seconds)
-        self.threads = settings.workers or _cores()
+        self.threads = settings.workers or cores()
         self.runner = Runner(
             workers=settings.workers,
             executor=settings.executor,

@@ -12,7 +12,7 @@ from support.solvers import all_ended, call, column, evaluate, lines, start_pyth
 
 import rareflow as rf
 from rareflow.errors import RunError
-from rareflow.solvers import Runner, function, python
+from rareflow.solvers import Runner, function, python, system
 from rareflow.solvers.workers import launching
 
 pytestmark = pytest.mark.slow
@@ -203,7 +203,7 @@ def test_large_batches_slow_calls_and_errors_travel(tmp_path, either_way):
 )
 def test_eight_workers_share_the_cores_unless_the_user_says_otherwise(monkeypatch, cores, given, expected):
     names = ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"]
-    monkeypatch.setattr(launching, "cores", lambda: cores)
+    monkeypatch.setattr(system, "cores", lambda: cores)
     for name in names:
         monkeypatch.delenv(name, raising=False)
     for name, value in given.items():
@@ -213,7 +213,7 @@ def test_eight_workers_share_the_cores_unless_the_user_says_otherwise(monkeypatc
     assert {name: os.environ[name] for name in names if name in os.environ} == given
 
 
-@pytest.mark.skipif(sys.platform != "linux" or launching.cores() < 2, reason="counts threads in /proc")
+@pytest.mark.skipif(sys.platform != "linux" or system.cores() < 2, reason="counts threads in /proc")
 def test_blas_obeys_the_cap(monkeypatch):
     def native_threads(x):
         import threading
@@ -223,7 +223,7 @@ def test_blas_obeys_the_cap(monkeypatch):
 
     for name in [name for name in os.environ if name.endswith("_NUM_THREADS")]:
         monkeypatch.delenv(name)
-    solver, workers = function(native_threads, vectorized=False), launching.cores()
+    solver, workers = function(native_threads, vectorized=False), system.cores()
     assert column(evaluate(solver, call([0.0]), workers=workers)) == [0]
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
     assert column(evaluate(solver, call([0.0]), workers=workers)) == [1]
