@@ -78,7 +78,10 @@ class Listing:
 
     def _is_stale(self, path: Path, place: str) -> bool:
         """An output left from a trial by hand would pass for the answer of a solver that wrote none."""
-        is_output = place == self._command.output or _real(path) == self._old_output
+        # A folder also stands under its bare name.
+        folders = (PurePosixPath(name) for name in self._copied.values() if place.startswith(f"{name}/"))
+        places = [place, *(str(PurePosixPath(place).relative_to(folder.parent)) for folder in folders)]
+        is_output = self._command.output in places or _real(path) == self._old_output
         return is_output and path not in self._command.templates
 
 

@@ -118,12 +118,17 @@ class _ProgramSolver(Solver):
                 "name each argument after its placeholder: f(E=E, load=F) fills {E} and {load}",
             )
         try:
-            texts = {place: template.text for place, template in Listing(self.command).templates().items()}
+            listing = Listing(self.command)
+            texts = {place: template.text for place, template in listing.templates().items()}
         except OSError as error:
             raise ModelError("missing-file", f"cannot read the solver's files: {error}") from None
         names = ", ".join(path.name for path in self.command.templates)
         everywhere = f"{names} or the command" if names else "the command"
         templates.check(self.command.texts() | texts, keywords, everywhere)
+        # A file that is named as a template is meant to be filled. One in a folder may be any script.
+        for place, text in texts.items():
+            if listing.files[place] not in self.command.templates:
+                templates.refuse_shell_variables(text, keywords, place)
 
     def prepare(self) -> Job:
         # Late, as only a run needs the modules for processes and scratch folders.

@@ -82,6 +82,17 @@ def check(texts: Mapping[str, str], keywords: Sequence[str], everywhere: str) ->
             _format(0.0, at)
 
 
+def refuse_shell_variables(text: str, keywords: Sequence[str], place: str) -> None:
+    """Filled, `${x}` becomes `$6.09`, which a shell reads as `.09`."""
+    for at in PLACEHOLDER.finditer(text):
+        if at["name"] in keywords and text[at.start() - 1 : at.start()] == "$":
+            raise ModelError(
+                "bad-placeholder",
+                f"${at[0]} in {place} looks like a shell's variable, but would be filled as a placeholder",
+                f"rename the keyword '{at['name']}', or write ${at['name']} there",
+            )
+
+
 def _belongs_to_deck(name: str, text: str) -> bool:
     """SPICE and the shell use braces too, for names that the text itself defines."""
     return re.search(rf"\$\{{{name}\b|\b{name}\s*=(?!\s*\{{{name}\b)", text, re.IGNORECASE) is not None

@@ -33,6 +33,21 @@ def home(tmp_path):
     return home
 
 
+def test_an_old_output_is_left_out_also_under_its_folders_bare_name(home):
+    write(home / "sub/deck/in", "{x}")
+    write(home / "sub/deck/out", "10")
+    folder = unpacked(home, template="sub/deck", output="deck/out")
+    assert (folder / "deck/in").exists() and not (folder / "deck/out").exists()
+
+
+def test_a_shells_variable_in_a_folder_is_not_taken_for_a_placeholder(home):
+    write(home / "job/run.sh", 'x=$(cat job/load); echo "${x}"')
+    write(home / "job/load", "{x}")
+    with pytest.raises(ModelError, match=r"\$\{x\} in job/run.sh looks like a shell's variable"):
+        command("sh job/run.sh", template="job", directory=home).check_call(0, ["x"])
+    command("sh job/run.sh", template="job/run.sh", directory=home).check_call(0, ["x"])
+
+
 def unpacked(home, **settings):
     folder = home.parent / "unpacked"
     folder.mkdir()
