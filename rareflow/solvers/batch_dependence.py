@@ -33,6 +33,8 @@ _REPEATS_TO_REFUSE = 4
 # The share of the way to another sample by which neighbours are moved, and the most that a smooth dependence
 # makes of that. More is a jump in a simulator's stream of random numbers.
 _NUDGE, _STEEPEST = 1e-6, 1e3
+# Copies of one sample share their noise if they agree in each of so many calls, but not between calls.
+_CALLS_SHARING_NOISE = 3
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,8 @@ class Verdict:
     """On a solver that may be used."""
 
     warning: str | None = None
+    # Whether an output had one value for all samples, as a flag or an overflow has, and so showed nothing.
+    flat: bool = False
 
 
 def examine(
@@ -63,7 +67,8 @@ def examine(
     shares, spreads = _differences(np.where(measured, apart, np.nan), np.where(measured, together, np.nan))
     place, output = map(int, np.unravel_index(shares.argmax(), shares.shape))
     if shares[place, output] <= _NOTABLE:
-        return Verdict()
+        alike = np.ma.ptp(np.ma.masked_invalid(together), axis=0) == 0
+        return Verdict(flat=bool(np.ma.filled(alike, False).any()))
     pair, values = next(pair for pair in pairs if rows[place] in pair[0])
     batches = [(pair, values[:, output]), (rows, together[:, output])]
     return _Suspicion(trials, int(rows[place]), output, batches, float(spreads[output]), description).judge()
@@ -135,7 +140,7 @@ class _Suspicion:
         is_large = self.change > _LARGE * self.spread
         for _ in range(_REPEATS_TO_REFUSE if is_large else 1):
             if any(self._explained_by(self._ask(rows) - values) for rows, values in self.batches):
-                return Verdict()
+                return self._on_noise()
         copies = [self._ask(np.full(len(rows), self.row)) for rows, _ in self.batches]
         if any(self._explained_by(values[:, None] - values) for values in copies) and not self._follows():
             return Verdict(
@@ -149,6 +154,20 @@ class _Suspicion:
             f"The values of {self.description} depend slightly on the other samples of their batch: "
             f"by {self.change / self.spread:.1g} of their spread, in a test. That is to be expected if it "
             "iterates until the whole batch has converged; else look for a sum or a mean with no axis.",
+        )
+
+    def _on_noise(self) -> Verdict:
+        shared = set()
+        for _ in range(_CALLS_SHARING_NOISE):
+            copies = self._ask(np.full(SAMPLES, self.row))
+            if np.ptp(copies) != 0:
+                return Verdict()
+            shared.add(float(copies[0]))
+        if len(shared) < _CALLS_SHARING_NOISE:
+            return Verdict()
+        return Verdict(
+            f"{self.description} adds the same noise to all samples of a batch, so P may be far off, "
+            "whatever its error bar says. Draw one number for each sample, as with size=len(x)."
         )
 
     def _ask(self, rows: Array, nudged: Array | None = None) -> Array:

@@ -45,6 +45,8 @@ class Inquiries:
     def __init__(self, channel: Channel) -> None:
         self._channel = channel
         self._batch_tested: set[Solver] = set()
+        # Those of them whose last test met an output with a single value.
+        self.flat: set[Solver] = set()
         self._facts: dict[Hashable, Array | None] = {}
         # What of their gradients has been compared with differences, in the caller's own terms.
         self.compared: set[Hashable] = set()
@@ -72,7 +74,9 @@ class Inquiries:
             return None if verdict is None else asdict(verdict)
 
         if found := self._settled(solver, call, f"batch test of outputs {outputs}", find, admit):
-            self.end_batch_test(solver, Verdict(**found).warning)
+            verdict = Verdict(**found)
+            (self.flat.add if verdict.flat else self.flat.discard)(solver)
+            self.end_batch_test(solver, verdict.warning)
 
     def end_batch_test(self, solver: Solver, warning: str | None) -> None:
         self._batch_tested.add(solver)

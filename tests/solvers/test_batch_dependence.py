@@ -49,6 +49,8 @@ MIXERS = {
     "far from zero": lambda x, v: 1e9 + x + np.mean(v),
     "with fresh noise": lambda x, v: x + np.mean(v) + 0.005 * np.random.default_rng().normal(size=len(x)),
     "with the same noise": lambda x, v: x + np.mean(v) + 0.005 * np.random.default_rng(1).normal(size=len(x)),
+    "flat near the origin": lambda x, v: np.maximum(x + 3 * np.mean(v) - 2.5, 0),
+    "a flag": lambda x, v: 2.0 * (x + 3 * np.mean(v) > 4),
     "with failures": lambda x, v: np.where(x > 0.5, np.nan, x + np.mean(v)),
 }
 
@@ -123,7 +125,6 @@ def test_iterating_until_the_batch_has_converged_is_warned_of_and_only_for_outpu
 NOISES = {
     "normal": lambda rng, x: 0.3 * rng.standard_normal(len(x)),
     "in steps": lambda rng, x: rng.standard_normal((10, len(x))).sum(axis=0),
-    "one for the batch": lambda rng, x: rng.standard_normal(),
     "heavy-tailed": lambda rng, x: rng.standard_cauchy(len(x)),
     "rare shocks": lambda rng, x: 3.0 * (rng.random(len(x)) < 0.1),
     "shocks and hum": lambda rng, x: 3.0 * (rng.random(len(x)) < 0.1) + 1e-3 * rng.random(len(x)),
@@ -150,6 +151,12 @@ def test_noise_is_never_refused(name, anew):
 def test_noise_that_repeats_in_each_call_is_warned_of():
     result = rf.estimate(model(lambda x, v: x + np.random.default_rng(3).standard_normal(len(x))), **QUICK)
     assert result.status == "converged" and "seed it once" in result.warnings[0]
+
+
+def test_one_noise_for_the_whole_batch_is_warned_of():
+    rng = np.random.default_rng(0)
+    result = rf.estimate(model(lambda x, v: x + rng.standard_normal()), **QUICK)
+    assert any("same noise to all samples" in warning for warning in result.warnings)
 
 
 def test_a_stochastic_simulator_gets_the_right_probability(tmp_path, capsys):

@@ -17,6 +17,8 @@ from rareflow.solvers.batch_dependence import SAMPLES
 
 # A second try has more samples, for a solver that fails on many.
 _TRIES = (SAMPLES, 4 * SAMPLES)
+# An output that is flat on plain samples is tried again on samples so many times as wide.
+_SPREADS = (3.0, 6.0)
 
 
 def rehearse(compiled: Compiled, runtime: Runtime) -> None:
@@ -25,11 +27,14 @@ def rehearse(compiled: Compiled, runtime: Runtime) -> None:
     for event in compiled.events:
         for term, call in event.find(SolverCall):
             solver = call.extern.solver
-            if all(arg.is_constant for arg in term.args):
+            if all(arg.is_constant for arg in term.args) or not inquiries.awaits_batch_test(solver):
                 continue
             for count in _TRIES:
                 if inquiries.awaits_batch_test(solver):
                     _test(compiled, runtime, event, term, count)
+            for spread in _SPREADS:
+                if solver in inquiries.flat:
+                    _test(compiled, runtime, event, term, SAMPLES, spread)
             if inquiries.awaits_batch_test(solver):
                 inquiries.end_batch_test(
                     solver,
@@ -38,7 +43,9 @@ def rehearse(compiled: Compiled, runtime: Runtime) -> None:
                 )
 
 
-def _test(compiled: Compiled, runtime: Runtime, event: Event, term: Term, count: int) -> None:
+def _test(
+    compiled: Compiled, runtime: Runtime, event: Event, term: Term, count: int, spread: float = 1.0
+) -> None:
     step = compiled.program(event, [term]).lines[-1].step
     assert isinstance(step, SolverStep)
     position = -1 if event is compiled.finest else compiled.events.index(event)
@@ -47,7 +54,7 @@ def _test(compiled: Compiled, runtime: Runtime, event: Event, term: Term, count:
     instants = None
     if term.in_time:
         instants = np.linspace(term.axes[-1].size - 1, 0, count).astype(int)[None]
-    batch = SampleBatch(runtime, compiled.transform.scores(u), instants, price=count)
+    batch = SampleBatch(runtime, compiled.transform.scores(spread * u), instants, price=count)
     meter, before = runtime.meter, runtime.runner.answered
     try:
         with np.errstate(all="ignore"), meter.watching():
