@@ -54,8 +54,9 @@ def test_sensitivities_match_their_references(name, method):
         assert_derivative(result, quantity, reference["derivative"])
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [method for method in METHODS if method != "auto"])
 def test_score_sensitivities_cost_no_call(method):
+    """On a formula, `auto` spends calls on lines instead."""
     with_them, without = (run(load("leveled_linear"), method, sensitivities=on) for on in (True, False))
     assert {entry.method for entry in with_them.sensitivities.values()} == {"score"}
     assert with_them.calls == without.calls
