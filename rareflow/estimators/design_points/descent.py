@@ -93,7 +93,7 @@ def slopes_of(problem: Problem, modes: Array | None = None, noise: NoiseMap | No
 
 def wobble(points: Array, tilts: Array | float) -> Array:
     """How far apart two searches may end, near each of these points, for no other reason than noise."""
-    return _WOBBLES * tilts * np.maximum(np.linalg.norm(points, axis=-1), 1.0)
+    return np.asarray(_WOBBLES * tilts * np.maximum(np.linalg.norm(points, axis=-1), 1.0))
 
 
 def calls_per_slope(problem: Problem) -> int:

@@ -128,7 +128,7 @@ class FamilySearch:
                 break
             if tails[row] * families.instants <= self._negligible():
                 break
-            if families.is_near(points[row], instants[row]):
+            if families.is_near(points[row], int(instants[row])):
                 continue
             if families.descend(points[row], families.mode):
                 useful.append(row)
