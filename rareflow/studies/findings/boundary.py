@@ -125,6 +125,11 @@ class Boundary:
     def _ties(self) -> rounding.Ties:
         return rounding.ties(self.sample, may_be_rounded=not (self.problem.exact or self.problem.stepped))
 
+    @property
+    def mixes_roundings(self) -> bool:
+        """Whether the points may lie on the steps of several modes, which are rounded apart."""
+        return self.problem.modes > 1 and len(self._ties.rounded) > 0
+
     @cached_property
     def on_atom(self) -> Array:
         """Points whose margin many different points share: they have no density to give."""

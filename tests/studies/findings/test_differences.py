@@ -10,7 +10,7 @@ from support.agreement import assert_derivative
 from support.closed_forms import Phi
 
 import rareflow as rf
-from benchmarks.secondary.differences import Output
+from benchmarks.secondary.differences import TRIALS, Output
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error")]
 phi = stats.norm.pdf
@@ -209,3 +209,11 @@ def test_a_jump_that_a_solver_hides():
 def test_a_jump_that_only_a_minor_mode_feels():
     text = "x ~ Normal(0, 1)\ny ~ Normal(0, 1)\nparam c = 1.3\nfailure when x > 3 or floor(c * y) >= 5"
     assert_measured(run(text, cov=0.005), "c", Phi(3) * slope(lambda c: Phi(-5 / c), 1.3))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [3041, 3146, 3204], ids=["jump", "another jump", "minor mode"])
+def test_runs_that_once_misjudged_a_slope_inside_a_solver(number):
+    """A first difference crosses the jump at a few points; or two modes are rounded in different steps."""
+    figures = TRIALS["sensitivities of rounded solvers"](number)
+    assert [figure for figure in figures if figure.wrong] == []

@@ -173,6 +173,10 @@ def jumps_inside(
     both = np.array([surprises(sign * reach, rows) for sign in (-1, 1)])
     side, worst = np.unravel_index(np.abs(both).argmax(), both.shape)
     least = max(_SURPRISE * boundary.depth, _NOISES * boundary.noise)
+    predicted = abs(reach * slopes[rows[worst]])
+    if predicted > least and (np.abs(both[:, worst]) > predicted / 2).all():
+        # Neither side bears its slope out, so the difference behind that has crossed a jump already.
+        return True
     steps, departures = [0.0, reach if side else -reach], [0.0, float(both[side, worst])]
     for _ in range(_HALVINGS):
         if abs(departures[1] - departures[0]) < least:

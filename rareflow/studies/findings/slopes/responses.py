@@ -121,8 +121,10 @@ class _Responses:
         # The control's mean is 0 only if the whole edge of the failure set is where the margin passes 0.
         if self.problem.exact or not jumps.jumps_inside(boundary, margins_at, slopes, _WIDEST_SHIFT):
             try:
-                self.control = boundary.control(slopes)
-                self.unsound = self.control is None
+                control = boundary.control(slopes)
+                self.unsound = control is None
+                # Mixed steps misplace the control's edge, but not that of a number which moves one mode.
+                self.control = None if boundary.mixes_roundings else control
             except Unmeasurable:
                 # Modes that are rounded in different steps. A number may still move only one of them.
                 pass
