@@ -33,6 +33,8 @@ class Descents:
         self.ring: Mixture | None = None
         self._fruitless_starts, self._tested_for_ring = 0, False
         self._fruitless_on_plateau = 0
+        # Whether some design point was found by bisection, so that no slope could move it.
+        self.bisected = False
 
     def run(self, starts: Array, modes: Array | None = None, nearby: bool = False) -> Array:
         """Add the new design points that these starts lead to. Returns which of them reached one.
@@ -56,6 +58,7 @@ class Descents:
                 return
             nearest = int(np.linalg.norm(points, axis=1).argmin())
             if found := edges.search(self._problem.margin, points[nearest]):
+                self.bisected = True
                 self._admit(found, announced=False)
             if not state.beyond_tangent_planes(points[[nearest]])[0]:
                 self._fruitless_on_plateau += 1

@@ -36,11 +36,12 @@ def learn(ladder: list[Problem], cov: float, rng: np.random.Generator) -> Learni
     finest, rough = ladder[-1], max(cov, tuning.USUAL_COV)
     if len(ladder) == 1:
         return _explored(finest, cov, rng)
-    learning = _explored(ladder[0], rough, rng)
+    learning, flat = _explored(ladder[0], rough, rng), False
     for level in ladder[1:-1]:
         if learning is None:
             break
-        if len(learning.state.design_points) and _calls_to_move(learning, finest) <= PILOT:
+        flat |= learning.fitter.descents.bisected
+        if len(learning.state.design_points) and not flat and _calls_to_move(learning, finest) <= PILOT:
             # Its design points can go to the finest level in one step.
             break
         learning = _carried(learning, level, finest, rough, rng)
