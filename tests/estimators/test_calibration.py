@@ -2,7 +2,7 @@ import math
 
 import pytest
 from scipy import stats
-from support.calibration import assert_unbiased, covered, fewest_covering, runs
+from support.calibration import assert_unbiased, covered, fewest_covering, runs, thorough
 
 import rareflow as rf
 
@@ -12,7 +12,9 @@ RARE = 1e-6
 LINEAR = f"x[10] ~ Normal(0, 1)\nfailure when sum(x) > {float(stats.norm.isf(RARE)) * math.sqrt(10)!r}"
 
 
-@pytest.mark.parametrize(("method", "cov"), [("auto", 0.05), ("moving-particles", 0.1), ("subset", 0.1)])
+@pytest.mark.parametrize(
+    ("method", "cov"), [("auto", 0.05), *thorough(("moving-particles", 0.1), ("subset", 0.1))]
+)
 def test_no_bias_and_a_covering_interval_at_one_in_a_million(method, cov):
     results = runs(rf.parse(LINEAR), range(200), method=method, cov=cov)
     assert all(result.status == "converged" and result.cov <= cov for result in results)

@@ -11,7 +11,7 @@ import rareflow as rf
 from benchmarks.problems.paths import markov_curve
 from benchmarks.secondary import periods as walls
 from rareflow.cli import main
-from rareflow.estimators.time_variant import time_importance
+from rareflow.estimators.time_variant import families, search, time_importance
 from rareflow.report import page, reproduce
 
 CRACK = """
@@ -219,7 +219,8 @@ def test_the_settings_repeat_the_run_and_the_report_shows_it():
 def test_a_sweep_over_the_date_of_an_inspection_shows_the_worst_period_of_each():
     model = rf.parse("param inspected = 1\n" + DRIFT + "observe at(X, t=inspected) < 2.01")
     swept = rf.sweep(model, "inspected", [2, 3], every=1, during=(1, 4), cov=0.2, seed=1)
-    worst = [line.split()[:4] for line in repr(swept).splitlines() if line.count(" to ") == 2]
+    tables = repr(swept).partition("warning:")[0]
+    worst = [line.split()[:4] for line in tables.splitlines() if line.count(" to ") == 2]
     assert worst == [["2", "1", "to", "2"], ["3", "2", "to", "3"]]
     assert list(swept.to_pandas()["worst_end"]) == [2, 3]
     assert "as late as 3" in repr(swept) and "worst period" in page.render(swept)
@@ -258,6 +259,8 @@ def test_a_window_within_a_pulse_finds_the_thin_layer_of_first_failures():
 @pytest.mark.slow
 def test_a_fallback_that_misses_the_thin_layer_is_doubted(monkeypatch):
     monkeypatch.setattr(time_importance, "_PATIENCE_AFTER_SURVIVAL", 0)
+    monkeypatch.setattr(families, "EVEN_AFTER_SURVIVAL", 0.0)
+    monkeypatch.setattr(search, "SUBMERGED", 0.0)
     result = run(THIN_LAYER.text, during=(2, 2.5))
     assert result.status == "doubtful" and "thin layer" in result.warnings[0]
 

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pytest
 from scipy import stats
 
 import rareflow as rf
@@ -31,3 +32,11 @@ def assert_unbiased(results, truth):
 def deviation(result, truth):
     """In the run's own standard errors."""
     return abs(math.log(result.probability / truth)) / result.cov
+
+
+def thorough(*cases):
+    """These cases, left to `pytest -m thorough`. A tuple is one case with several arguments."""
+    return [
+        pytest.param(*(case if isinstance(case, tuple) else [case]), marks=pytest.mark.thorough)
+        for case in cases
+    ]

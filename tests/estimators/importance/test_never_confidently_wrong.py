@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import special, stats
-from support.calibration import covered, deviation, fewest_covering, runs
+from support.calibration import covered, deviation, fewest_covering, runs, thorough
 
 import rareflow as rf
 from benchmarks.problems.generated import KINDS, generate
@@ -32,7 +32,7 @@ def test_the_public_problems(form, most_calls):
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("number", range(2 * len(KINDS)))
+@pytest.mark.parametrize("number", [*range(len(KINDS), 2 * len(KINDS)), *thorough(*range(len(KINDS)))])
 def test_a_slice_of_the_generated_problems(number, form):
     case = generate(number, probability=10.0 ** -(3 + number % 5))
     (result,) = runs(getattr(case, form)(), [number])

@@ -4,6 +4,7 @@ import math
 
 import pytest
 from support.agreement import ERRORS, assert_derivative, assert_probability
+from support.calibration import thorough
 from support.ladders import METHODS, run, warns
 
 from benchmarks.papers import load
@@ -31,7 +32,7 @@ def test_formula_matches_its_reference(name, method):
     assert_probability(run(load(name), method), REFERENCES[name]["probability"])
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["auto", *thorough(*(method for method in METHODS if method != "auto"))])
 @pytest.mark.parametrize(("name", "level"), SOLVERS.items())
 def test_solver_matches_its_reference(name, level, method):
     reference = REFERENCES[name]["levels"][level]
@@ -63,6 +64,7 @@ def test_score_sensitivities_cost_no_call(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.thorough
 def test_errors_of_sensitivities_cover(method):
     model, reference = load("heat_source"), REFERENCES["heat_source"]["levels"][3]
     results = [run(model, method, level=3, seed=seed, cov=0.25, sensitivities=True) for seed in range(30)]

@@ -18,6 +18,7 @@ ON_LEVEL = [
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.thorough
 def test_unbiased_and_covering_as_the_dimension_grows(method):
     model = ladder(GROWING)
     assert_calibrated(
@@ -26,6 +27,7 @@ def test_unbiased_and_covering_as_the_dimension_grows(method):
     )
 
 
+@pytest.mark.thorough
 def test_bifidelity_is_unbiased_on_levels_that_hardly_overlap():
     case = PROBLEMS["two-fidelities-4.3"]
     model = case.formula()
