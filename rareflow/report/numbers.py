@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 MISSING = "-"
 
@@ -77,3 +77,11 @@ def distinct(values: Sequence[float]) -> list[str]:
         return texts
     decimals = max(len(text.partition(".")[2]) for text in texts)
     return [f"{value:z.{decimals}f}" for value in values]
+
+
+def chances_with_ends(
+    estimates: Iterable[tuple[float | None, Sequence[float] | None]],
+) -> list[tuple[str, str, str]]:
+    """Each probability and the two ends of its interval, all in one format."""
+    texts = chances([p for probability, ends in estimates for p in (probability, *(ends or (None, None)))])
+    return list(zip(texts[::3], texts[1::3], texts[2::3]))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from rareflow.report.numbers import MISSING, chances, fixed, number, percent
+from rareflow.report.numbers import MISSING, chances_with_ends, fixed, number, percent
 from rareflow.results import Result
 
 Period = Mapping[str, Any]
@@ -48,10 +48,10 @@ def span(period: Period) -> str:
 
 
 def columns(periods: Sequence[Period], title: str = "period") -> list[tuple[str, list[str]]]:
-    figures = [(period["probability"], *(period["interval"] or (None, None))) for period in periods]
-    texts = chances([figure for row in figures for figure in row])
+    estimates = [(period["probability"], period["interval"]) for period in periods]
     probabilities, intervals = [], []
-    for (probability, _, upper), text, low, high in zip(figures, texts[::3], texts[1::3], texts[2::3]):
+    for (probability, ends), (text, low, high) in zip(estimates, chances_with_ends(estimates)):
+        upper = ends and ends[1]
         bound = f"below {high}" if upper and upper < 1 else "unknown"
         probabilities.append(text if probability else bound)
         intervals.append(f"{low} to {high}" if probability and upper else MISSING)

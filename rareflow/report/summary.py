@@ -209,10 +209,10 @@ def _importance(found: Result) -> _Columns:
 def _modes(found: Result) -> _Columns:
     """An old result has no intervals, and so gets no column of them."""
     modes, intervals = found.failure_modes, found.failure_mode_intervals or {}
-    figures = [(modes[name], *(intervals.get(name) or (None, None))) for name in modes]
-    texts = chances([figure for row in figures for figure in row])
+    estimates = [(modes[name], intervals.get(name)) for name in modes]
     probabilities, ranges = [], []
-    for (probability, _, upper), text, low, high in zip(figures, texts[::3], texts[1::3], texts[2::3]):
+    for (probability, ends), (text, low, high) in zip(estimates, numbers.chances_with_ends(estimates)):
+        upper = ends and ends[1]
         probabilities.append(f"below {high}" if upper and not probability else text)
         if probability and upper:
             ranges.append(f"{low} to {high}")
@@ -301,12 +301,10 @@ def sweep_tables(swept: Sweep) -> list[Table]:
 
 
 def _points(swept: Sweep) -> Table:
-    texts = chances([p for found in swept for p in (found.probability, *(found.interval or (None, None)))])
+    texts = numbers.chances_with_ends((found.probability, found.interval) for found in swept)
     rows = [
         [value, p, percent(found.cov), low, high, fixed(found.beta, 3), f"{found.calls:,}", found.status]
-        for value, found, p, low, high in zip(
-            numbers.distinct(swept.values), swept, texts[::3], texts[1::3], texts[2::3]
-        )
+        for value, found, (p, low, high) in zip(numbers.distinct(swept.values), swept, texts)
     ]
     return Table("sweep", swept._table()[0][: len(rows[0])], rows)
 
