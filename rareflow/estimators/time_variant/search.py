@@ -47,7 +47,7 @@ class FamilySearch:
     """Fills empty families, of the whole event or of their one mode."""
 
     def __init__(self, families: Families, modes: int, goal: Goal, rng: Generator) -> None:
-        self._families, self._modes, self._goal, self._rng = families, modes, goal, rng
+        self._families, self._goal, self._rng = families, goal, rng
         self._problem, cov = AnyInstant(families, modes), max(goal.cov, tuning.PRECISE_COV)
         # The families are checked against a static density, which is learnt and checked as any other.
         learning, self._climbed = quietly(resumed(self._problem, goal, cov, rng)), None
