@@ -33,6 +33,9 @@ _HALVINGS, _MOVED, _FEWEST_IN_KERNEL = 3, 12, 30
 _AT_EDGE, _MEAN_SQUARE = 9, 13
 # Well above so many points under the kernel, their own scatter can be trusted.
 _SMALL_SAMPLE = 40
+# There is a gap at the edge if more points than this lie within twice the depth of the first. Chance leaves
+# one in 1 kernel of 64.
+_GAP_POINTS = 6
 # The share of the kernel's noise that is left as bias, even where a control removes the noise itself.
 _BIAS = 0.05
 # A margin is flat at 0 if the shallowest of so many parts of the points has this share of the usual slope.
@@ -77,6 +80,15 @@ def _doubt(shares: Array, heights: Array) -> float:
     count = float(shares.sum() ** 2 / squares.sum())
     lacking = max(usual - shown, 0.0) + _AT_EDGE**2 * float(squares.sum()) / count
     return lacking / (1 + (count / _SMALL_SAMPLE) ** 2) + _BIAS**2 * usual
+
+
+def _lost_in_gap(shares: Array, exits: Array) -> float:
+    """The share of P that an empty stretch at the edge would hold, by the points just beyond it; else 0.
+
+    Its points would have given most of the variance, so the scatter of the others shows no sign of them.
+    """
+    beyond = exits < 2 * exits.min()
+    return float(shares[beyond].sum()) if beyond.sum() > _GAP_POINTS else 0.0
 
 
 class Boundary:
@@ -207,7 +219,9 @@ class Boundary:
             values, width = narrower, width / 2
         under_kernel = values != 0
         rounding.check_steps(steps / (width * float(np.median(size))), int(under_kernel.sum()), _AT_EDGE)
-        return values, _doubt(shares[under_kernel], values[under_kernel] * width) / width**2
+        # A gap may be real or chance, and two standard errors must reach from the one answer to the other.
+        by_gap = _AT_EDGE * _lost_in_gap(shares[rows], exits) / 2
+        return values, (_doubt(shares[under_kernel], values[under_kernel] * width) + by_gap**2) / width**2
 
     @cached_property
     def _shifts(self) -> Array:

@@ -14,11 +14,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from rareflow.problem import Array, Estimate, Failures, Outline
 from rareflow.results.result import plain
-from rareflow.studies.run.status import Z95, interval_of
+from rareflow.studies.run.status import Z95, gamma_quantile, interval_of
 
 # Up to so many steps, as of years in a life, the hazard is that of one step. One step of a finer grid holds
 # too few failures, so the hazard is then the mean over one of so many parts of the life.
@@ -142,8 +141,8 @@ def _gamma_interval(total: Array, variance: Array, unseen: Array) -> tuple[Array
 
     def quantile(weight: Array, level: float) -> Array:
         mean = total + _PRIOR_COUNT * weight
-        relative = np.maximum((variance + _PRIOR_COUNT * weight**2) / mean**2, _LEAST_RELATIVE_VARIANCE)
-        return mean * relative * special.gammaincinv(1 / relative, level)
+        scatter = np.maximum(variance + _PRIOR_COUNT * weight**2, _LEAST_RELATIVE_VARIANCE * mean**2)
+        return gamma_quantile(mean, scatter, level)
 
     with np.errstate(all="ignore"):
         seen = variance / total

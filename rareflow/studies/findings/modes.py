@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from rareflow.estimators.choice import DEFAULT
 from rareflow.problem import WHOLE, Array, Design, Estimate, Failures, ReviewProblem
@@ -16,7 +15,7 @@ from rareflow.studies.run.conditional import ConditionalProbability
 from rareflow.studies.run.preparation import Prepared, prepare
 from rareflow.studies.run.session import Session
 from rareflow.studies.run.settings import Settings
-from rareflow.studies.run.status import Z95, interval_of
+from rareflow.studies.run.status import Z95, gamma_quantile, interval_of
 
 # Each run of a mode alone costs about as much as the system's own.
 _MOST_OWN_RUNS = 8
@@ -139,12 +138,8 @@ def _from_few_hits(sample: Failures, holds: Array, cov: float) -> tuple[float, f
     hits = np.bincount(sample.groups, sample.shares * holds)
     share, heaviest = float(hits.sum()), float(np.bincount(sample.groups, sample.shares).max())
     variance = float(hits @ hits) + (share * cov) ** 2
-    low = _gamma_quantile(share, variance, _TAIL) if share else 0.0
-    return low, _gamma_quantile(share + heaviest, variance + heaviest**2, 1 - _TAIL)
-
-
-def _gamma_quantile(mean: float, variance: float, level: float) -> float:
-    return variance / mean * float(special.gammaincinv(mean**2 / variance, level))
+    low = float(gamma_quantile(share, variance, _TAIL)) if share else 0.0
+    return low, float(gamma_quantile(share + heaviest, variance + heaviest**2, 1 - _TAIL))
 
 
 def _within(mode: Mode, whole: Mode) -> Mode:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 
-from rareflow.problem import Estimate
+from scipy import special
+
+from rareflow.problem import Array, Estimate
 from rareflow.results.result import Status
 
 Z95 = 1.959963984540054
@@ -42,3 +44,8 @@ def shortfall_of(found: Estimate, stopped: str | None, target: float) -> str:
     if (found.cov or 0.0) <= target:
         return f"{ending} before it could confirm its error bar."
     return f"{ending} at a c.o.v. of {found.cov:.2g}, short of the target {target:g}."
+
+
+def gamma_quantile(mean: Array | float, variance: Array | float, level: float) -> Array:
+    """Of the gamma distribution with these moments, which a weighted sum of few counts roughly follows."""
+    return np.asarray(variance / mean * special.gammaincinv(mean**2 / variance, level))

@@ -212,8 +212,11 @@ def test_a_jump_that_only_a_minor_mode_feels():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [3041, 3146, 3204], ids=["jump", "another jump", "minor mode"])
+@pytest.mark.parametrize(
+    "number", [3041, 3146, 3204, 4190], ids=["jump", "another jump", "minor mode", "gap"]
+)
 def test_runs_that_once_misjudged_a_slope_inside_a_solver(number):
-    """A first difference crosses the jump at a few points; or two modes are rounded in different steps."""
+    """A first difference crosses the jump at a few points; two modes are rounded in different steps; or
+    chance leaves no sample near the limit state."""
     figures = TRIALS["sensitivities of rounded solvers"](number)
     assert [figure for figure in figures if figure.wrong] == []
