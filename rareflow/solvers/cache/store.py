@@ -4,6 +4,7 @@ Failed calls are not kept: a licence, a timeout or a full disk may have been fix
 
 The journal is SQLite's rollback journal. It needs no shared memory, which network file systems lack, and
 leaves every commit in the one file. But each commit waits for the disk, so quick calls share one.
+Until then a `Standby` holds them too, as the next call may be a long one.
 """
 
 from __future__ import annotations
@@ -22,12 +23,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rareflow.errors import ModelError, RunError
+from rareflow.errors import ModelError
 from rareflow.problem import Array
 from rareflow.solvers.cache import schema
+from rareflow.solvers.cache.standby import INSERT, PRAGMAS, Standby
 
-# The longest that a call waits for its commit, and the shortest pause between two commits.
+# The shortest pause between two commits.
 COMMIT_SECONDS = 1.0
+# The standby waits so many times as long, so that a run of quick calls makes its own commits.
+_STANDBY_WAITS = 1.5
 _KEYS_A_QUERY = 500
 # The pause before another try for the whole file.
 _RETRY_SECONDS = 0.01
@@ -72,7 +76,9 @@ class Store:
             raise ModelError("bad-store", f"{path} cannot be a store: {fault}")
         self._waiting: dict[Layout, dict[bytes, _Record]] = {}
         self._committed_at = -math.inf
-        self._timer: threading.Timer | None = None
+        # Of the layouts that are on disk, by the bytes of their outputs.
+        self._numbers: dict[Layout, dict[int, int]] = {}
+        self._standby = Standby(self._path, _STANDBY_WAITS * COMMIT_SECONDS, schema.PATIENCE_SECONDS)
         self._turn = threading.RLock()
         with schema.explained(self._path):
             if self._path.exists() and self._path.stat().st_size:
@@ -82,9 +88,7 @@ class Store:
                 self._path, timeout=schema.PATIENCE_SECONDS, isolation_level=None, check_same_thread=False
             )
             try:
-                self._database.execute("PRAGMA synchronous = FULL")
-                # Pages reach the file only as a commit ends, so that it is whole at all other times.
-                self._database.execute("PRAGMA cache_spill = OFF")
+                self._database.executescript(PRAGMAS)
                 with self._writing():
                     schema.bring_up_to_date(self._database, self._path)
             except BaseException:
@@ -96,6 +100,7 @@ class Store:
         with self._turn:
             self._waiting = {}
             self._database.close()
+            self._standby.close()
 
     def seed(self, proposed: int) -> int:
         with self._writing():
@@ -135,42 +140,39 @@ class Store:
             return
         with self._turn:
             self._waiting.setdefault(layout, {}).update(records)
-            wait = self._committed_at + COMMIT_SECONDS - time.monotonic()
-            if wait <= 0:
-                # Not left to the timer, which cannot run while a solver holds the interpreter's lock.
+            if time.monotonic() >= self._committed_at + COMMIT_SECONDS or not self._hand_over(
+                layout, records
+            ):
                 self.commit()
-            elif self._timer is None:
-                self._timer = threading.Timer(wait, self._commit_quietly)
-                self._timer.daemon = True
-                self._timer.start()
 
     def commit(self) -> None:
         """Put the waiting calls on disk. If that fails, they wait on."""
         with self._turn:
-            if self._timer:
-                self._timer.cancel()
-                self._timer = None
             if not self._waiting:
                 return
             with self._writing():
-                for layout, records in self._waiting.items():
-                    self._insert(layout, records)
+                numbers = {layout: self._insert(layout, records) for layout, records in self._waiting.items()}
+            for layout, by_size in numbers.items():
+                self._numbers.setdefault(layout, {}).update(by_size)
             self._waiting, self._committed_at = {}, time.monotonic()
+            self._standby.forget()
 
-    def _commit_quietly(self) -> None:
-        # The run's next write tries again, and meets the error where it can be reported.
-        with contextlib.suppress(RunError):
-            self.commit()
+    def _hand_over(self, layout: Layout, records: dict[bytes, _Record]) -> bool:
+        """Whether the calls are safe without a commit. Those of format 1 are on disk already."""
+        new = {key: record for key, record in records.items() if record.format != 1}
+        numbers = self._numbers.get(layout, {})
+        if any(len(record.outputs) not in numbers for record in new.values()):
+            return False
+        return not new or self._standby.hold(_rows(new, numbers))
 
-    def _insert(self, layout: Layout, records: dict[bytes, _Record]) -> None:
+    def _insert(self, layout: Layout, records: dict[bytes, _Record]) -> dict[int, int]:
+        """Returns the layout's number for each size of outputs."""
         sizes = {len(record.outputs) for record in records.values()}
         numbers = {size: self._number_of(layout, size // 8) for size in sizes}
-        self._database.executemany(
-            "INSERT OR IGNORE INTO calls (key, layout, inputs, outputs, format) VALUES (?, ?, ?, ?, ?)",
-            ((key, numbers[len(record.outputs)], *record) for key, record in records.items()),
-        )
+        self._database.executemany(INSERT, _rows(records, numbers))
         moved = [(key,) for key, record in records.items() if record.format == 1]
         self._database.executemany("DELETE FROM evaluations WHERE key = ?", moved)
+        return numbers
 
     def _number_of(self, layout: Layout, outputs: int) -> int:
         execute = self._database.execute
@@ -222,6 +224,10 @@ class StoredCalls:
             for row, value in zip(rows, values.astype("<f8"))
         }
         self._store.write(self._layout, records)
+
+
+def _rows(records: dict[bytes, _Record], numbers: dict[int, int]) -> list[tuple[Any, ...]]:
+    return [(key, numbers[len(record.outputs)], *record) for key, record in records.items()]
 
 
 def _leave_wal(path: Path) -> None:

@@ -2,6 +2,7 @@ import contextlib
 import itertools
 import math
 import sqlite3
+import sys
 from types import SimpleNamespace
 
 import pytest
@@ -25,13 +26,13 @@ RUN = """
     print(sum(column(evaluate(solver, call(list(range(int(count)))), store=folder + "/store"))))
 """
 SOLVER = """
-    import os, time
+    import ctypes, os
 
     def f(x):
         with open(__file__ + ".log", "a") as log:
             print(x, file=log)
         if str(x) == os.environ.get("HANG_AT"):
-            time.sleep(600)
+            getattr(ctypes, os.environ["LIBRARY"])(None).sleep(600)
         return 2 * x
 """
 
@@ -47,9 +48,10 @@ def stored_so_far(path):
         return sum(group.count for group in contents.groups)
 
 
-def test_the_one_file_holds_the_calls_of_a_killed_run(run, tmp_path):
+@pytest.mark.parametrize("library", ["CDLL", "PyDLL"], ids=["waits", "holds the interpreter's lock"])
+def test_the_one_file_holds_the_calls_of_a_killed_run(run, tmp_path, library):
     """The quick calls before one that hangs are committed, though no further call comes to prompt that."""
-    killed = start_python(run, tmp_path, 10, HANG_AT="6")
+    killed = start_python(run, tmp_path, 10, HANG_AT="6", LIBRARY=library)
     try:
         wait_until(lambda: stored_so_far(tmp_path / "store") == 6)
     finally:
@@ -83,6 +85,13 @@ def test_slow_calls_are_committed_at_once_and_quick_ones_together(seconds, commi
         assert runner.reused == 200
         assert list(tmp_path.iterdir()) == [path]
     assert stored_so_far(path) == 200
+
+
+def test_each_call_is_committed_if_the_standby_cannot_start(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "executable", str(tmp_path / "gone"))
+    with Runner(store=tmp_path / "store") as runner:
+        runner.evaluate(function(math.sqrt, vectorized=False), call([1.0, 2.0, 3.0]))
+        assert stored_so_far(tmp_path / "store") == 3
 
 
 def test_a_call_under_the_key_of_another_is_not_served(tmp_path):
