@@ -14,11 +14,17 @@ _WITH_COMMA = re.compile(r"(?:\d+|[1-9]\d{0,2}(?:\.\d{3})+),\d+|(?:[1-9]\d?|\d{3
 # Between thousands: apostrophes, and the spaces that do not break or are thin.
 _THOUSANDS = re.compile("(?<=\\d)['\u2019\u00a0\u2009\u202f](?=\\d{3}(?!\\d))")
 _POWER_OF_TEN = re.compile(r" ?([×·⋅x*]) ?10(?:\^|\*\*|[⁺⁻⁰¹²³⁴-⁹])")
+# A dash with spaces after it may be a sign in a column of its own. Several in a row are a rule.
+_DASH_APART = re.compile(r"(?<!-)-[^\S\n]+\Z")
 _ZERO = re.compile(r"[0.]+(?:[eEdD+-].*)?")
 _COUNTS_COLUMNS = re.compile(r"(?<!\\)\.\{\d+\}")
 
 _WHOLE = r"make the group take the whole number, as (\S+) does; a .* before it needs to be .*?"
 _SIGN = r"make the group take the sign, as (\S+) does; to drop a sign, write it before the group"
+SIGN_APART = (
+    r'if the dash is a sign, write it in the group, as in pattern="= *(-? *\S+)"; '
+    r'if it separates, write it before the group, as in pattern="- +(\S+)"'
+)
 _COMMA = 'for a decimal comma, set decimal=","; if the comma separates values, as in CSV, set decimal="."'
 _PLAINLY = "have the program write plain numbers, such as 1234.5 or 1.2345e3"
 
@@ -39,8 +45,11 @@ def cuts_around(text: str, start: int, end: int, commas_separate: bool) -> Itera
         yield Cut(end, _WHOLE, end + after.startswith("."))
     if _began_earlier(word, before):
         yield Cut(start - 1, _WHOLE, start - 1)
-    elif before.endswith("-") and word[0] not in "+-" and not _ZERO.fullmatch(word):
-        yield Cut(start - 1, _SIGN, start - 1)
+    elif word[0] not in "+-" and not _ZERO.fullmatch(word):
+        if before.endswith("-"):
+            yield Cut(start - 1, _SIGN, start - 1)
+        elif dash := _DASH_APART.search(before):
+            yield Cut(start - len(dash[0]), SIGN_APART, start - len(dash[0]))
     if re.match(r"-(?![^\s,;])", after):  # Some exports write the sign last.
         yield Cut(end, _PLAINLY, end)
     for position, beyond in ((start - 1, start - 2), (end, end + 1)):
@@ -59,9 +68,13 @@ def is_meant(match: re.Match[str], cut: Cut) -> bool:
     # In a table of fixed width, one number's digits may touch the next one's.
     if cut.hint == _WHOLE and _COUNTS_COLUMNS.search(match.re.pattern):
         return True
-    # A pattern that matches just the same with another character there knows nothing of this one.
+    return is_spelt_out(match, cut.position)
+
+
+def is_spelt_out(match: re.Match[str], position: int) -> bool:
+    """A pattern that matches just the same with another character there knows nothing of this one."""
     text = match.string
-    again = match.re.match(f"{text[: cut.position]}\0{text[cut.position + 1 :]}", match.start())
+    again = match.re.match(f"{text[:position]}\0{text[position + 1 :]}", match.start())
     return again is None or again.regs != match.regs
 
 

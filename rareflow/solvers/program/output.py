@@ -6,12 +6,21 @@ import codecs
 import re
 from pathlib import Path
 
-from rareflow.solvers.program.cuts import TYPESET_MINUS, Cut, cuts_around, is_meant, is_taken
+from rareflow.solvers.program.cuts import (
+    SIGN_APART,
+    TYPESET_MINUS,
+    Cut,
+    cuts_around,
+    is_meant,
+    is_spelt_out,
+    is_taken,
+)
 from rareflow.solvers.solver import FailedCall
 
 # Fortran writes D for E, and drops the letter when the exponent has three digits.
 _NUMBER = r"(?:(?:\d+\.\d*|\.\d+)[-+]\d{3}(?![\d.])|(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?)"
 _SIGNED = re.compile(rf"[-+]?(?:{_NUMBER}|nan|inf(?:inity)?)", re.IGNORECASE)
+_SIGN_AND_SPACES = re.compile(r"[-+][^\S\n]+(?=[\d.])")
 # Not the 11 of S11, a part of 2.20.1, or the start of "info".
 _ALONE = re.compile(rf"(?:[-+]|(?<![\w.]))(?:(?>{_NUMBER})(?!\.\d)|(?:nan|inf(?:inity)?)\b)", re.IGNORECASE)
 # A byte that is not UTF-8 is most often Windows-1252, which has a typeset minus of its own.
@@ -89,6 +98,15 @@ def _read_group(
     word = (match[group] or "").strip()
     start = match.string.index(word, match.start(group)) if word else 0
     end = start + len(word)
+    sign = ""
+    if apart := _SIGN_AND_SPACES.match(plain, start, end):
+        if not is_spelt_out(match, start):
+            return FailedCall(
+                "solver-ambiguous-output",
+                f"wrote {word[:60]!r} to {place} where a number should be",
+                SIGN_APART,
+            )
+        sign, start = plain[start], apart.end()
     if word and (whole := _SIGNED.match(plain, start)) and whole.end() > end:
         # `[\d.E+-]+` stops short in 1.0D+03, or at a declared decimal comma, and can only mean the whole.
         goes_on = plain[end] in "eEdD+-" or (decimal == "," and plain[end] == ".")
@@ -102,11 +120,12 @@ def _read_group(
     for cut in cuts_around(plain, start, end, commas_separate=decimal == "."):
         if match.re is _ALONE or not is_meant(match, cut):
             return _cut_short(text, start, end, cut, place, decimal)
-    return float(re.sub(r"(?<=[\d.])(?:[dD]|(?=[-+]))", "e", plain[start:end]))
+    return float(sign + re.sub(r"(?<=[\d.])(?:[dD]|(?=[-+]))", "e", plain[start:end]))
 
 
 def _cut_short(text: str, start: int, end: int, cut: Cut, place: str, decimal: str | None) -> FailedCall:
-    before = re.split(r"[\s=:;]", text[max(0, start - 20) : start])[-1]
+    first = min(start, cut.position)
+    before = re.split(r"[\s=:;]", text[max(0, first - 20) : first])[-1] + text[first:start]
     after = re.split(r"[\s=:;]", text[end : end + 20])[0]
     word = text[start:end]
     return FailedCall(

@@ -84,6 +84,15 @@ def read(text, pattern, decimal=None):
         ("s = -inf", r"s.*(inf)", "sign"),
         ("s = \u22121.5", r"s.*?([-\d.]+)", "sign"),
         ("s = \u20131.5", r"(-?[\d.]+)", "sign"),
+        ("u = - 10.0", None, "is a sign"),
+        ("u =-\t  10.0", None, "is a sign"),
+        ("- 10.0", None, "is a sign"),
+        ("u = \u2212\u200910.0", None, "is a sign"),
+        ("stress - 10.0", None, "separates"),
+        ("u = - 10.0", r"(\S+)$", "is a sign"),
+        ("u = - 10.0", r"u\D*([\d.]+)", "is a sign"),
+        ("u = - 10.0", r"u.*?(-?[\d.]+)", "is a sign"),
+        ("u = - 10.0", r"u = (.+)", "is a sign"),
     ],
 )
 def test_a_part_of_a_number_is_a_failed_call(text, pattern, hint):
@@ -114,6 +123,16 @@ def test_a_part_of_a_number_is_a_failed_call(text, pattern, hint):
         (" 1.73691E-02-2.79856E-12", r"^ (\S{11})", [1.73691e-2]),
         ("s \u22121.5e\u221203", r"s (\S+)", [-1.5e-3]),
         ("s \u22121.5", None, [-1.5]),
+        ("u = - 10.0", r"u = (-? *\S+)", [-10]),
+        ("u = \u2212  1.0D+01", r"u = (\u2212? *\S+)", [-10]),
+        ("u =   10.0", r"u = (-? *\S+)", [10]),
+        ("u = + 10.0", r"u = ([-+] *\S+)", [10]),
+        ("u = + 10.0", None, [10]),
+        ("stress - 10.0", r"- +(\S+)", [10]),
+        ("stress - -10.0", None, [-10]),
+        ("stress ---- 10.0", None, [10]),
+        ("stress -\n10.0", None, [10]),
+        ("u = - 0.0", None, [0]),
     ],
 )
 def test_what_a_pattern_provides_for_is_read(text, pattern, values):
