@@ -7,7 +7,7 @@ import json
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import asdict
 from functools import partial
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -23,6 +23,16 @@ if TYPE_CHECKING:
 
 # May refuse a total of evaluations.
 Admit: TypeAlias = Callable[[int], None]
+
+
+class Use(NamedTuple):
+    """One way in which a model calls a solver. Each has its batch test, as it may run other code."""
+
+    solver: Solver
+    # What tells its arguments from those of another use, in the caller's own terms.
+    arguments: Hashable
+    # Those that the model reads; None if any may be.
+    outputs: tuple[int, ...] | None
 
 
 class Channel(Protocol):
@@ -44,9 +54,9 @@ class Channel(Protocol):
 class Inquiries:
     def __init__(self, channel: Channel) -> None:
         self._channel = channel
-        self._batch_tested: set[Solver] = set()
+        self._batch_tested: set[Use] = set()
         # Those of them whose last test met an output with a single value.
-        self.flat: set[Solver] = set()
+        self.flat: set[Use] = set()
         self._facts: dict[Hashable, Array | None] = {}
         # What of their gradients has been compared with differences, in the caller's own terms.
         self.compared: set[Hashable] = set()
@@ -54,16 +64,18 @@ class Inquiries:
         # The first failure of each solver's gradient.
         self.gradient_errors: dict[Solver, RunError] = {}
 
-    def awaits_batch_test(self, solver: Solver) -> bool:
+    def awaits_batch_test(self, use: Use) -> bool:
+        solver = use.solver
         wanted = isinstance(solver, Vectorizable) and solver.check_batch and not solver.slow
-        return wanted and solver not in self._batch_tested
+        return wanted and use not in self._batch_tested
 
-    def test_batch(self, solver: Solver, call: Call, outputs: Sequence[int] | None, admit: Admit) -> None:
+    def test_batch(self, use: Use, call: Call, admit: Admit) -> None:
         """Raises if values depend much on their batch. If too many samples fail, the test is still awaited.
 
         Its calls go whole to one worker, and their values into no store.
         """
         channel, before = self._channel, self._channel.answered
+        solver, outputs = use.solver, None if use.outputs is None else list(use.outputs)
 
         def ask(trial: Call) -> Reply:
             admit(channel.answered - before + trial.count)
@@ -75,11 +87,11 @@ class Inquiries:
 
         if found := self._settled(solver, call, f"batch test of outputs {outputs}", find, admit):
             verdict = Verdict(**found)
-            (self.flat.add if verdict.flat else self.flat.discard)(solver)
-            self.end_batch_test(solver, verdict.warning)
+            (self.flat.add if verdict.flat else self.flat.discard)(use)
+            self.end_batch_test(use, verdict.warning)
 
-    def end_batch_test(self, solver: Solver, warning: str | None) -> None:
-        self._batch_tested.add(solver)
+    def end_batch_test(self, use: Use, warning: str | None) -> None:
+        self._batch_tested.add(use)
         if warning:
             self._channel.warn(warning)
 

@@ -81,6 +81,41 @@ def test_a_mean_over_the_instants_or_over_a_field_is_refused():
     assert not [text for text in rf.estimate(over_space(1), **QUICK).warnings if "batch" in text]
 
 
+def two_calls(solver, second, **settings):
+    m = rf.Model()
+    x, y, v = (m.random(name, rf.Normal(0, 1), size=size) for name, size in zip("xyv", (None, None, 3)))
+    f = m.extern(solver, **settings)
+    m.failure(f(x, 0)[0] + second(f, x, y, v) > 2)
+    return m
+
+
+@pytest.mark.parametrize(
+    ("solver", "second"),
+    [
+        (lambda x, case: x + case * x.mean(), lambda f, x, y, v: f(x, 1)[0]),
+        (lambda x, case: x + np.mean(case), lambda f, x, y, v: f(x, y)[0]),
+        (lambda x, case: x + np.mean(x) if x.ndim == 1 and case else x, lambda f, x, y, v: f(y, 2.5)[0]),
+        (lambda x, case: x if x.ndim == 1 else x[:, 0] + x.mean(), lambda f, x, y, v: f(v, 0)[0]),
+        (lambda x, case: (x, x + x.mean()), lambda f, x, y, v: f(y, 0)[1]),
+    ],
+    ids=["another constant", "a random argument", "both", "a vector", "another output"],
+)
+def test_mixing_in_a_later_call_of_the_solver_is_refused(solver, second):
+    with pytest.raises(RunError, match="depends on the other samples of its batch"):
+        rf.estimate(two_calls(solver, second), **QUICK)
+
+
+@pytest.mark.parametrize(("case", "tests"), [(0, 1), (1, 2)])
+def test_calls_that_differ_only_in_their_random_numbers_share_a_test(case, tests):
+    checked, unchecked = (
+        rf.estimate(
+            two_calls(lambda x, case: x + case, lambda f, x, y, v: f(y, case)[0], check_batch=check), **QUICK
+        )
+        for check in (True, False)
+    )
+    assert checked.calls - unchecked.calls == tests * CALLS_OF_THE_TEST
+
+
 def iterated(x, v, tolerance):
     target, value, iterations = right(x, v), np.zeros(len(x)), 0
     while np.abs(target - value).max() > tolerance:
@@ -203,6 +238,17 @@ def test_it_is_made_once_on_the_coarsest_level_and_once_for_a_sweep():
         return np.bincount([int(np.frombuffer(sample)[1]) for sample in solver.samples], minlength=3)
 
     assert (leveled(True) - leveled(False)).tolist() == [CALLS_OF_THE_TEST, 0, 0]
+
+
+def test_it_is_made_once_for_a_sweep_of_an_argument():
+    def swept(check):
+        m, solver = rf.Model(), Counter(lambda x, shift: x + shift)
+        x = m.random("x", rf.Normal(0, 1))
+        m.failure(m.extern(solver, check_batch=check)(x, m.param("shift", 0.0)) > 1.5)
+        rf.sweep(m, "shift", [0.0, 0.25, 0.5], cov=0.2, seed=1)
+        return len(solver.samples)
+
+    assert swept(True) - swept(False) == CALLS_OF_THE_TEST
 
 
 def test_a_store_neither_takes_a_refused_solvers_values_nor_hides_its_fault(tmp_path):

@@ -5,6 +5,8 @@ The method's own first batch would not do: that of FORM is a single point.
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Iterator
+
 import numpy as np
 
 from rareflow.compiler.compiled import Compiled
@@ -14,6 +16,7 @@ from rareflow.compiler.program.runtime import Runtime, SampleBatch
 from rareflow.compiler.program.solver_steps import SolverStep
 from rareflow.compiler.program.terms import Term
 from rareflow.solvers.batch_dependence import SAMPLES
+from rareflow.solvers.inquiries import Use
 
 # A second try has more samples, for a solver that fails on many.
 _TRIES = (SAMPLES, 4 * SAMPLES)
@@ -22,29 +25,46 @@ _SPREADS = (3.0, 6.0)
 
 
 def rehearse(compiled: Compiled, runtime: Runtime) -> None:
-    """On the coarsest level that calls the solver, and after any solver that gives it an argument."""
+    """Each use on the coarsest level that has it, and after any solver that gives it an argument."""
     inquiries = runtime.runner.inquiries
     for event in compiled.events:
-        for term, call in event.find(SolverCall):
-            solver = call.extern.solver
-            if all(arg.is_constant for arg in term.args) or not inquiries.awaits_batch_test(solver):
+        for term, use in _uses(event):
+            if not inquiries.awaits_batch_test(use):
                 continue
             for count in _TRIES:
-                if inquiries.awaits_batch_test(solver):
-                    _test(compiled, runtime, event, term, count)
+                if inquiries.awaits_batch_test(use):
+                    _test(compiled, runtime, event, term, use, count)
             for spread in _SPREADS:
-                if solver in inquiries.flat:
-                    _test(compiled, runtime, event, term, SAMPLES, spread)
-            if inquiries.awaits_batch_test(solver):
+                if use in inquiries.flat:
+                    _test(compiled, runtime, event, term, use, SAMPLES, spread)
+            if inquiries.awaits_batch_test(use):
                 inquiries.end_batch_test(
-                    solver,
-                    f"Too many calls of {solver.describe()} failed to test whether a sample's value depends "
-                    "on its batch.",
+                    use,
+                    f"Too many calls of {use.solver.describe()} failed to test whether a sample's value "
+                    "depends on its batch.",
                 )
 
 
+def _uses(event: Event) -> Iterator[tuple[Term, Use]]:
+    """Calls are one use if they differ only in their random numbers.
+
+    The other arguments go by how they are written, so that a level or a swept parameter makes no new use.
+    """
+    # One written call may stand for several, as when it is read at two instants.
+    variants: dict[Hashable, list[list[Term]]] = {}
+    for term, call in event.find(SolverCall):
+        if all(arg.is_constant for arg in term.args):
+            continue
+        shapes = tuple((node.size, len(node.coordinates)) if node.random else node for node in call.written)
+        form = (call.extern.solver, call.keywords, shapes)
+        known, fixed = variants.setdefault(form, []), [arg for arg in term.args if not arg.random]
+        if fixed not in known:
+            known.append(fixed)
+        yield term, Use(call.extern.solver, (form, known.index(fixed)), _outputs_read(event, term))
+
+
 def _test(
-    compiled: Compiled, runtime: Runtime, event: Event, term: Term, count: int, spread: float = 1.0
+    compiled: Compiled, runtime: Runtime, event: Event, term: Term, use: Use, count: int, spread: float = 1.0
 ) -> None:
     step = compiled.program(event, [term]).lines[-1].step
     assert isinstance(step, SolverStep)
@@ -60,13 +80,13 @@ def _test(
         with np.errstate(all="ignore"), meter.watching():
             values = compiled.program(event, step.operands).run(batch)
             spent = runtime.runner.answered - before
-            step.test_batch(batch, values, _outputs_read(event, term), lambda more: meter.admit(spent + more))
+            step.test_batch(batch, values, use, lambda more: meter.admit(spent + more))
     finally:
         if calls := runtime.runner.answered - before:
             meter.add(calls, event.lowering.level, event.cost)
 
 
-def _outputs_read(event: Event, call: Term) -> list[int] | None:
+def _outputs_read(event: Event, call: Term) -> tuple[int, ...] | None:
     """None if any may be. Another output, such as a count of iterations, may depend on the batch."""
     read: set[int] = set()
     checks = {term for term in event.all_terms if call in term.args}
@@ -77,4 +97,4 @@ def _outputs_read(event: Event, call: Term) -> list[int] | None:
             if not (isinstance(term.op, Take) and term.args[1].is_constant):
                 return None
             read.update(np.rint(term.args[1].value).astype(int).ravel().tolist())
-    return sorted(read)
+    return tuple(sorted(read))

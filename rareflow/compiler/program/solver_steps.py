@@ -21,6 +21,7 @@ from rareflow.model.graph import postorder
 from rareflow.problem import Array
 from rareflow.solvers import Argument, Call, PerSample
 from rareflow.solvers.abilities import ArgumentKey, Differentiable
+from rareflow.solvers.inquiries import Use
 
 # Gives an error of a term the place where the model's text calls the solver.
 Blame = Callable[[Term, RareflowError], RareflowError]
@@ -123,7 +124,7 @@ class SolverStep(Step):
         self,
         batch: SampleBatch,
         values: Sequence[Array],
-        outputs: list[int] | None,
+        use: Use,
         admit: Callable[[int], None],
     ) -> None:
         """Test the solver on each sample of the batch, at one point of the frame after another."""
@@ -133,7 +134,7 @@ class SolverStep(Step):
         call = call.take(rows[_defined(call)[rows]])
         if call.count:
             with self._blamed():
-                batch.runtime.runner.inquiries.test_batch(self.extern.solver, call, outputs, admit)
+                batch.runtime.runner.inquiries.test_batch(use, call, admit)
 
     @contextmanager
     def _blamed(self) -> Iterator[None]:
