@@ -15,7 +15,6 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Sequence
 from typing import Any
 
 # A call that both processes commit is there once.
@@ -32,7 +31,7 @@ class Standby:
         self._words = [sys.executable, "-I", "-S", __file__, os.fspath(path), str(seconds), str(patience)]
         self._process: subprocess.Popen[bytes] | None = None
 
-    def hold(self, rows: Sequence[tuple[Any, ...]]) -> bool:
+    def hold(self, rows: list[Any]) -> bool:
         """Whether it has them: its process may have been killed, or have failed to start."""
         try:
             self._process = self._process or subprocess.Popen(
@@ -60,7 +59,7 @@ class Standby:
             with contextlib.suppress(OSError):
                 process.communicate()
 
-    def _tell(self, message: Sequence[tuple[Any, ...]] | None) -> bool:
+    def _tell(self, message: list[Any] | None) -> bool:
         if not (self._process and self._process.stdin):
             return False
         try:
