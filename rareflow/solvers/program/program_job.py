@@ -44,6 +44,7 @@ class ProgramJob(Job):
             raise RunError("solver-files", f"{command.describe()} cannot read its files: {error}") from None
         texts = [*command.texts().values(), *(template.text for template in self._files.templates.values())]
         self.bare_placeholders = bare_names(texts)
+        self._oddities = self._files.oddities()
         self._supervisor = Supervisor()
         self._failures = itertools.count()
 
@@ -101,8 +102,8 @@ class ProgramJob(Job):
             kept = f"{folder} (on {socket.gethostname()})"
             if not keep:
                 kept = f"not kept, as those of {MOST_KEPT_FOLDERS} earlier failures are"
-            lines = [f"folder: {kept}", *self._last_words(folder), result.details]
-            return FailedCall(result.code, result.cause, "\n".join(lines).strip())
+            lines = [f"folder: {kept}", *self._last_words(folder), result.details, *self._oddities]
+            return FailedCall(result.code, result.cause, "\n".join(filter(None, lines)))
         finally:
             if not keep:
                 shutil.rmtree(folder, ignore_errors=True)
@@ -140,7 +141,7 @@ class ProgramJob(Job):
             except OSError as error:
                 if error.filename != words[0]:
                     raise
-                raise _cannot_start(command, words[0], error) from None
+                raise _cannot_start(command, words[0], error, self._oddities) from None
             if failure := self._failure(status, folder):
                 which = f', in "{command.lines[position]}"' if len(command.lines) > 1 else ""
                 return replace(failure, cause=failure.cause + which)
@@ -187,7 +188,7 @@ def _tail(path: Path) -> list[str]:
     return ["".join(c if c.isprintable() else " " for c in line).rstrip() for line in lines[-_TAIL_LINES:]]
 
 
-def _cannot_start(command: Command, program: str, error: OSError) -> RunError:
+def _cannot_start(command: Command, program: str, error: OSError, oddities: list[str]) -> RunError:
     if error.errno in (errno.ENOENT, errno.ENOTDIR) and not system.names_a_path(program):
         package = f" (Debian and Ubuntu: apt install {_PACKAGES[program]})" if program in _PACKAGES else ""
         fault, hint = (
@@ -201,4 +202,5 @@ def _cannot_start(command: Command, program: str, error: OSError) -> RunError:
         hint = "a script needs `chmod +x` and a #! line, or its interpreter before it in the command"
     if len(command.programs) > 1 and all(len(words) == 1 for words in command.programs):
         hint = "each item of the list is a whole command line, not one word of it; or " + hint
+    hint = "\n".join([hint, *oddities])
     return RunError("missing-program", f"{command.describe()}: the program '{program}' {fault}", hint)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import hashlib
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -31,6 +32,8 @@ _SCRIPTS = {
     ".ps1",
     ".vbs",
 }
+_SHELL_SCRIPTS = (".sh", ".bash")
+_SHOWN_ODDITIES = 3
 
 
 class ScratchFiles:
@@ -69,6 +72,28 @@ class ScratchFiles:
                 (folder / place).chmod(0o700)
         for place, target in self._all_links:
             system.link(folder / place, folder / target)
+
+    def oddities(self) -> list[str]:
+        """How the decks and scripts were saved, where that may be why a program fails."""
+        found = []
+        for place, contents in self._files.items():
+            has_interpreter = contents.removeprefix(codecs.BOM_UTF8).startswith(b"#!")
+            is_script = has_interpreter or place.lower().endswith(_SHELL_SCRIPTS)
+            if not (is_script or place in self.templates):
+                continue
+            if b"\r" in contents and b"\n" not in contents:
+                found.append(
+                    f"{place} ends its lines with CR alone, which few programs read: save it with LF"
+                )
+            elif is_script and b"\r\n" in contents and not system.WINDOWS:
+                found.append(
+                    f"{place} has Windows line ends, which break a shell script or a #! line: save it with LF"
+                )
+            elif contents.startswith(codecs.BOM_UTF8):
+                found.append(
+                    f"{place} starts with a byte-order mark, which many programs misread: save it without"
+                )
+        return found[:_SHOWN_ODDITIES]
 
     def identity(self) -> list[object]:
         """One program, one template and plain files keep the form in which stores already know them."""

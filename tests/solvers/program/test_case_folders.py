@@ -8,7 +8,7 @@ import pytest
 from support.solvers import call, column, evaluate, write
 
 import rareflow as rf
-from rareflow.errors import ModelError
+from rareflow.errors import ModelError, RunError
 from rareflow.solvers import command, system
 from rareflow.solvers.program.scratch import ScratchFiles
 
@@ -165,3 +165,21 @@ def test_a_folder_keeps_the_identity_that_stores_of_format_1_know(home):
         (home / "case" / name).unlink()
     known = "d2054a48274d850bdf9eaa45e4e961f1fe089fe0258628f7637db529c06b9f3f"
     assert identity(home, template="a.inp", files=["case"], output="o", pattern="(.+)").hex() == known
+
+
+@pytest.mark.parametrize(
+    ("line", "start", "ending", "hint"),
+    [
+        ("sh run", "", "\r\n", "run has Windows line ends"),
+        ("./run", "", "\r\n", "run has Windows line ends"),
+        ("sh run", "", "\r", "run ends its lines with CR alone"),
+        ("./run", "\ufeff", "\n", "run starts with a byte-order mark"),
+    ],
+)
+def test_a_failure_names_a_script_that_was_saved_for_another_system(tmp_path, line, start, ending, hint):
+    script = write(tmp_path / "run", "#!/bin/sh\necho $1 > answer\n")
+    solver = command(line + " {x}", output="answer", directory=tmp_path)
+    assert column(evaluate(solver, call(x=[1.5]))) == [1.5]
+    script.write_text(start + script.read_text(), encoding="utf-8", newline=ending)
+    with pytest.raises(RunError, match=hint):
+        raise evaluate(solver, call(x=[1.5])).errors[0]
