@@ -403,6 +403,7 @@ class Model:
         thread_safe: bool = False,
         check_batch: bool = True,
         gradient: Callable[..., Any] | None = None,
+        seconds: float | None = None,
     ) -> Callable[..., Expr]:
         """Make a solver callable on handles.
 
@@ -414,6 +415,7 @@ class Model:
             thread_safe: Whether one process may run several calls of a Python function at once.
             check_batch: Whether to test, once in a run, that a sample's value does not depend on its batch.
             gradient: A function that takes the same arguments, and returns the derivative by each random one.
+            seconds: About what a call takes. From 0.05 on, `auto` learns the solver to save calls.
 
         Returns:
             A function of handles and numbers. Index its result if the solver has several outputs.
@@ -435,8 +437,11 @@ class Model:
                 thread_safe=thread_safe,
                 check_batch=check_batch,
                 gradient=gradient,
+                seconds=seconds,
             )
-        elif gradient is not None or check_batch is not True or thread_safe is not False:
+        elif (
+            gradient is not None or seconds is not None or check_batch is not True or thread_safe is not False
+        ):
             raise ModelError(
                 "bad-solver-setting",
                 f"{solver.describe()} has its own settings, so m.extern takes none for it",

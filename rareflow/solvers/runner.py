@@ -84,6 +84,7 @@ class Runner:
         self._on_time = on_time
         self._memory = Memory()
         self._repeats: dict[tuple[Solver, str], Repeats] = {}
+        self._inherited: dict[tuple[Solver, str], list[tuple[Array, Array]]] = {}
         self._histories: dict[Solver, History] = {}
         self._identities: dict[Solver, bytes] = {}
         self._jobs: dict[Solver, Job] = {}
@@ -162,6 +163,17 @@ class Runner:
             ((_, reply),) = self._send(solver, call, [np.arange(call.count)])
             self._count(call.count * counted)
         return reply
+
+    def known_calls(self, solver: Solver, layout: str, stored: bool) -> Iterator[tuple[Array, Array]]:
+        """Blocks of inputs and values: with `stored`, what the store held when first asked; then this run's.
+
+        A failed call of this run has NaN for its values.
+        """
+        if stored and (store := self._open_store()):
+            if (solver, layout) not in self._inherited:
+                self._inherited[solver, layout] = store.calls(self._identity(solver), layout)
+            yield from self._inherited[solver, layout]
+        yield from self._memory.calls((solver, layout))
 
     def store_for(self, solver: Solver) -> tuple[Store, bytes] | None:
         """The run's store if it has one, and how that knows the solver."""

@@ -69,6 +69,10 @@ class Solver(ABC):
 
     takes_fields: bool = False
     slow: bool = True  # one sample a call
+    # About what a call takes, if the user has said.
+    seconds: float | None = None
+    # Whether it is a program or a server, and so taken to be costly unless `seconds` says otherwise.
+    is_external: bool = False
 
     @abstractmethod
     def describe(self) -> str:
@@ -93,6 +97,12 @@ def require(holds: object, setting: str, wanted: str, value: object) -> None:
 
 def is_duration(value: object) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and 0 < float(value) < math.inf
+
+
+def checked_seconds(seconds: float | None) -> float | None:
+    allowed = seconds is None or is_duration(seconds) or (seconds == 0 and not isinstance(seconds, bool))
+    require(allowed, "seconds", "about the seconds that a call takes, such as 60", seconds)
+    return None if seconds is None else float(seconds)
 
 
 def existing(name: PathName, directory: PathName | None, role: str, *, folder_serves: bool = False) -> Path:

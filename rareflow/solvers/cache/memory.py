@@ -46,6 +46,12 @@ class Memory:
             if self._filling.get(old_kind) is old:
                 del self._filling[old_kind]
 
+    def calls(self, kind: Hashable) -> Iterator[tuple[Array, Array]]:
+        """The inputs and values of all that is still kept, oldest first."""
+        for its_kind, block in self._blocks:
+            if its_kind == kind:
+                yield from zip(block.inputs, block.values)
+
     def find(self, kind: Hashable, inputs: Array) -> Iterator[tuple[Array, Array, dict[int, RunError]]]:
         """Groups of the rows seen before, with their values and errors. The latest evaluation wins."""
         wanted = np.arange(len(inputs))

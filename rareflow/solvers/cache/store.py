@@ -33,6 +33,8 @@ COMMIT_SECONDS = 1.0
 # The standby waits so many times as long, so that a run of quick calls makes its own commits.
 _STANDBY_WAITS = 1.5
 _KEYS_A_QUERY = 500
+# A surrogate chooses among so many calls, which bounds its memory.
+_MOST_INHERITED = 20_000
 # The pause before another try for the whole file.
 _RETRY_SECONDS = 0.01
 VALUES, GRADIENTS = "value", "gradient"
@@ -134,6 +136,32 @@ class Store:
             # Only now are their inputs known.
             self.write(layout, old)
             return found | old
+
+    def calls(self, identity: bytes, arguments: str) -> list[tuple[Array, Array]]:
+        """The inputs and values of a solver's latest calls, in one block or none.
+
+        They come in the order of their inputs, as workers store them in any. Those made under format 1 are
+        left out, since a program may have read their inputs only in part.
+        """
+        query = (
+            "SELECT calls.inputs, calls.outputs FROM calls JOIN layouts ON calls.layout = layouts.id"
+            " JOIN solvers ON solver = solvers.id"
+            " WHERE identity = ? AND kind = ? AND layouts.layout = ? AND format > 1"
+            " ORDER BY calls.id DESC LIMIT ?"
+        )
+        with self._turn, schema.explained(self._path):
+            rows = self._database.execute(query, (identity, VALUES, arguments, _MOST_INHERITED)).fetchall()
+        if not rows:
+            return []
+        if len({(len(inputs), len(outputs)) for inputs, outputs in rows}) > 1 or any(
+            len(part) % 8 for part in rows[0]
+        ):
+            raise schema.damaged(self._path, "a call does not fit its layout")
+        inputs, values = (
+            np.frombuffer(b"".join(column), dtype="<f8").reshape(len(rows), -1)
+            for column in zip(*sorted(rows))
+        )
+        return [(inputs, values)]
 
     def write(self, layout: Layout, records: dict[bytes, _Record]) -> None:
         if not records:

@@ -14,7 +14,7 @@ from rareflow.solvers import system
 from rareflow.solvers.program import template as templates
 from rareflow.solvers.program.command_line import Command, is_inside
 from rareflow.solvers.program.listing import Listing
-from rareflow.solvers.solver import Job, PathName, Solver, existing, is_duration, require
+from rareflow.solvers.solver import Job, PathName, Solver, checked_seconds, existing, is_duration, require
 
 _SHELL_OPERATOR = re.compile(r"\|\|?|&&?|;|\d?>.*|<.*")
 _ASSIGNMENT = re.compile(r"[A-Za-z_]\w*=.*")
@@ -32,6 +32,7 @@ def command(
     files: Sequence[PathName] = (),
     env: Sequence[str] = (),
     timeout: float | None = None,
+    seconds: float | None = None,
     directory: PathName | None = None,
 ) -> Solver:
     """A program as a solver. It runs once for each sample, in a scratch folder of its own and with no shell.
@@ -54,6 +55,7 @@ def command(
         files: Files and folders that are copied as they are.
         env: Environment variables for the program, each as `"NAME=value"`.
         timeout: Seconds for the whole call, after which it is killed and fails. By default, no limit.
+        seconds: About what a call takes. Unless it is below 0.05, `auto` learns the solver to save calls.
         directory: The folder that paths are relative to. By default, the working directory.
 
     Returns:
@@ -100,12 +102,14 @@ def command(
             "'fail_pattern' matches where nothing was written, so every call would fail",
             "look for a stray |, ? or *",
         )
-    return _ProgramSolver(checked)
+    return _ProgramSolver(checked, checked_seconds(seconds))
 
 
 @dataclass(frozen=True, repr=False)
 class _ProgramSolver(Solver):
     command: Command
+    seconds: float | None = None
+    is_external = True
 
     def describe(self) -> str:
         return self.command.describe()

@@ -16,7 +16,7 @@ from rareflow.solvers.abilities import Access, ArgumentKey, Auxiliary, Different
 from rareflow.solvers.calls import Call, Outcome
 from rareflow.solvers.python_function.jobs import CallableJob, FileJob, Usage, check_signature
 from rareflow.solvers.python_function.returns import Jacobian
-from rareflow.solvers.solver import Job, PathName, Solver, existing, require
+from rareflow.solvers.solver import Job, PathName, Solver, checked_seconds, existing, require
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,7 @@ def python(
     thread_safe: bool = False,
     check_batch: bool = True,
     gradient: str | None = None,
+    seconds: float | None = None,
     directory: PathName | None = None,
 ) -> Solver:
     """A function in a Python file as a solver. The file may import the modules beside it.
@@ -54,6 +55,7 @@ def python(
         check_batch: Whether to test, once in a run, that a sample's value does not depend on its batch.
         gradient: The name of a function in the file that takes the same arguments, and returns the
             derivative by each random one.
+        seconds: About what a call takes. From 0.05 on, `auto` learns the solver to save calls.
         directory: The folder that `path` is relative to. By default, the working directory.
 
     Returns:
@@ -77,7 +79,8 @@ def python(
     require(_is_name(function), "function", "a name", function)
     require(gradient is None or _is_name(gradient), "gradient", "a function's name, in quotes", gradient)
     file, settings = existing(path, directory, "python"), _Settings(vectorized, thread_safe, check_batch)
-    return _PythonSolver(_InFile(file, function), _InFile(file, gradient) if gradient else None, settings)
+    slopes = _InFile(file, gradient) if gradient else None
+    return _PythonSolver(_InFile(file, function), slopes, settings, seconds)
 
 
 def function(
@@ -87,12 +90,15 @@ def function(
     thread_safe: bool = False,
     check_batch: bool = True,
     gradient: Callable[..., Any] | None = None,
+    seconds: float | None = None,
 ) -> Solver:
     """Any callable, closures and notebook functions included."""
     require(builtins.callable(callable), "solver", "a function", callable)
     require(gradient is None or builtins.callable(gradient), "gradient", "a function", gradient)
     settings = _Settings(vectorized, thread_safe, check_batch)
-    return _PythonSolver(_AtHand(callable), None if gradient is None else _AtHand(gradient), settings)
+    return _PythonSolver(
+        _AtHand(callable), None if gradient is None else _AtHand(gradient), settings, seconds
+    )
 
 
 def _is_name(value: object) -> bool:
@@ -143,8 +149,11 @@ class _AtHand(_Code):
 class _PythonSolver(Vectorizable, Differentiable):
     takes_fields = True
 
-    def __init__(self, code: _Code, gradient: _Code | None, settings: _Settings) -> None:
+    def __init__(
+        self, code: _Code, gradient: _Code | None, settings: _Settings, seconds: float | None = None
+    ) -> None:
         self._code, self._gradient, self._settings = code, gradient, settings
+        self.seconds = checked_seconds(seconds)
         self.slow, self.check_batch = not settings.vectorized, settings.check_batch
 
     def describe(self) -> str:

@@ -15,7 +15,7 @@ from rareflow.solvers.abilities import Access, ArgumentKey, Differentiable
 from rareflow.solvers.calls import Call, Outcome
 from rareflow.solvers.server import gradients
 from rareflow.solvers.server.served_model import ServedModel
-from rareflow.solvers.solver import Job, Solver, is_duration, require
+from rareflow.solvers.solver import Job, Solver, checked_seconds, is_duration, require
 
 
 def umbridge(
@@ -26,6 +26,7 @@ def umbridge(
     timeout: float = 3600,
     retries: int = 4,
     gradient: bool = True,
+    seconds: float | None = None,
 ) -> Solver:
     """A model on a UM-Bridge server as a solver.
 
@@ -39,6 +40,7 @@ def umbridge(
         timeout: Seconds after which a request fails.
         retries: How often to try again, from 0 to 100, if the connection fails or the server is busy.
         gradient: Whether to use the server's derivatives, if it offers any.
+        seconds: About what a call takes. Unless it is below 0.05, `auto` learns the solver to save calls.
 
     Returns:
         A solver for `Model.extern`. No connection is made until an estimate needs a value.
@@ -58,13 +60,15 @@ def umbridge(
     require(not isinstance(retries, bool) and retries in range(101), "retries", "from 0 to 100", retries)
     require(isinstance(gradient, bool), "gradient", "true or false", gradient)
     served = ServedModel(url.rstrip("/"), name, float(timeout), int(retries), _as_json(config))
-    return _ServerSolver(served, gradient)
+    return _ServerSolver(served, gradient, checked_seconds(seconds))
 
 
 @dataclass(frozen=True, repr=False)
 class _ServerSolver(Differentiable):
     served: ServedModel
     gradient: bool
+    seconds: float | None = None
+    is_external = True
 
     def describe(self) -> str:
         return self.served.describe()
