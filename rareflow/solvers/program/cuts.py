@@ -48,7 +48,7 @@ def cuts_around(text: str, start: int, end: int, commas_separate: bool) -> Itera
     elif word[0] not in "+-" and not _ZERO.fullmatch(word):
         if before.endswith("-"):
             yield Cut(start - 1, _SIGN, start - 1)
-        elif dash := _DASH_APART.search(before):
+        elif dash := _DASH_APART.search(text, text.rfind("\n", 0, start) + 1, start):
             yield Cut(start - len(dash[0]), SIGN_APART, start - len(dash[0]))
     if re.match(r"-(?![^\s,;])", after):  # Some exports write the sign last.
         yield Cut(end, _PLAINLY, end)

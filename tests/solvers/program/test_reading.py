@@ -86,6 +86,7 @@ def read(text, pattern, decimal=None):
         ("s = \u20131.5", r"(-?[\d.]+)", "sign"),
         ("u = - 10.0", None, "is a sign"),
         ("u =-\t  10.0", None, "is a sign"),
+        ("u = -" + 60 * " " + "10.0", None, "is a sign"),
         ("- 10.0", None, "is a sign"),
         ("u = \u2212\u200910.0", None, "is a sign"),
         ("stress - 10.0", None, "separates"),
