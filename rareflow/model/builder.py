@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import inspect
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias
 
@@ -449,6 +450,13 @@ class Model:
             )
         else:
             label, has_state = "solver", False
+            # Neither applied nor refused: released programs pass it, with functions that need their batches.
+            if not (vectorized or solver.slow):
+                warnings.warn(
+                    f"vectorized=False has no effect in m.extern, as {solver.describe()} has its own "
+                    'settings: give it there, as in rf.python("solver.py", "tip", vectorized=False)',
+                    stacklevel=3,  # Past `with_usage`.
+                )
         declared = self._declared
         extern = Extern(label if name is None else self._claim(name), declared.span, solver, has_state)
         declared.externs.append(extern)

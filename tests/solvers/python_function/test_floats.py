@@ -1,6 +1,7 @@
 """A function that was written for one sample, but not declared so."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -68,3 +69,18 @@ def test_a_passing_crash_is_not_taken_for_it_and_the_tries_are_counted():
 
     outcome = evaluate(function(solver), call([1.0]), tolerant=True)
     assert (list(outcome.errors), outcome.fresh) == ([0], len(calls))
+
+
+def test_a_finished_solver_keeps_its_batches_and_warns_of_the_setting(tmp_path):
+    path = write(tmp_path / "s.py", "def f(a, b): return a[:] + b")
+    with pytest.warns(UserWarning, match=r"vectorized=False has no effect.*rf\.python") as caught:
+        m = threshold_model(rf.python(path, "f"), vectorized=False)
+    assert Path(caught[0].filename).parts[-2:] == ("support", "solvers.py")
+    assert rf.estimate(m, method="form", seed=1).beta == pytest.approx(3 / math.sqrt(2))
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_setting_is_no_news_to_a_solver_that_takes_one_sample(tmp_path):
+    path = write(tmp_path / "s.py", "def f(a, b): return a + b")
+    for solver in (rf.python(path, "f", vectorized=False), rf.command("echo {x}")):
+        rf.Model().extern(solver, vectorized=False)
