@@ -271,6 +271,9 @@ def search(
         planes.add(rows, points, normals, gaps)
         targets = planes.targets(rows, points, tolerances)
         done = positions.approach(rows, targets, first=iteration == 0) < tolerances
+        # Noise moves the target along the limit state, but hardly across it. Deep inside a margin that grows
+        # exponentially, every step is short, and yet the search has not arrived.
+        done &= -gaps < np.maximum(tolerance, tolerances / np.maximum(np.linalg.norm(points, axis=1), 1.0))
         best[rows[done]], converged[rows[done]] = targets[done], True
         if known is not None and len(known):
             repeating = squared_distances(positions.points[rows], known).min(axis=1) < _NEAR_KNOWN**2

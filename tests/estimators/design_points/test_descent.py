@@ -46,3 +46,17 @@ def test_a_corner_keeps_its_planes():
     slopes = Differences(lambda u, rows: np.maximum(2 - u[:, 0], 3 - u[:, 1]), 2)
     normals, offsets = descent.search(slopes, np.array([[0.3, 0.1]])).planes(0)
     assert sorted(np.column_stack([normals, offsets]).round(6).tolist()) == [[0, 1, 3], [1, 0, 2]]
+
+
+def test_noise_does_not_end_a_search_deep_inside_a_steep_margin():
+    """As for a heavy tail. Newton's steps are a seventh long, which is less than so much tilt excuses."""
+
+    def slopes(points, rows):
+        steep = np.exp(7 * (points[:, 0] - 7))
+        return 1 - steep, np.column_stack([-7 * steep, 0 * steep])
+
+    found = descent.search(
+        slopes, np.array([[8.5, 0.0]]), tilts=lambda points, rows: np.full(len(rows), 0.02)
+    )
+    assert found.converged[0]
+    assert found.points[0] == pytest.approx([7, 0], abs=0.02)
