@@ -66,6 +66,7 @@ nav:
       - Solvers: solvers.md
       - Python solvers: functions.md
       - Programs: programs.md
+      - Slow solvers: surrogate.md
       - Evidence: evidence.md
   - Questions:
       - Sensitivities: sensitivities.md

@@ -31,6 +31,8 @@ class Run:
     seconds: float = 0
     warned: bool = False
     note: str = ""
+    # As the result has it.
+    surrogate: dict[str, Any] | None = None
 
 
 def parser(description: str | None, seeds: int, names: Iterable[str]) -> argparse.ArgumentParser:
@@ -79,6 +81,7 @@ def run(build: Callable[[], rf.Model], seed: int, **settings: Any) -> Run:
         seconds=seconds,
         warned=bool(result.warnings),
         note=result.warnings[0] if result.warnings else "",
+        surrogate=result.surrogate,
     )
 
 

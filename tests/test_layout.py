@@ -39,8 +39,8 @@ def test_no_files_import_each_other():
 
 
 def test_only_the_estimators_name_a_method():
-    # "importance" is also a key of the result.
-    names = METHODS.keys() - {"importance"}
+    # These are also keys of the result.
+    names = METHODS.keys() - {"importance", "surrogate"}
     naming = [
         f"{path.relative_to(ROOT)}:{node.lineno}"
         for path in set(PACKAGE.rglob("*.py")) - set(ESTIMATORS)

@@ -348,13 +348,19 @@ def behind_a_solver(rng: Generator) -> Known:
     return Known(use, model, n, probability)
 
 
-def _trial(generate: Callable[[Generator], Known], number: int) -> list[Figure]:
+def _trial(generate: Callable[[Generator], Known], number: int, method: str = "auto") -> list[Figure]:
     known = generate(np.random.default_rng(number))
     # A sweep of one point is `estimate` without the side runs for the curve and for P before the evidence,
     # which would take most of the time.
     threshold = "c" if "c" in known.numbers else "limit"
     (result,) = rf.sweep(
-        known.model, threshold, [known.numbers[threshold]], sensitivities=True, seed=number, workers=1
+        known.model,
+        threshold,
+        [known.numbers[threshold]],
+        method=method,
+        sensitivities=True,
+        seed=number,
+        workers=1,
     )
     return known.figures(result)
 
@@ -363,4 +369,5 @@ TRIALS: dict[str, Trial] = {
     "sensitivities under evidence": partial(_trial, under_evidence),
     "sensitivities in time": partial(_trial, in_time),
     "sensitivities of rounded solvers": partial(_trial, behind_a_solver),
+    "sensitivities on a surrogate": partial(_trial, behind_a_solver, method="surrogate"),
 }

@@ -267,7 +267,7 @@ class Compiled:
                 case Scaled():
                     return random_steps.ScaleStep(op, term) if event.needs_scales else None
                 case SolverCall():
-                    return SolverStep(op, term, step_for, event.blame_call)
+                    return SolverStep(op, term, step_for, event.blame_call, event.outputs_read(term))
                 case CheckedOutputs():
                     return OutputCheckStep(op, term, event.blame_call)
                 case LogDensity():

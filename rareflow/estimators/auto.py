@@ -15,8 +15,11 @@ from rareflow.estimators.multilevel.convergence import convergence_of
 from rareflow.estimators.multilevel.cost import CostBudget, within_budget
 from rareflow.estimators.multilevel.screened import importance as leveled_importance
 from rareflow.estimators.options import (
+    BATCH,
     BUDGET,
     LEVELS,
+    REUSE,
+    SURROGATE,
     TRUTH,
     Option,
 )
@@ -155,5 +158,5 @@ METHOD = Method(
     run=run,
     summary="Importance sampling where its own checks show it to be safe, and else moving particles.",
     expected_calls=_expected_calls,
-    options=(ACCELERATE, LEVELS, BUDGET),
+    options=(ACCELERATE, SURROGATE, BATCH, REUSE, LEVELS, BUDGET),
 )

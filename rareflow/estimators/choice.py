@@ -2,19 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 from rareflow.errors import ModelError, did_you_mean
 from rareflow.estimators import METHODS, auto
 from rareflow.estimators.design_points import form
 from rareflow.estimators.method import Levels, Method, Options
-from rareflow.problem import Problem
+from rareflow.estimators.options import BATCH, BUDGET, LEVELS, REUSE, SURROGATE
+from rareflow.estimators.surrogate import method as surrogate
+from rareflow.problem import Outline, Problem, SolverFacts
 
 # It serves every model, so side questions are put to it too.
 DEFAULT = auto.METHOD
 # The cheapest rough answer, and its options.
 ROUGH, ROUGH_OPTIONS = form.FORM, {form.STARTS.name: 1}
+# For a costly solver; and the cheapest rough answer of that kind.
+LEARNING, unaudited = surrogate.METHOD, surrogate.unaudited
+# From so many seconds a call, the calls that learning saves outweigh its own few seconds.
+COSTLY_SECONDS = 0.05
+
+
+_OF_LEARNING = (BATCH.name, REUSE.name)
+_LEARNS = (
+    "auto learns the solver's outputs, searches for failures that it has not learnt, and audits the "
+    "predictions with true calls. If that does not pay, it goes on with importance sampling."
+)
 
 
 @dataclass(frozen=True)
@@ -30,7 +42,7 @@ class Choice:
         return self.method, self.options
 
 
-def require_fit(method: Method, *, in_time: bool, leveled: bool, observed: bool) -> None:
+def require_fit(method: Method, *, in_time: bool, leveled: bool, observed: bool, has_solver: bool) -> None:
     """Refuse a method that cannot take a model of this kind, and name those that can."""
 
     def obstacle(method: Method) -> str | None:
@@ -38,7 +50,9 @@ def require_fit(method: Method, *, in_time: bool, leveled: bool, observed: bool)
             return "needs an event that depends on time"
         if method.needs == "levels" and not leveled:
             return "needs a model with levels"
-        if method.needs == "static" and in_time:
+        if method.needs == "solver" and not has_solver:
+            return "needs a model with an extern"
+        if method.needs in ("static", "solver") and in_time:
             return "cannot take an event that depends on time"
         if method.needs == "static" and observed:
             return "cannot condition on evidence"
@@ -50,23 +64,55 @@ def require_fit(method: Method, *, in_time: bool, leveled: bool, observed: bool)
 
 
 def uses_coarse_levels(method: Method, in_time: bool) -> bool:
-    return method.needs == "levels" or (method is DEFAULT and not in_time)
+    return method.needs == "levels" or (method in (DEFAULT, LEARNING) and not in_time)
 
 
-def choose(
-    asked: Method, options: Options, in_time: bool, levels: Levels, dimensions: Sequence[int]
-) -> Choice:
-    """`dimensions` has that of standard normal space on each of the `levels`."""
-    match, options = auto.match(in_time, dimensions), dict(options)
+def choose(asked: Method, options: Options, outline: Outline) -> Choice:
+    match, options = auto.match(outline.in_time, outline.dimensions), dict(options)
     matches = f"model matches {match.method.name}, as {match.because}."
     if asked is not DEFAULT:
         choice = Choice(asked, options, f"{asked.name} was asked for; the {matches}")
     elif options.pop(auto.ACCELERATE.name, True):
-        choice = Choice(asked, options, f"The {matches} {match.instead}")
+        learns, why = _learns(options, outline)
+        options.pop(SURROGATE.name, None)
+        if learns:
+            choice = Choice(LEARNING, options, f"The {matches} But {why}, so {_LEARNS}")
+        else:
+            reason = f"The {matches} {match.instead}" + (f" It learns no surrogate, as {why}." if why else "")
+            choice = Choice(
+                asked, {name: options[name] for name in options if name not in _OF_LEARNING}, reason
+            )
     else:
         choice = Choice(match.method, options, f"The {matches}")
-    _check_options(choice.method, options, levels)
+    _check_options(choice.method, choice.options, outline.levels)
     return choice
+
+
+def _cost_of(solver: SolverFacts) -> tuple[bool, str]:
+    """Whether it is costly, and the clause that says so."""
+    if solver.seconds is not None:
+        return solver.seconds >= COSTLY_SECONDS, f"a call of '{solver.name}' takes {solver.seconds:g} s"
+    if solver.is_external:
+        return True, f"'{solver.name}' is a program or a server"
+    return False, f"'{solver.name}' is a Python function with no seconds="
+
+
+def _learns(options: Options, outline: Outline) -> tuple[bool, str]:
+    """Whether `auto` learns a surrogate, and the clause that says why. No clock has a say in it."""
+    wish = options.get(SURROGATE.name)
+    if wish and (outline.in_time or not outline.solvers):
+        lack = "depends on time" if outline.in_time else "calls no solver with anything random"
+        raise ModelError("method-does-not-fit", f"no surrogate can be learnt, as the event {lack}")
+    if not outline.solvers:
+        return False, ""
+    if wish is not None:
+        return wish, f"surrogate={str(wish).lower()} was asked for"
+    is_costly, why = max(map(_cost_of, outline.solvers), key=lambda cost: cost[0])
+    if is_costly and outline.in_time:
+        return False, "the event depends on time"
+    if is_costly and (own := options.keys() & {LEVELS.name, BUDGET.name}):
+        return False, f"the option {min(own)} is for sampling on the levels"
+    return is_costly, why
 
 
 def _check_options(method: Method, options: Options, levels: Levels) -> None:

@@ -33,7 +33,8 @@ class Method:
     # Why these options, each valid alone, do not go together; or None if they do.
     objection: Callable[[Options, Levels], str | None] = lambda options, levels: None
     # "time" or "levels" if the model must have that; "static" if it must have neither time nor evidence.
-    needs: Literal["time", "levels", "static"] | None = None
+    # "solver" if it must have one, and no time.
+    needs: Literal["time", "levels", "static", "solver"] | None = None
     # Whether it draws no samples, and so has no error bar, as FORM.
     approximate: bool = False
     # Whether all its samples are the model's own, so that no margin can mislead it, and rare events elude it.

@@ -44,6 +44,10 @@ BURN_IN = Option("burn_in", whole(0, 10**4))
 RUNS = Option("runs", whole(1))
 P0 = Option("p0", between(0.0099, 0.501, "between 0.01 and 0.5"))
 CORRELATION = Option("correlation", between(0, 1, "between 0 and 1"))
+SURROGATE = Option("surrogate", TRUTH)
+# The particles that move at once; or the calls in a round of learning, by default so many.
+BATCH, USUAL_BATCH = Option("batch", whole(1, 10**7)), 8
+REUSE = Option("reuse", TRUTH)
 BUDGET = Option(
     "budget", between(0, math.inf, "a positive cost, in calls of the finest level"), needs_levels=True
 )

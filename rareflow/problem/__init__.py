@@ -1,6 +1,6 @@
 """The waist of the package: the contracts between the compiler, the estimators and the studies."""
 
-from rareflow.problem.budget import OUT_OF_CALLS, Meter, Stop
+from rareflow.problem.budget import OUT_OF_CALLS, Meter, Purpose, Stop
 from rareflow.problem.estimate import (
     Design,
     Estimate,
@@ -12,7 +12,7 @@ from rareflow.problem.estimate import (
     PathHistory,
     WarmStart,
 )
-from rareflow.problem.outline import Explanation, GridAxis, InputPlace, Outline
+from rareflow.problem.outline import Explanation, GridAxis, InputPlace, Outline, SolverFacts
 from rareflow.problem.problem import (
     UNDEFINED,
     WHOLE,
@@ -34,6 +34,7 @@ from rareflow.problem.review import (
     Quantity,
     ReviewProblem,
 )
+from rareflow.problem.stand_in import KnownCalls, Learnable, SolverQuery, StandIn, Surrogate
 
 __all__ = [
     "Array",
@@ -48,6 +49,8 @@ __all__ = [
     "InputPlace",
     "InputValues",
     "InstantSpace",
+    "KnownCalls",
+    "Learnable",
     "LevelFigures",
     "LevelRow",
     "LikelihoodBound",
@@ -59,10 +62,15 @@ __all__ = [
     "PathHistory",
     "Problem",
     "ProblemFamily",
+    "Purpose",
     "Quantity",
     "ReviewProblem",
     "Sites",
+    "SolverFacts",
+    "SolverQuery",
+    "StandIn",
     "Stop",
+    "Surrogate",
     "Timeline",
     "UNDEFINED",
     "WHOLE",

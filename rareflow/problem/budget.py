@@ -9,8 +9,11 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Literal
 
 OUT_OF_CALLS = "its budget of calls"
+
+Purpose = Literal["learning", "search", "audit"]
 
 
 class Stop(BaseException):
@@ -24,6 +27,8 @@ class Meter:
         self.calls = 0
         self.cost = 0.0
         self.calls_by_level: Counter[int | None] = Counter()
+        # Of surrogates: their calls by purpose, their rounds, and how often they handed over.
+        self.surrogate: Counter[str] = Counter()
         self.max_calls = max_calls
         self.started = time.perf_counter()
         self.deadline = math.inf if max_seconds is None else self.started + max_seconds
@@ -53,6 +58,15 @@ class Meter:
             yield
         finally:
             _WATCHING.reset(token)
+
+    @contextmanager
+    def round_of(self, purpose: Purpose) -> Iterator[None]:
+        """Book the calls within as one round of a surrogate."""
+        before = self.calls
+        try:
+            yield
+        finally:
+            self.surrogate.update({purpose: self.calls - before, "rounds": int(self.calls > before)})
 
     def add(self, calls: int, level: int | None, cost: float) -> None:
         with self._lock:

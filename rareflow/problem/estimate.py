@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypedDict
 import numpy as np
 
 from rareflow.problem.problem import Array, InstantSpace
+from rareflow.problem.stand_in import Surrogate
 
 
 class PathHistory(NamedTuple):
@@ -148,6 +149,7 @@ class Estimate:
     # About how many more calls the target takes, once the error bar can tell. It corrects a forecast.
     calls_to_go: float | None = None
     warm_start: WarmStart | None = None
+    surrogate: Surrogate | None = None
 
 
 @dataclass(frozen=True)
@@ -162,3 +164,5 @@ class Goal:
     # The instants before a window, if only P is wanted of it. A sampler may then forecast which paths have
     # survived them, which leaves it too few confirmed failures for a curve or for sensitivities.
     earlier: InstantSpace | None = None
+    # Points at which an earlier stage of the run saw the model fail.
+    leads: Array | None = None

@@ -41,6 +41,16 @@ class GridAxis:
 
 
 @dataclass(frozen=True)
+class SolverFacts:
+    """What a model's text says of the cost of a solver."""
+
+    name: str
+    # Whether it is a program or a server; and about what a call takes, if the user has said.
+    is_external: bool
+    seconds: float | None
+
+
+@dataclass(frozen=True)
 class Outline:
     """What kind of event and inputs a model has, at one set of numbers."""
 
@@ -65,6 +75,8 @@ class Outline:
     # Whether anything was observed, and how many measured values are part of that.
     has_evidence: bool
     measured_values: int
+    # Those that the event calls with something random.
+    solvers: tuple[SolverFacts, ...]
 
     @property
     def free_steps(self) -> dict[str, int]:

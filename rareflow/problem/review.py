@@ -14,7 +14,8 @@ from typing import Literal
 from rareflow.errors import RunError
 from rareflow.problem.estimate import Failures
 from rareflow.problem.outline import Outline
-from rareflow.problem.problem import Array, Problem
+from rareflow.problem.problem import Array
+from rareflow.problem.stand_in import Learnable, StandIn
 
 # The evidence alone; and together with it, the failure, a failure before the window, or none before it.
 Part = Literal["evidence", "failure", "before", "survival"]
@@ -121,7 +122,7 @@ class ProblemFamily(ABC):
         """The same problems, with failed calls taken the other way, recorded apart, and never fatal."""
 
 
-class ReviewProblem(Problem):
+class ReviewProblem(Learnable):
     """A problem as a study sees it. Each problem derived from it gives the same meaning to the same `u`."""
 
     # If not, one answer of the solver serves every instant of a sample.
@@ -145,6 +146,9 @@ class ReviewProblem(Problem):
     @abstractmethod
     def second_look(self) -> ReviewProblem:
         """The problem for known samples: solvers answer from memory, and failed calls end nothing."""
+
+    @abstractmethod
+    def with_stand_in(self, stand_in: StandIn) -> ReviewProblem: ...
 
     @abstractmethod
     def worst(self, u: Array) -> tuple[Array, Array]:

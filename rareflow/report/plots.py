@@ -247,6 +247,31 @@ def levels(found: Result) -> Figure:
     return figure
 
 
+def surrogate(found: Result) -> Figure:
+    if not found._details.audit:
+        hint = "it needs a run that a surrogate finished; result.save keeps it, and --json does not"
+        raise _no_data("audit of a surrogate", hint)
+    canvas = load_canvas()
+    figure, (values, errors) = canvas.panels(_title(found, "the surrogate's audit"), 3.0, 2)
+    predicted, spreads, true = np.array(found._details.audit, dtype=float).T
+    values.axline((0, 0), slope=1, color=_GREY, linewidth=0.8)
+    errors.axhline(0, color=_GREY, linewidth=0.8)
+    differs = (predicted <= 0) != (true <= 0)
+    for rows, colour, label in (
+        (~differs, _BLUE, "outcome as predicted"),
+        (differs, _ORANGE, "other outcome"),
+    ):
+        values.plot(
+            predicted[rows], true[rows], "o", color=colour, markersize=3, label=f"{label}: {rows.sum()}"
+        )
+        errors.plot(predicted[rows], ((true - predicted) / spreads)[rows], "o", color=colour, markersize=3)
+    values.set(xlabel="predicted margin", ylabel="true margin")
+    errors.set(xlabel="predicted margin", ylabel="error / predicted std")
+    legend = values.get_legend_handles_labels()
+    figure.legend(*legend, loc="outside lower center", ncols=2, frameon=False, fontsize=9)
+    return figure
+
+
 def convergence(found: Result) -> Figure:
     if not found._details.convergence:
         hint = "it needs a sampling method that finds failures; result.save keeps it, and --json does not"

@@ -119,12 +119,13 @@ def method(results: Sequence[Result], effort: summary.Lines) -> str:
     lines += [("calls with no number", f"{failed:,}")] if failed else []
     used = dict.fromkeys(found.method for found in results)
     checks = list(dict.fromkeys(check for found in results for check in found.checks))
-    traced = len(results) == 1 and len(first._details.convergence) > 2
+    traced = len(results) == 1 and len(first._details.convergence) > 2 and not first._details.audit
     return section(
         "Method and checks",
         *(element("p", METHODS[name].summary) for name in used if name in METHODS),
         markup.facts(lines),
         markup.bullets(checks[:_MOST_ROWS], "checks"),
+        picture(plots.surrogate, first, "Predicted against true margins") if len(results) == 1 else "",
         picture(plots.convergence, first, "The estimate as the run went on") if traced else "",
     )
 

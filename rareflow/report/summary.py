@@ -99,6 +99,8 @@ def effort(found: Result) -> Lines:
     cost = f", cost {count(found.cost)}" if found.cost != found.calls else ""
     spent = f"{found.calls:,} calls{cost}, {found.seconds:.2f} s"
     lines = [("method", f"{found.method}: {spent}, seed {found.seed}")]
+    if found.surrogate:
+        lines.append(("surrogate", _surrogate(found.surrogate)))
     saving = found.saving
     if saving is None:
         return lines
@@ -111,6 +113,12 @@ def effort(found: Result) -> Lines:
     else:
         lines.append(("saving", f"none: the finest level alone would cost {saving:.0%} of this run"))
     return lines
+
+
+def _surrogate(calls: dict[str, Any]) -> str:
+    made = f"{calls['learning']:,} calls to learn, {calls['search']:,} to search, {calls['audit']:,} to audit"
+    ending = "; then the plain sampler took over" if calls["handed_over"] else ""
+    return f"{made}, in {calls['rounds']:,} round{'s' * (calls['rounds'] != 1)}{ending}"
 
 
 def headline(found: Result) -> Lines:

@@ -119,6 +119,8 @@ class Details:
     plain_samples: Array = field(default_factory=lambda: np.empty((0, 0)))
     # Calls, P and its c.o.v. as the run went on.
     convergence: list[list[float]] = field(default_factory=list)
+    # For each call of a surrogate's audit: the predicted margin, its standard deviation, and the true one.
+    audit: list[list[float]] | None = None
     # The text and the name of the file, if the model came from one.
     source: str | None = None
     path: str | None = None
@@ -177,6 +179,8 @@ class Result:
         cost: The calls, weighted by the cost of their level.
         levels: For a leveled or time-variant run: the "level", "calls" and "cost" of each.
         saving: For a multilevel run: the cost of the same error on the finest level alone, over this run's.
+        surrogate: If one was learnt: the calls for "learning", "search" and "audit", the "rounds" in which
+            they were made, and whether the run was "handed_over" to the plain sampler.
 
     Examples:
         >>> result = rf.estimate(rf.load("examples/bar.rare"), seed=1)
@@ -218,6 +222,7 @@ class Result:
     prior_interval: list[float] | None = None
     periods: list[dict[str, Any]] | None = None
     hindsight: dict[str, Any] | None = None
+    surrogate: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         details = self._details
@@ -325,6 +330,17 @@ class Result:
             >>> figure = result.plot_levels()
         """
         return _plots().levels(self)
+
+    def plot_surrogate(self) -> Figure:
+        """A Matplotlib figure of a surrogate's predictions against the true calls that audited them.
+
+        Examples:
+            >>> m = rf.Model()
+            >>> load = m.random("load", rf.Gumbel(mean=10, cov=0.2))
+            >>> m.failure(m.extern(lambda load: load**2, seconds=60)(load) > 400)
+            >>> figure = rf.estimate(m, seed=1).plot_surrogate()
+        """
+        return _plots().surrogate(self)
 
     def plot_convergence(self) -> Figure:
         """A Matplotlib figure of the estimate against the number of calls.

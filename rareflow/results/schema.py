@@ -129,6 +129,9 @@ _OPTIONAL_KEYS: dict[str, Shape] = {
     "periods": _maybe(lambda value: value != [] and _list(_period)(value)),
     "hindsight": _maybe(_record(until=_number, figures=_list(_text))),
     "prior_interval": _maybe(_list(_probability, 2)),
+    "surrogate": _maybe(
+        _whole_record(learning=_whole, search=_whole, audit=_whole, rounds=_whole, handed_over=_is(bool))
+    ),
 }
 
 
@@ -160,10 +163,11 @@ def _details(stored: Any) -> Details:
         "samples": _list(_list(_real, width), count),
         "plain_samples": _list(_list(_real, width)),
         "convergence": _list(_list(_real, 3)),
+        "audit": _maybe(_list(_list(_real, 3))),
         "listing": _list(_text),
         **dict.fromkeys(("source", "path", "part_of"), _maybe(_text)),
     }
-    values = sizes | _checked(stored, keys, "details.")
+    values = sizes | _checked({"audit": None} | stored, keys, "details.")
     values["weights"] = np.array(values["weights"], dtype=float)
     for key in ("samples", "plain_samples"):
         values[key] = np.array(values[key], dtype=float).reshape(len(values[key]), width)

@@ -84,7 +84,7 @@ class Call:
         """The layout of the arguments, and a new (n, k) array of the numbers that determine each sample."""
         layout = []
         columns = [np.empty((self.count, 0))]
-        for name, argument in [*enumerate(self.positional), *sorted(self.keywords.items())]:
+        for name, argument in self._in_order():
             if isinstance(argument, FieldArgument):
                 formula, numbers = argument.fingerprint()
                 kind = formula.hex()
@@ -98,6 +98,20 @@ class Call:
             layout.append(f"{name}:{kind}{list(numbers.shape[1:])}")
             columns.append(numbers.reshape(self.count, -1))
         return " ".join(layout), np.concatenate(columns, axis=1, dtype=np.float64)
+
+    def whole_columns(self) -> list[int]:
+        """The columns of `table` that hold a whole constant."""
+        columns, start = [], 0
+        for _, argument in self._in_order():
+            if isinstance(argument, FieldArgument):
+                start += argument.take(np.arange(1)).fingerprint()[1].size
+                continue
+            columns += [start] if isinstance(argument, int) else []
+            start += np.size(argument.values[0] if isinstance(argument, PerSample) else argument)
+        return columns
+
+    def _in_order(self) -> list[tuple[int | str, Argument]]:
+        return [*enumerate(self.positional), *sorted(self.keywords.items())]
 
 
 @dataclass(frozen=True)

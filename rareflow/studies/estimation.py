@@ -12,7 +12,7 @@ from scipy import special
 
 from rareflow._version import __version__
 from rareflow.errors import ModelError
-from rareflow.estimators.choice import DEFAULT
+from rareflow.estimators.choice import DEFAULT, LEARNING
 from rareflow.model.builder import Model, declarations
 from rareflow.problem import Estimate, Part, ReviewProblem, WarmStart
 from rareflow.results import Details, Result, Sensitivities
@@ -103,6 +103,7 @@ class Start:
     calls: int
     cost: float
     by_level: Counter[int | None]
+    surrogate: Counter[str]
     time: float
     warm_starts: Mapping[Part, WarmStart] | None = None
     explore: bool = True
@@ -115,6 +116,7 @@ class Start:
             session.meter.calls,
             session.meter.cost,
             session.meter.calls_by_level.copy(),
+            session.meter.surrogate.copy(),
             time.perf_counter(),
             warm_starts,
             explore,
@@ -195,7 +197,8 @@ class Run:
         if not self.outline.has_evidence or self.session.stopped:
             return None
         bare = replace(self.prepared.declared, conditions=[], measurements=[])
-        settings = self.settings if self.prepared.choice.method is DEFAULT else self.settings.by(DEFAULT)
+        serves = self.prepared.choice.method in (DEFAULT, LEARNING)
+        settings = self.settings if serves else self.settings.by(DEFAULT)
         prepared = prepare(bare, settings, self.outline.free_steps)
         before = ConditionalProbability(self.session, prepared).run(settings.cov).estimate
         warnings += [f"P before the evidence is in doubt. {doubt}" for doubt in before.doubts]
@@ -226,9 +229,26 @@ class Run:
     def _details(self, samples: Details) -> Details:
         trace, declared = self.ratio.trace, self.prepared.declared
         convergence = trace[:: 1 + len(trace) // _TRACE_POINTS]
+        surrogate = self.ratio.estimate.surrogate
         return replace(
-            samples, convergence=convergence, model=self.model, source=declared.source, path=declared.path
+            samples,
+            convergence=convergence,
+            audit=plain(surrogate.audited) if surrogate else None,
+            model=self.model,
+            source=declared.source,
+            path=declared.path,
         )
+
+    def _surrogate(self) -> dict[str, Any] | None:
+        if self.prepared.choice.method is not LEARNING:
+            return None
+        meter = self.session.meter
+        booked = meter.surrogate - self.start.surrogate
+        if not booked["handed_over"]:
+            # The few other calls, such as those of the batch test, also served to get to know the solver.
+            booked["learning"] = meter.calls - self.start.calls - booked["search"] - booked["audit"]
+        counts = {key: booked[key] for key in ("learning", "search", "audit", "rounds")}
+        return counts | {"handed_over": booked["handed_over"] > 0}
 
     def result(self, side_runs: bool = True) -> Result:
         """`side_runs` are those for P before the evidence, and for the early part of the curve."""
@@ -277,6 +297,7 @@ class Run:
             discretization_bias=self.grids.bias,
             discretization_bias_error=self.grids.bias_error,
             saving=found.saving,
+            surrogate=self._surrogate(),
             curve=curve,
             periods=periods.rows() if periods else None,
             hindsight=hindsight_of(self.prepared, has_curve=curve is not None),

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Unpack
 
 from rareflow.console import legible
-from rareflow.estimators.choice import DEFAULT
+from rareflow.estimators.choice import DEFAULT, LEARNING
 from rareflow.model.builder import Model, declarations
 from rareflow.studies.run.preparation import Prepared, prepare
 from rareflow.studies.run.settings import Keywords, settings_for
@@ -29,7 +29,12 @@ def _periods(prepared: Prepared) -> list[str]:
     ]
 
 
-def _along_lines(prepared: Prepared) -> list[str]:
+def _by_method(prepared: Prepared) -> list[str]:
+    if prepared.choice.method is LEARNING:
+        return [
+            "They are found on the surrogate, at no call. A param that goes into the solver takes about 16, "
+            "and the first as many again."
+        ]
     if prepared.settings.method != DEFAULT.name or prepared.declared.externs:
         return []
     return [
@@ -69,7 +74,7 @@ def explain(model: Model, /, **keywords: Unpack[Keywords]) -> str:
         "Periods": _periods(prepared),
         f"Method: {choice.method.name}": [choice.reason],
         "Sensitivities: dP/dθ = P · E[score | failure], where a score holds": [
-            *_along_lines(prepared),
+            *_by_method(prepared),
             *lines.scores,
         ],
         "Warnings": warnings,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -11,7 +12,8 @@ from scipy import special
 
 from rareflow.errors import ModelError, RareflowError, RunError
 from rareflow.estimators import METHODS
-from rareflow.estimators.choice import ROUGH, ROUGH_OPTIONS
+from rareflow.estimators.choice import LEARNING, ROUGH, ROUGH_OPTIONS, unaudited
+from rareflow.estimators.method import Method
 from rareflow.model.builder import Model, declarations
 from rareflow.model.declarations import Param
 from rareflow.results import Solution
@@ -32,6 +34,8 @@ _LEAST_BETA, _MOST_BETA, _LEAST_PROBABILITY = -8, 14, 1e-44
 # Newton's steps need a handful of runs. The rest allows for blind looks, bisection, and values that the
 # model refuses.
 _MOST_TRIES = 60
+# A surrogate that has not led there in so many does not know the way.
+_MOST_GUESSES = 6
 # An ordinary interval takes one or two runs to close; one under a cap, about four for each end.
 _MOST_PROBES = 10
 # The standard error of the value that a precise run aims at, relative to the value; and the finest c.o.v.
@@ -86,12 +90,12 @@ def solve(
     settings = settings_for(declared, keywords)
     param = param_named(declared, parameter)
     target = _target(beta, probability)
-    prepare(declared, settings)
+    method = prepare(declared, settings).choice.method
     asked = plain(settings.reproducing() | ({"probability": probability} if beta is None else {"beta": beta}))
     with Session(settings) as session:
-        session.announce_search()
+        session.announce_search(method)
         search = _Search(session, model, settings, param, target)
-        solution = search.solution(search.run(search.first_guess()), asked)
+        solution = search.solution(search.run(search.first_guess(method)), asked)
     write_report(settings, solution, solution.result)
     return solution
 
@@ -124,10 +128,13 @@ class _Search:
         param: Param,
         target: float,
         tolerance: float = _BETA_TOLERANCE,
+        guessing_by: Method | None = None,
     ) -> None:
+        """`guessing_by` takes the place of the method that the settings lead to, and of that alone."""
         self.session, self.model, self.settings, self.param = session, model, settings, param
         self.start = Start.now(session)
-        self.approximate = METHODS[settings.method].approximate
+        self._guessing_by = guessing_by
+        self.approximate = (guessing_by or METHODS[settings.method]).approximate
         self.rough_cov = max(settings.cov, _ROUGH_COV)
         self.points = Points(
             target,
@@ -142,28 +149,29 @@ class _Search:
         # What ended a run on the way to the target.
         self._obstacle: RunError | None = None
 
-    def first_guess(self) -> float:
+    def first_guess(self, method: Method) -> float:
         """From FORM, where it gets near: that costs little however far off the model's own value is.
 
+        If the `method` learns a surrogate, that is asked first, as the runs to come use its calls again.
         It aims just short of the target, so that the first run also serves as one end of the bracket.
         """
         if self.approximate:
             return self.points.origin
         aim = self.points.target - self.points.rough_reach
-        settings = self.settings.by(ROUGH, ROUGH_OPTIONS)
-        form = _Search(self.session, self.model, settings, self.param, aim, _GUESS_TOLERANCE)
-        try:
-            form.run(self.points.origin)
-        except RareflowError:
-            return self.points.origin
-        nearest = form.points.nearest()
-        return nearest.value if nearest and abs(nearest.excess) < CLOSE else self.points.origin
+        ways = [(self.settings, unaudited())] if method is LEARNING else []
+        for settings, by in (*ways, (self.settings.by(ROUGH, ROUGH_OPTIONS), None)):
+            guess = _Search(self.session, self.model, settings, self.param, aim, _GUESS_TOLERANCE, by)
+            with suppress(RareflowError):
+                guess.run(self.points.origin)
+                if (nearest := guess.points.nearest()) and abs(nearest.excess) < CLOSE:
+                    return nearest.value
+        return self.points.origin
 
     def run(self, value: float) -> Enclosure | None:
         """What the runs say of the root, or None if none of them met the target."""
         approach = Approach(self.points)
         request: Request | None = Request(value, explore=True)
-        for _ in range(_MOST_TRIES):
+        for _ in range(_MOST_GUESSES if self._guessing_by else _MOST_TRIES):
             if request is None or not self._visit(request) or self.points.centre():
                 break
             request = approach.next()
@@ -199,6 +207,8 @@ class _Search:
         cov = self._cov(request)
         settings = replace(self.settings, cov=cov, set={**self.settings.set, self.param.name: request.value})
         prepared = prepare(declarations(self.model), settings)
+        if self._guessing_by:
+            prepared = replace(prepared, choice=replace(prepared.choice, method=self._guessing_by))
         measured = [point for point in self.points if not point.refusal]
         explore = request.explore or not abs(measured[-1].excess) < _FAR
         warm_starts = self._latest.ratio.warm_starts if self._latest else None

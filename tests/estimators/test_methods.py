@@ -76,10 +76,21 @@ MODELS = {
 }
 
 
+def plane(method):
+    """x + y + shift > 3, in the form that the method needs."""
+    if method.needs != "solver":
+        text = MODELS.get(method.needs, MODEL + "failure when x + y > 3").replace("x + y", "x + y + shift")
+        return rf.parse("param shift = 0\n" + text)
+    model = rf.Model()
+    x, y = (model.random(name, rf.Normal(0, 1)) for name in "xy")
+    model.failure(model.extern(lambda x, y: x + y)(x, y) + model.param("shift", 0) > 3)
+    return model
+
+
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 def test_it_finds_a_plane_and_keeps_to_a_budget(method):
     """Fails a right method about once in two million tries."""
-    model = rf.parse(MODELS.get(method.needs, MODEL + "failure when x + y > 3"))
+    model = plane(method)
     result = rf.estimate(model, method=method.name, cov=0.2, seed=1, workers=1)
     assert result.status == ("approximate" if method.approximate else "converged")
     assert abs(math.log(result.probability / special.ndtr(-3 / math.sqrt(2)))) < 5 * (result.cov or 0.01)
@@ -89,8 +100,7 @@ def test_it_finds_a_plane_and_keeps_to_a_budget(method):
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 def test_its_failing_points_give_the_right_sensitivities(method):
     """By the score, and from the margins. Each fails a right method about once in two million tries."""
-    text = MODELS.get(method.needs, MODEL + "failure when x + y > 3").replace("x + y", "x + y + shift")
-    result = rf.estimate(rf.parse("param shift = 0\n" + text), method=method.name, seed=1, workers=1)
+    result = rf.estimate(plane(method), method=method.name, seed=1, workers=1)
     density = math.exp(-9 / 4) / math.sqrt(4 * math.pi)
     for name, exact in {"shift": density, "x.std": 1.5 * density}.items():
         found = result.sensitivities.get(name)

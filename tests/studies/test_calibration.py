@@ -3,16 +3,17 @@
 import math
 
 import pytest
-from support.calibration import fewest_covering
+from support.calibration import fewest_covering, thorough
 
 from benchmarks.secondary import trials
 from benchmarks.secondary.figure import Figure, coverage
 
 RUNS = 24
+LEARNT = "sensitivities on a surrogate"
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", trials())
+@pytest.mark.parametrize("kind", [*(kind for kind in trials() if kind != LEARNT), *thorough(LEARNT)])
 def test_no_figure_is_wrong_in_silence_and_the_intervals_cover(kind):
     """One run's figures may all err together, so each run counts once. A false alarm has odds of 1e-3."""
     by_run = [trials()[kind](number) for number in range(RUNS)]

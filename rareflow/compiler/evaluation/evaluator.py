@@ -83,7 +83,7 @@ class EventEvaluator:
 
     def test_solvers(self) -> None:
         """Before the first call."""
-        if self.event.has_solver and not self._has_tested_solvers:
+        if self.event.has_solver and not (self._has_tested_solvers or self.runtime.stand_in):
             rehearse(self.compiled, self.runtime)
             self._has_tested_solvers = True
 

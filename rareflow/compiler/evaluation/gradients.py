@@ -28,7 +28,8 @@ class Gradients:
         ]
         self._solvers = tuple(dict.fromkeys(call.extern.solver for _, call in calls))
         # As far as the model's text tells.
-        self.possible = all(may_differentiate(term, call) for term, call in calls)
+        is_replaced = evaluator.runtime.stand_in is not None
+        self.possible = all(may_differentiate(term, call) and not is_replaced for term, call in calls)
 
     @property
     def available(self) -> bool:

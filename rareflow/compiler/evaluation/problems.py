@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import groupby
@@ -23,6 +23,7 @@ from rareflow.compiler.program.faults import Faults
 from rareflow.compiler.program.primitives import Scaled
 from rareflow.compiler.program.random_steps import HEADROOM
 from rareflow.compiler.program.runtime import Runtime
+from rareflow.compiler.program.stand_ins import SolverFunction
 from rareflow.compiler.program.steps import TINY
 from rareflow.compiler.program.terms import Trait
 from rareflow.compiler.review.field_values import typical_field_values
@@ -32,12 +33,15 @@ from rareflow.compiler.transform.random_fields import is_rough
 from rareflow.problem import (
     Array,
     Failures,
+    KnownCalls,
     LikelihoodBound,
+    Meter,
     Outline,
     Part,
     Quantity,
     ReviewProblem,
     Sites,
+    StandIn,
     Timeline,
 )
 
@@ -69,7 +73,8 @@ class CompiledProblem(ReviewProblem):
         self.dimension, self.level, self.cost = evaluator.dimension, evaluator.level, evaluator.cost
         self.levels, self.stepped = [*coarser, self], evaluator.event.has_steps
         self.modes = evaluator.modes
-        self.cheap = self.exact = not evaluator.event.has_solver
+        self.exact = not evaluator.event.has_solver
+        self.cheap = self.exact or self.runtime.stand_in is not None
         # The instants from `opens` up to `closes` can fail; those before must not.
         self.opens, self.closes = 0, evaluator.instants
         self.timeline = None
@@ -218,7 +223,9 @@ class CompiledProblem(ReviewProblem):
 
     def likelihood_bound(self) -> LikelihoodBound:
         runtime = self.runtime
-        return LikelihoodBound(runtime.ceiling, HEADROOM, exceeded=runtime.highest > runtime.ceiling)
+        # Each problem with a stand-in has a record of its own, and so has not seen all calls.
+        exceeded = runtime.highest > runtime.ceiling or runtime.stand_in is not None
+        return LikelihoodBound(runtime.ceiling, HEADROOM, exceeded)
 
     @cached_property
     def outline(self) -> Outline:
@@ -230,6 +237,17 @@ class CompiledProblem(ReviewProblem):
     def second_look(self) -> CompiledProblem:
         runtime = replace(self.runtime, faults=Faults(strict=False), recall=True)
         return problem_of(self.compiled, runtime, self.part)
+
+    def with_stand_in(self, stand_in: StandIn) -> CompiledProblem:
+        meter = Meter()
+        meter.on_tick = self.meter.tick
+        faults = Faults(strict=False, as_failure=self.runtime.faults.as_failure)
+        runtime = replace(self.runtime, meter=meter, faults=faults, stand_in=stand_in)
+        return problem_of(self.compiled, runtime, self.part)
+
+    def known_calls(self, function: Hashable, stored: bool) -> KnownCalls | None:
+        assert isinstance(function, SolverFunction)
+        return function.known_calls(self.runtime.runner, stored)
 
     def normal_scores(self, u: Array) -> Array:
         return self.compiled.transform.scores(u.T)

@@ -11,7 +11,7 @@ import numpy as np
 
 from rareflow.compiler.compiled import Compiled
 from rareflow.compiler.event.event import Event
-from rareflow.compiler.program.primitives import CheckedOutputs, SolverCall, Take
+from rareflow.compiler.program.primitives import SolverCall
 from rareflow.compiler.program.runtime import Runtime, SampleBatch
 from rareflow.compiler.program.solver_steps import SolverStep
 from rareflow.compiler.program.terms import Term
@@ -60,7 +60,7 @@ def _uses(event: Event) -> Iterator[tuple[Term, Use]]:
         known, fixed = variants.setdefault(form, []), [arg for arg in term.args if not arg.random]
         if fixed not in known:
             known.append(fixed)
-        yield term, Use(call.extern.solver, (form, known.index(fixed)), _outputs_read(event, term))
+        yield term, Use(call.extern.solver, (form, known.index(fixed)), event.outputs_read(term))
 
 
 def _test(
@@ -84,17 +84,3 @@ def _test(
     finally:
         if calls := runtime.runner.answered - before:
             meter.add(calls, event.lowering.level, event.cost)
-
-
-def _outputs_read(event: Event, call: Term) -> tuple[int, ...] | None:
-    """None if any may be. Another output, such as a count of iterations, may depend on the batch."""
-    read: set[int] = set()
-    checks = {term for term in event.all_terms if call in term.args}
-    if not all(isinstance(check.op, CheckedOutputs) for check in checks):
-        return None
-    for term in event.all_terms:
-        if checks.intersection(term.args):
-            if not (isinstance(term.op, Take) and term.args[1].is_constant):
-                return None
-            read.update(np.rint(term.args[1].value).astype(int).ravel().tolist())
-    return tuple(sorted(read))

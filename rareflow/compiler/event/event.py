@@ -15,11 +15,13 @@ from rareflow.compiler.lowering.lowering import Lowering, Visit
 from rareflow.compiler.lowering.scopes import COMPONENT, Scope, each
 from rareflow.compiler.program.primitives import (
     Acceptance,
+    CheckedOutputs,
     Distributed,
     LogDensity,
     NormalScore,
     PeakDensity,
     Scaled,
+    Take,
 )
 from rareflow.compiler.program.terms import Axis, Primitive, Term, Trait
 from rareflow.errors import ModelError, RareflowError, Span, did_you_mean
@@ -135,6 +137,26 @@ class Event:
                     return place.blame(copy.copy(error)) if place else error
                 pending += reversed(self.lowering.parts(visit))
         return error
+
+    def outputs_read(self, call: Term) -> tuple[int, ...] | None:
+        """Of a solver's term; None if any may be. Others, such as a count of iterations, need not behave."""
+        read: set[int] = set()
+        checks = self._readers.get(call, [])
+        if not all(isinstance(check.op, CheckedOutputs) for check in checks):
+            return None
+        for term in (term for check in checks for term in self._readers.get(check, [])):
+            if not (isinstance(term.op, Take) and term.args[1].is_constant):
+                return None
+            read.update(np.rint(term.args[1].value).astype(int).ravel().tolist())
+        return tuple(sorted(read))
+
+    @cached_property
+    def _readers(self) -> dict[Term, list[Term]]:
+        readers: dict[Term, list[Term]] = {}
+        for term in self.all_terms:
+            for arg in term.args:
+                readers.setdefault(arg, []).append(term)
+        return readers
 
     def find(self, kind: type[P]) -> list[tuple[Term, P]]:
         """The terms of one kind, each with its primitive."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from rareflow.compiler.program.faults import Faults
 from rareflow.compiler.program.terms import Term
 from rareflow.errors import RareflowError
-from rareflow.problem import Array, Meter
+from rareflow.problem import Array, Meter, StandIn
 from rareflow.solvers import Runner
 
 
@@ -25,6 +25,8 @@ class Runtime:
     highest: float = -math.inf
     # Whether solvers may answer from memory: true while samples of the estimate are looked at again.
     recall: bool = False
+    # What answers in place of every solver, if anything does.
+    stand_in: StandIn | None = None
 
 
 @dataclass

@@ -13,12 +13,13 @@ from rareflow.compiler.program.primitives import CheckedOutputs, SolverCall, Sol
 from rareflow.compiler.program.program import Program
 from rareflow.compiler.program.runtime import SampleBatch
 from rareflow.compiler.program.sampled_fields import Formula, SampledField
+from rareflow.compiler.program.stand_ins import SolverFunction
 from rareflow.compiler.program.steps import Adjoints, Step
 from rareflow.compiler.program.terms import POINTS, Axes, Term, alignment
 from rareflow.errors import ModelError, RareflowError, RunError
 from rareflow.model.declarations import reachable
 from rareflow.model.graph import postorder
-from rareflow.problem import Array
+from rareflow.problem import Array, SolverQuery
 from rareflow.solvers import Argument, Call, PerSample
 from rareflow.solvers.abilities import ArgumentKey, Differentiable
 from rareflow.solvers.inquiries import Use
@@ -48,9 +49,15 @@ class SolverStep(Step):
     aligned = False
 
     def __init__(
-        self, call: SolverCall, term: Term, step_for: Callable[[Term], Step | None], blame: Blame
+        self,
+        call: SolverCall,
+        term: Term,
+        step_for: Callable[[Term], Step | None],
+        blame: Blame,
+        read: tuple[int, ...] | None,
     ) -> None:
-        self.term, self.blame = term, blame
+        """`read` names the outputs that the event reads, unless it may read any."""
+        self.term, self.blame, self.read = term, blame, read
         self.extern, self.keywords = call.extern, call.keywords
         self.by = random_arguments(term, call)
         self.frame: Axes = term.axes[1:]
@@ -79,7 +86,12 @@ class SolverStep(Step):
     def __call__(self, *args: Any) -> Array:
         batch, *values = args
         shape = self._shape(batch)
-        return self._solve(batch, self._call(values, shape)).T.reshape(-1, *shape)
+        call, stand_in = self._call(values, shape), batch.runtime.stand_in
+        if stand_in is None:
+            return self._solve(batch, call).T.reshape(-1, *shape)
+        function, table = SolverFunction.of(self.extern.solver, call)
+        arguments = table.reshape(call.count // batch.count, batch.count, table.shape[1])
+        return stand_in(SolverQuery(function, self.term, arguments, self.read)).T.reshape(-1, *shape)
 
     def backward(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
         """NaN where the solver's gradient fails."""

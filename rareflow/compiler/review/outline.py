@@ -5,13 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from rareflow.compiler.compiled import Compiled
+from rareflow.compiler.program.primitives import SolverCall
 from rareflow.compiler.transform.first_grids import finest_steps
 from rareflow.model.graph import Coordinate
-from rareflow.problem import GridAxis, InputPlace, Outline
+from rareflow.problem import GridAxis, InputPlace, Outline, SolverFacts
 
 
 def outline_of(compiled: Compiled) -> Outline:
     declared, layout, event = compiled.declared, compiled.layout, compiled.finest
+    externs = dict.fromkeys(call.extern for term, call in event.find(SolverCall) if term.random)
     return Outline(
         levels=compiled.variant.levels,
         dimensions=tuple(layout.dimensions),
@@ -27,6 +29,9 @@ def outline_of(compiled: Compiled) -> Outline:
         has_continuous_process=any(field.kernel for field in compiled.processes),
         has_evidence=event.evidence is not None,
         measured_values=sum(measurement.values.size or 1 for measurement in declared.measurements),
+        solvers=tuple(
+            SolverFacts(each.name, each.solver.is_external, each.solver.seconds) for each in externs
+        ),
     )
 
 

@@ -13,12 +13,13 @@ from rareflow.estimators.common.outlook import with_outlooks
 from rareflow.estimators.common.tally import Tally, affordable
 from rareflow.estimators.importance import tuning
 from rareflow.estimators.importance.density.state import CarriedDensity, ProposalState
+from rareflow.estimators.importance.exploration import FailingSample
 from rareflow.estimators.importance.learning import Learning, resumed
 from rareflow.estimators.importance.mixture_source import MixtureSource
 from rareflow.estimators.importance.sampling import NAME, AuditedSampler, Target
 from rareflow.estimators.method import Method
 from rareflow.estimators.splitting import splitting
-from rareflow.problem import Estimate, Goal, Problem
+from rareflow.problem import Array, Estimate, Goal, Problem
 
 _NOTHING_FOUND = "Neither following the margin nor samples widened up to twelve times found a failure."
 _CHECKED = "Widened samples, which the fit had not seen, showed no missed region that matters."
@@ -50,6 +51,8 @@ def run(problem: Problem, goal: Goal, rng: Generator, may_give_up: bool = False)
 
     learning = Learning(problem, goal.cov, rng)
     climbed = yield from learning.explore(pilot)
+    if goal.leads is not None:
+        follow_leads(learning, goal.leads)
     if not len(learning.state):
         bound = splitting.estimate_of(NAME, splitting.run_of(climbed))
         yield replace(bound, finished=True, checks=(_NOTHING_FOUND,))
@@ -59,6 +62,11 @@ def run(problem: Problem, goal: Goal, rng: Generator, may_give_up: bool = False)
         yield from monte_carlo.run(problem, goal, rng, plain)
     else:
         yield from _sample(learning, rng, may_give_up, passed)
+
+
+def follow_leads(learning: Learning, leads: Array) -> None:
+    """Give the density a component for any region that only these failing points show."""
+    learning.fitter.absorb(FailingSample(leads[learning.state.unseen(leads)], 0.0))
 
 
 def _is_common(pilot: Tally, cov: float) -> bool:

@@ -12,7 +12,7 @@ from numpy.random import Generator
 
 from rareflow.estimators.common.mcmc import Walker
 from rareflow.estimators.method import Levels, Method, Options, calls_by_work
-from rareflow.estimators.options import BURN_IN, PARTICLES, RUNS, Option, whole
+from rareflow.estimators.options import BATCH, BURN_IN, PARTICLES, RUNS
 from rareflow.estimators.splitting import splitting
 from rareflow.problem import Estimate, Goal, Problem
 
@@ -24,7 +24,6 @@ DEFAULT_BURN_IN = 5
 KEEP = 0.75
 # The first population: enough that its error bar is trusted, so that a loose target needs no second.
 PILOT = 256
-BATCH = Option("batch", whole(1, 10**7))
 
 
 def stages(

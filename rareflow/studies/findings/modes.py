@@ -92,6 +92,10 @@ class FailureModes:
             holds = self.problem.statements_failing(sample.points)
             for name, k in self.named.items():
                 share = mean_given_failure(sample, holds[k].astype(float))
+                if system.surrogate:
+                    # All that a surrogate misjudges may belong to this mode, or none of it.
+                    misjudged = system.surrogate.error**2 * share.value * (1 - share.value)
+                    share = replace(share, variance=share.variance + misjudged)
                 noisy = math.sqrt(share.variance) > self.tolerated_cov * share.value
                 if noisy or len(np.unique(sample.groups[holds[k]])) < _FEWEST_HITS:
                     low, high = _from_few_hits(sample, holds[k], cov)
@@ -107,7 +111,7 @@ class FailureModes:
 
     def _own_runs(self) -> int:
         # In a window, a mode's own run would count paths that had already failed in another mode.
-        if self.problem.follows_survival or not self.problem.cheap or self.session.stopped:
+        if self.problem.follows_survival or not self.problem.exact or self.session.stopped:
             return 0
         return _MOST_OWN_RUNS
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from rareflow.estimators.choice import DEFAULT
-from rareflow.problem import Estimate, Quantity, ReviewProblem
+from rareflow.problem import Estimate, Quantity, ReviewProblem, Surrogate
 from rareflow.results import Sensitivities, Sensitivity
 from rareflow.studies.findings.boundary import Derivatives, Mean, mean_given_failure
 from rareflow.studies.findings.slopes.lines import along_lines
@@ -29,6 +29,8 @@ _SCORE_HANDICAP, _PRECISE = 2.0, 0.02
 # A design point's derivative has no error bar. So it gets a warning where three standard deviations of a
 # solver's noise exceed 5% of it.
 _NOTABLE_NOISE = 0.05 / 3
+# A misjudged point's part in a derivative is up to about this many times that of a typical failing one.
+_MISJUDGED_SIZE = 2.0
 _MOST_LISTED = 6
 _NOT_A_NUMBER = "it is not a number"
 
@@ -147,12 +149,23 @@ def _of_factor(
         if estimate.design:
             at_design_points(problem, estimate.design, differenced, found, missing)
         elif differenced:
-            by_differences(problem, estimate, differenced, cost / problem.cost, found, missing, passed_by)
+            calls, true = cost / problem.cost, factor.true_problem and factor.true_problem.second_look()
+            by_differences(problem, estimate, differenced, calls, found, missing, passed_by, true)
     for quantity in differenced:
         mean, method = found.get(quantity.name, (Mean(0.0), None))
         if method in ("boundary", "difference"):
             found[quantity.name] = widened_if_unresolved(mean, resolution(estimate, quantity)), method
+    if estimate.surrogate:
+        for quantity in (quantity for quantity in wanted if quantity.name in found):
+            mean, method = found[quantity.name]
+            found[quantity.name] = _allowing_for(estimate.surrogate, mean, quantity), method
     return found
+
+
+def _allowing_for(surrogate: Surrogate, mean: Mean, quantity: Quantity) -> Mean:
+    """The points that a surrogate misjudges lie at the limit state, and need not be typical of the others."""
+    size = _MISJUDGED_SIZE * math.hypot(mean.value, 1 / quantity.scale)
+    return replace(mean, variance=mean.variance + (surrogate.error * size) ** 2)
 
 
 def _adopt(lines: Mapping[str, Mean], found: Derivatives) -> list[str]:

@@ -53,6 +53,8 @@ class RatioFactor:
     estimate: Estimate
     # The derivative of ln P by the logarithm of this estimate.
     power: float = 1.0
+    # If a surrogate stands in for the solver in `problem`: the problem with the solver itself.
+    true_problem: ReviewProblem | None = None
 
 
 @dataclass
@@ -129,6 +131,10 @@ class ConditionalProbability:
             self.session.advance(drive)
         if drive.best.warm_start is not None:
             self.warm_starts[part] = drive.best.warm_start
+        if surrogate := drive.best.surrogate:
+            return RatioFactor(
+                drive.problem.with_stand_in(surrogate.stand_in), drive.best, 1.0, drive.problem
+            )
         return RatioFactor(drive.problem, drive.best)
 
     def _give_way(self, drive: Drive, is_divisor: bool) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import deque
 from typing import NamedTuple
 
+from rareflow.estimators.choice import COSTLY_SECONDS
 from rareflow.studies.run.settings import Settings
 from rareflow.studies.run.workload import Outlook, Workload
 
@@ -77,7 +78,23 @@ class Forecast:
         pace = f"{rate:.3g} calls a second" if rate > 1 / 2 else f"a call every {_duration(1 / rate)}"
         opening = "The forecast was wrong. The" if told else "The"
         size, time = self._size(workload, wanted), self._time(workload, age, to_go)
-        return f"{opening} solver answers {pace}. {size}, {time}."
+        return f"{opening} solver answers {pace}. {size}, {time}." + (
+            "" if told else self._advice(workload, rate)
+        )
+
+    def _advice(self, workload: Workload, rate: float) -> str:
+        """On settings that must not follow a clock or the workers, as a seed is to fix the result."""
+        workers = self._workers or 1
+        if workload.lacks_seconds and workers / rate >= COSTLY_SECONDS:
+            return (
+                f" Declare the extern with seconds={float(f'{workers / rate:.1g}'):g}, and auto learns it, "
+                "which often takes a few hundred calls."
+            )
+        if workload.batch and workload.batch < workers:
+            return (
+                f" Learning hands out {workload.batch} calls at once; batch={workers} would fill all workers."
+            )
+        return ""
 
     def _rate(self, fresh: int, age: float) -> float | None:
         """Timed from the first answer on, as starting the workers says nothing of the solver."""

@@ -12,6 +12,7 @@ from rareflow.compiler import CompiledModel, Resources, compile_inputs, compile_
 from rareflow.errors import ModelError
 from rareflow.estimators import METHODS
 from rareflow.estimators.choice import Choice, choose, require_fit, uses_coarse_levels
+from rareflow.estimators.options import REUSE
 from rareflow.model.declarations import Declarations
 from rareflow.problem import InputValues, ProblemFamily
 from rareflow.studies.run.calendar import Calendar, Window
@@ -80,7 +81,12 @@ def prepare(
         )
     in_time = depends_on_time(declared, settings.event)
     method, observed = METHODS[settings.method], bool(declared.conditions or declared.measurements)
-    require_fit(method, in_time=in_time, leveled=declared.level is not None, observed=observed)
+    leveled, has_solver = declared.level is not None, bool(declared.externs)
+    require_fit(method, in_time=in_time, leveled=leveled, observed=observed, has_solver=has_solver)
+    if settings.options.get(REUSE.name) and settings.store is None:
+        raise ModelError(
+            "bad-setting", "the option reuse starts from the calls of a store", "name one with store"
+        )
     levels = _levels_of(declared, settings.level)
     compiled = compile_model(
         declared,
@@ -94,7 +100,7 @@ def prepare(
     outline = compiled.outline
     if in_time and not outline.in_time and (settings.during or method.needs == "time"):
         raise ModelError("bad-setting", "with these numbers the event does not change with time")
-    choice = choose(method, settings.options, outline.in_time, outline.levels, outline.dimensions)
+    choice = choose(method, settings.options, outline)
     return Prepared(declared, settings, compiled, choice)
 
 

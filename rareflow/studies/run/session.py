@@ -15,7 +15,6 @@ from pathlib import Path
 import numpy as np
 
 from rareflow.errors import RunError
-from rareflow.estimators import METHODS
 from rareflow.estimators.method import Method
 from rareflow.problem import Estimate, Goal, Meter, ReviewProblem, Stop
 from rareflow.results.files import require_writable_report
@@ -147,9 +146,9 @@ class Session:
         """For the forecast: one run of a sweep begins, and so many are to follow."""
         self._forecast.outlook.begin_run(self.meter.calls, later_runs)
 
-    def announce_search(self) -> None:
-        """For the forecast: all runs, by whatever method, serve one search for a param's value."""
-        self._forecast.outlook.is_search = True
+    def announce_search(self, method: Method) -> None:
+        """For the forecast: all runs serve one search for a param's value, most of them by this method."""
+        self._forecast.outlook.is_search, self._searching_by = True, method
 
     def start(self, method: Method, problem: ReviewProblem, goal: Goal, is_last: bool = True) -> Drive:
         """An estimator that has made no call yet. Unless it `is_last`, that of the failure will follow."""
@@ -157,9 +156,9 @@ class Session:
         if problem.cheap:
             workload = None
         elif self._forecast.outlook.is_search:
-            workload = workload_of(METHODS[asked.method], problem, asked.cov, None)
+            workload = workload_of(self._searching_by, problem, asked.cov, None, asked.options)
         else:
-            workload = workload_of(method, problem, goal.cov, None if is_last else asked.cov)
+            workload = workload_of(method, problem, goal.cov, None if is_last else asked.cov, asked.options)
 
         def estimates() -> Iterator[Estimate]:
             with self._untimed():

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from rareflow.estimators.method import Method
+from rareflow.estimators.choice import DEFAULT, LEARNING
+from rareflow.estimators.method import Method, Options
+from rareflow.estimators.options import BATCH, SURROGATE, USUAL_BATCH
 from rareflow.problem import Estimate, ReviewProblem
 
 # As measured: a run that starts from the one before it takes this share of the calls of a first run.
@@ -29,16 +31,27 @@ class Workload:
     leveled: bool = False
     # Those of an estimator that must follow, as that of the failure follows that of the evidence.
     calls_after: float = 0
+    # Whether `auto` would learn the solver, had the model said that it is slow.
+    lacks_seconds: bool = False
+    # The calls in a round of learning, if a surrogate is learnt.
+    batch: int | None = None
 
 
-def workload_of(method: Method, problem: ReviewProblem, cov: float, final_cov: float | None) -> Workload:
-    """`final_cov` is the target of an estimator that follows, if one does."""
+def workload_of(
+    method: Method, problem: ReviewProblem, cov: float, final_cov: float | None, options: Options
+) -> Workload:
+    """`final_cov` is the target of an estimator that follows, if one does. `options` are the user's."""
+    outline = problem.outline
+    is_free = method is DEFAULT and not outline.in_time and SURROGATE.name not in options
     return Workload(
         method,
         method.expected_calls(problem, cov),
         calls_per_answer=1 if problem.solver_reads_time else problem.calls_per_sample,
         leveled=len(problem.levels) > 1,
         calls_after=method.expected_calls(problem, final_cov) if final_cov else 0,
+        lacks_seconds=is_free
+        and any(each.seconds is None and not each.is_external for each in outline.solvers),
+        batch=options.get(BATCH.name, USUAL_BATCH) if method is LEARNING else None,
     )
 
 

@@ -15,6 +15,7 @@ from rareflow.studies.findings.omissions import IN_STEPS, LOST_IN_NOISE, Unmeasu
 from rareflow.studies.findings.slopes import jumps
 from rareflow.studies.findings.slopes.differences import AIM_ABOVE_NOISE, ARGUMENT_EFFECT, margin_slopes
 from rareflow.studies.findings.slopes.steep_limits import hidden_steepness
+from rareflow.studies.findings.slopes.true_calls import MOVES_A_JUMP, TrueSlopes
 from rareflow.studies.findings.slopes.unseen import resolution
 
 # Of a run's cost, what differences may add: with formulas, and with a solver.
@@ -23,6 +24,8 @@ _FORMULA_SHARE, _SOLVER_SHARE = 0.5, 0.25
 _FEWEST_POINTS = 40
 # Formulas are cheap enough for this many points, however short the run was.
 _FORMULA_POINTS = 200
+# A surrogate's predictions are no calls, and so many of them take a moment.
+_SURROGATE_POINTS = 4000
 # Points for a number that costs the solver no call; fewer in time, where each takes a whole path.
 _FREE_POINTS, _FREE_PATHS = 20_000, 100
 # Where noise is this share of a depth, no step both clears it and stays near the limit state.
@@ -43,8 +46,12 @@ def by_differences(
     found: Derivatives,
     missing: dict[str, str],
     passed_by: Mapping[str, float],
+    true_problem: ReviewProblem | None,
 ) -> None:
-    """`run_calls` is the run's cost, in calls of this level. `passed_by` is what `along_lines` gives."""
+    """`run_calls` is the run's cost, in calls of this level. `passed_by` is what `along_lines` gives.
+
+    `true_problem` has the solver itself, if a surrogate stands in for that in `problem`.
+    """
     failures = estimate.failures
     assert failures is not None
     missing |= {quantity.name: quantity.obstacle for quantity in quantities if quantity.obstacle}
@@ -56,7 +63,8 @@ def by_differences(
     affordable = (_FORMULA_SHARE if problem.cheap else _SOLVER_SHARE) * run_calls / calls_each
     # A solver is also searched for jumps, and its noise may call for second steps.
     room = problem.meter.remaining / calls_each / (1 if problem.exact else 2)
-    count = int(min(max(affordable, _FORMULA_POINTS * problem.cheap), room))
+    fewest = _SURROGATE_POINTS if true_problem else _FORMULA_POINTS * problem.cheap
+    count = int(min(max(affordable, fewest), room))
     if count < _FEWEST_POINTS:
         advice = (
             "a tighter target makes room for it"
@@ -74,9 +82,13 @@ def by_differences(
         if not group:
             continue
         responses = _Responses(problem, replace(estimate, failures=failures.thinned(size)), group is paying)
+        true_slopes = true_problem and TrueSlopes(true_problem, responses.boundary)
         for quantity in group:
             try:
-                mean, method = responses.derivative(quantity, passed_by.get(quantity.name, 0.0))
+                if true_slopes and quantity.reaches_solver and quantity.kind == "param":
+                    mean, method = responses.by_true_calls(quantity, true_slopes), "boundary"
+                else:
+                    mean, method = responses.derivative(quantity, passed_by.get(quantity.name, 0.0))
             except (RareflowError, Unmeasurable) as error:
                 missing[quantity.name] = reason(error)
                 continue
@@ -146,6 +158,14 @@ class _Responses:
             steepness = max(steepness, hidden_steepness(boundary, quantity, by_slopes.slopes))
         variance = mean.variance + passed_by**2 + (_UNSEEN_POINTS * steepness * one_sample) ** 2
         return replace(mean, variance=variance), "boundary" if by_slopes else "difference"
+
+    def by_true_calls(self, quantity: Quantity, true_slopes: TrueSlopes) -> Mean:
+        if quantity.reaches_jump or self.stepped or self.unsound:
+            raise Unmeasurable(MOVES_A_JUMP)
+        slopes, variance = true_slopes.of(quantity)
+        values, doubt = self.boundary.response_and_doubt(slopes)
+        mean = self.boundary.mean(values, self.control)
+        return replace(mean, variance=mean.variance + doubt + variance)
 
     def _by_counting(self, quantity: Quantity) -> tuple[Array, Mean]:
         try:

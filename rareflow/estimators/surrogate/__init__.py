@@ -1,0 +1,1 @@
+"""Learning a costly solver, and auditing what was learnt with true calls."""

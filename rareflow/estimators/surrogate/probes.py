@@ -1,0 +1,110 @@
+"""The search, and true calls round any surprise: for what a smooth surface would only seem to fit."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rareflow.estimators.design_points.descent import squared_distances
+from rareflow.estimators.surrogate.emulator import Unlearnable
+from rareflow.estimators.surrogate.learner import Learner
+from rareflow.estimators.surrogate.search import Search
+from rareflow.problem import Array, is_measured
+
+# So many of the failures that the surrogate had ruled out are probed, the nearest first. That is repeated, up
+# to so often, round any failure that it puts so many standard deviations away.
+_PROBED, _REPEATS, _SUSPECT = 3, 3, 1.5
+# So many of the failures that lie furthest from any other are looked at, each with so many neighbours. Beyond
+# a flat limit state half of those fail too, and round a spike fewer than this share.
+_LONELIEST, _NEIGHBOURS, _LONELY_SHARE = 32, 48, 0.2
+# A run looks for a jump so often at most. Each time it closes in on the limit state in so many rounds of so
+# many calls, which shorten the way 36 times. A jump is left if that share of the change remains.
+_JUMP_TESTS, _ROUNDS, _CALLS, _REMAINING = 2, 2, 5, 0.25
+_UNFORESEEN = "the solver kept failing where the surrogate had ruled that out"
+
+
+class Probes:
+    def __init__(self, learner: Learner, search: Search) -> None:
+        self._learner, self._search = learner, search
+        self._jump_tests, self._has_searched = 0, False
+
+    def search(self, probability: float) -> bool:
+        """Make the calls that are missing of a search, and follow what they find. False if there are none."""
+        learner, emulator = self._learner, self._learner.emulator
+        unforeseen = self._first_points() if not self._has_searched else learner.points[:0]
+        self._has_searched, calls = True, len(learner.points)
+        if len(points := self._search.points(probability)):
+            variants = np.concatenate(self._search.variants(points, probability))
+            foreseen = emulator.predict(variants)
+            learner.call("search", points)
+            emulator.learn()
+            rows = np.flatnonzero(foreseen.overlooks(emulator.predict(variants).margins))
+            self._discover(variants[rows[np.unique(rows % len(points), return_index=True)[1]]])
+        self._discover(self._lonely(np.concatenate(self._search.variants(unforeseen, probability))))
+        self.follow_discoveries()
+        return len(learner.points) > calls
+
+    def _discover(self, points: Array) -> None:
+        self._learner.discoveries = np.unique(np.vstack([self._learner.discoveries, points]), axis=0)
+
+    def _first_points(self) -> Array:
+        """Those of the calls that the first surrogate came from, so that none of them could surprise it."""
+        learner, survey = self._learner, self._learner.survey
+        if learner.first_calls:
+            return learner.points[: learner.first_calls]
+        known = {function: learner.emulator.known(function) for function in survey.spaces}
+        return np.concatenate(
+            [survey.points_for(each, calls.arguments) for each, calls in known.items() if calls]
+        )
+
+    def _lonely(self, points: Array) -> Array:
+        """Those that the surrogate has failing, and few of their neighbours."""
+        emulator, active = self._learner.emulator, self._learner.survey.active
+        points = points[emulator.predict(points).margins <= 0]
+        points = points[np.unique(points[:, active], axis=0, return_index=True)[1]]
+        gaps = squared_distances(points[:, active], points[:, active]) + np.diag(np.full(len(points), np.inf))
+        points = points[np.argsort(-gaps.min(axis=1, initial=np.inf))[:_LONELIEST]]
+        if not len(points):
+            return points
+        fails = emulator.predict(self._search.far_around(points, _NEIGHBOURS)).margins <= 0
+        return points[fails.reshape(len(points), _NEIGHBOURS).mean(axis=1) < _LONELY_SHARE]
+
+    def follow_discoveries(self) -> None:
+        """A process can fit a lone failure by a spike, and be sure of all round it."""
+        learner = self._learner
+        centres = learner.discoveries
+        for _ in range(_REPEATS):
+            if not len(centres):
+                break
+            points = self._search.around(centres[np.argsort(np.linalg.norm(centres, axis=1))[:_PROBED]])
+            foreseen = learner.emulator.predict(points)
+            margins = learner.call("search", points)
+            if foreseen.overlooks(margins).any():
+                raise Unlearnable(_UNFORESEEN)
+            learner.emulator.learn()
+            centres = points[foreseen.overlooks(margins, _SUSPECT)]
+        if len(centres):
+            raise Unlearnable(_UNFORESEEN)
+        learner.discoveries = centres
+
+    def rule_out_jump(self) -> None:
+        """A process fits a jump by a ramp so steep that hardly a draw is in doubt, and so audited."""
+        learner = self._learner
+        jolt, learner.jolt = learner.jolt, None
+        if jolt is None or self._jump_tests == _JUMP_TESTS:
+            return
+        fails = learner.margins <= 0
+        others = np.flatnonzero((fails != fails[jolt]) & is_measured(learner.margins))
+        if not len(others):
+            return
+        self._jump_tests += 1
+        rows = [jolt, others[np.linalg.norm(learner.points[others] - learner.points[jolt], axis=1).argmin()]]
+        ends, margins = learner.points[rows], learner.margins[rows]
+        least = _REMAINING * np.ptp(margins)
+        for _ in range(_ROUNDS):
+            line = np.linspace(ends[0], ends[1], _CALLS + 2)
+            margins = np.concatenate([margins[:1], learner.call("search", line[1:-1]), margins[1:]])
+            first = int(np.flatnonzero(np.diff(margins <= 0))[0])
+            ends, margins = line[first : first + 2], margins[first : first + 2]
+            if np.ptp(margins) < least:
+                return
+        raise Unlearnable("the margin jumps at the limit state")

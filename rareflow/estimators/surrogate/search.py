@@ -1,0 +1,248 @@
+"""True calls that owe nothing to the surrogate: its first ones, and the search for what it has not seen.
+
+With few arguments they are a lattice, which no pocket of a known size escapes. With more they are widened
+Sobol points. Calls that are known already, from earlier runs too, take the place of new ones.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+
+import numpy as np
+from numpy.random import Generator
+from scipy import special
+
+from rareflow.estimators.design_points.descent import directions
+from rareflow.estimators.surrogate.arguments import Survey
+from rareflow.estimators.surrogate.emulator import Emulator
+from rareflow.problem import Array
+
+# By the number of inputs that reach the solver: the radius of the smallest pocket that is sure to be hit.
+_POCKETS = {1: 0.3, 2: 0.6, 3: 1.2}
+# The lattices that cover best (Conway and Sloane 1999, chapter 2): the line's, the hexagonal, and the
+# body-centred cubic. These generators leave no point further than 1 from the lattice.
+_LATTICES = {
+    1: np.array([[2.0]]),
+    2: math.sqrt(3) * np.array([[1, 0], [0.5, math.sqrt(3) / 2]]),
+    3: 4 / math.sqrt(5) * np.array([[1, 0, 0], [0, 1, 0], [0.5, 0.5, 0.5]]),
+}
+# A pocket is sought as far out as it could hold this share of P.
+_POCKET_SHARE = 0.1
+# Places of a pocket that are tried for each point of the lattice, to see if that is needed. A sliver between
+# them may go untried, so the lattice is this much finer.
+_TRIED_PLACES, _FINER = 60, 0.97
+# The first calls: so many, and one for each argument; within this radius, or else with that spread.
+_FIRST_CALLS, _FIRST_RADIUS, _FIRST_SPREAD = 10, 4.0, 2.5
+# So many widened points put a half-space of probability P this many of their standard deviations out, where
+# it holds a tenth of them. A common failure counts as that far out at least.
+_WIDE_POINTS, _WIDE_REACH, _LEAST_BETA = 112, 1.2, 2.0
+# No input goes further than this beyond β. Nothing that lies there matters, and solvers break there.
+_BEYOND = 1.5
+# A failure that comes as a surprise gets so many neighbours. A widened one's are pulled in by up to that
+# share, and scattered by that share of its spread: about half of them then stay beyond a flat limit state.
+_NEIGHBOURS, _PULL, _SCATTER = 6, 0.3, 0.25
+# Far neighbours take so many such steps aside.
+_FAR_ASIDE = 3.0
+# A solver's answer may mean failure only beside a low strength, say. So it is tried beside so many.
+_VARIANTS = 16
+# Known calls are compared with a fresh search by how many lie beyond so many random half-spaces.
+_DIRECTIONS = 256
+# A smaller part of a search is not worth a round.
+_LEAST_PART = 0.2
+
+
+def beta_of(probability: float) -> float:
+    return max(-float(special.ndtri(min(probability, 0.5))), _LEAST_BETA)
+
+
+class Search(ABC):
+    # Whether it leaves nothing to chance.
+    is_exhaustive: bool
+
+    def __init__(self, survey: Survey, emulator: Emulator, dimension: int, rng: Generator) -> None:
+        self._survey, self._emulator, self._dimension, self._rng = survey, emulator, dimension, rng
+        self._inputs = len(survey.active)
+
+    @staticmethod
+    def of(survey: Survey, emulator: Emulator, dimension: int, rng: Generator) -> Search:
+        return (_Lattice if len(survey.active) in _LATTICES else _Widened)(survey, emulator, dimension, rng)
+
+    def first_points(self, fewest: int) -> Array:
+        """The origin and points round it, unless enough calls are known."""
+        count = _FIRST_CALLS + min(self._inputs, max(space.columns for space in self._survey.spaces.values()))
+        known = [self._emulator.known(function) for function in self._survey.spaces]
+        if all(calls is not None and len(calls.outputs) >= count for calls in known):
+            return np.empty((0, self._dimension))
+        return self._lifted(np.vstack([np.zeros(self._inputs), self._round_origin(max(count, fewest) - 1)]))
+
+    @abstractmethod
+    def _round_origin(self, count: int) -> Array: ...
+
+    @abstractmethod
+    def points(self, probability: float) -> Array:
+        """What is missing of a search for regions that would matter beside this probability."""
+
+    def around(self, centres: Array) -> Array:
+        """Neighbours of these points, most of them nearer the origin, where a region would weigh more."""
+        inwards = np.resize(np.linspace(0, 1, _NEIGHBOURS), (_NEIGHBOURS * len(centres), 1))
+        return self._neighbours(np.repeat(centres, _NEIGHBOURS, axis=0), inwards, 1.0)
+
+    def far_around(self, centres: Array, count: int) -> Array:
+        """So many neighbours of each, which lie to all sides and outside a smallest pocket."""
+        return self._neighbours(np.repeat(centres, count, axis=0), np.zeros((1, 1)), _FAR_ASIDE)
+
+    def _neighbours(self, points: Array, inwards: Array, aside: float) -> Array:
+        own = points[:, self._survey.active]
+        points[:, self._survey.active] = self._moved(own, inwards, aside)
+        return points
+
+    @abstractmethod
+    def _moved(self, points: Array, inwards: Array, aside: float) -> Array:
+        """`inwards` runs from 0 to 1, and `aside` is a factor on the usual step to a side."""
+
+    def variants(self, points: Array, probability: float) -> Array:
+        """Shape (variants, points, inputs): the same calls, with the other inputs widened."""
+        if self._inputs == self._dimension:
+            return points[None]
+        shape = (_VARIANTS, *points.shape)
+        variants = beta_of(probability) / _WIDE_REACH * self._rng.standard_normal(shape)
+        variants[:, :, self._survey.active] = points[:, self._survey.active]
+        return variants
+
+    @abstractmethod
+    def assurance(self, probability: float) -> str:
+        """What such a search finds, and so what it may miss."""
+
+    def _lifted(self, points: Array) -> Array:
+        """With the inputs that reach no solver at their medians."""
+        whole = np.zeros((len(points), self._dimension))
+        whole[:, self._survey.active] = points
+        return whole
+
+    def _positions(self, points: Array) -> dict[Hashable, tuple[Array, Array]]:
+        """By function, the positions of its known calls; and of these points', as (repeats, points, ...)."""
+        found = {}
+        for function, arguments in self._survey.arguments_at(self._lifted(points)).items():
+            space, known = self._survey.spaces[function], self._emulator.known(function)
+            repeats, count, columns = arguments.shape
+            own = space.positions(arguments.reshape(repeats * count, columns))
+            if known is not None and own.size:
+                found[function] = space.positions(known.arguments), own.reshape(repeats, count, -1)
+        return found
+
+
+class _Lattice(Search):
+    is_exhaustive = True
+
+    def __init__(self, survey: Survey, emulator: Emulator, dimension: int, rng: Generator) -> None:
+        super().__init__(survey, emulator, dimension, rng)
+        self._pocket = _POCKETS[self._inputs]
+        turn = np.linalg.qr(rng.standard_normal((self._inputs, self._inputs)))[0]
+        self._generators = _FINER * self._pocket * _LATTICES[self._inputs] @ turn
+        self._called: set[bytes] = set()
+
+    def _within(self, radius: float) -> Array:
+        """Nearest first, and so from the origin."""
+        most = math.ceil(radius / np.linalg.svd(self._generators, compute_uv=False)[-1])
+        points = (
+            np.array(list(itertools.product(range(-most, most + 1), repeat=self._inputs))) @ self._generators
+        )
+        radii = np.linalg.norm(points, axis=1)
+        return points[np.argsort(radii, kind="stable")[: np.count_nonzero(radii <= radius)]]
+
+    def _round_origin(self, count: int) -> Array:
+        """Each as far as can be from those before."""
+        points = self._within(_FIRST_RADIUS)
+        gaps, rows = np.linalg.norm(points, axis=1), []
+        for _ in range(min(count, len(points) - 1)):
+            rows.append(int(gaps.argmax()))
+            gaps = np.minimum(gaps, np.linalg.norm(points - points[rows[-1]], axis=1))
+        return points[rows]
+
+    def _moved(self, points: Array, inwards: Array, aside: float) -> Array:
+        """Up to the diameter of a smallest pocket inwards, and half its radius aside."""
+        outwards = points / np.maximum(np.linalg.norm(points, axis=1, keepdims=True), self._pocket)
+        sideways = directions(self._rng.standard_normal(points.shape))
+        return points + self._pocket * (aside * sideways / 2 - 2 * inwards**2 * outwards)
+
+    def _reach(self, probability: float) -> float:
+        """How far out the centre of a smallest pocket may lie, if it is to matter."""
+        centres = np.arange(0, 14, 0.02)
+        masses = special.chndtr(self._pocket**2, self._inputs, centres**2)
+        return max(float(centres[masses >= _POCKET_SHARE * probability].max(initial=0.0)), _LEAST_BETA)
+
+    def points(self, probability: float) -> Array:
+        from scipy.spatial import KDTree
+
+        reach = self._reach(probability)
+        lattice = self._within(reach + self._pocket)
+        places = self._rng.standard_normal((_TRIED_PLACES * len(lattice), self._inputs))
+        radii = reach * self._rng.random(len(places)) ** (1 / self._inputs)
+        places *= (radii / np.linalg.norm(places, axis=1))[:, None]
+        is_open = np.zeros(len(places), bool)
+        for known, own in self._positions(places).values():
+            defined = np.isfinite(own).all(axis=2)
+            gaps = np.zeros(defined.shape)
+            gaps[defined] = KDTree(known).query(own[defined])[0]
+            is_open |= (gaps > self._pocket).any(axis=0)
+        needed = lattice[np.unique(KDTree(lattice).query(places[is_open])[1])]
+        # A call that has failed leaves its place open, and so may arguments that spread faster than inputs.
+        needed = needed[[point.tobytes() not in self._called for point in needed]]
+        self._called.update(point.tobytes() for point in needed)
+        return self._lifted(needed)
+
+    def assurance(self, probability: float) -> str:
+        return (
+            f"The search would have hit any region of failure with a radius of {self._pocket:g} standard "
+            f"deviations, up to {self._reach(probability):.1f} from the origin. A smaller one may be missed."
+        )
+
+
+class _Widened(Search):
+    is_exhaustive = False
+
+    def _sobol(self, count: int) -> Array:
+        from scipy.stats import qmc
+
+        engine = qmc.Sobol(self._inputs, seed=self._rng)
+        return special.ndtri(engine.random_base2(math.ceil(math.log2(count)))[:count].clip(1e-9, 1 - 1e-9))
+
+    def _round_origin(self, count: int) -> Array:
+        return np.clip(_FIRST_SPREAD * self._sobol(count), -_FIRST_RADIUS, _FIRST_RADIUS)
+
+    def points(self, probability: float) -> Array:
+        beta = beta_of(probability)
+        points = np.clip(beta / _WIDE_REACH * self._sobol(_WIDE_POINTS), -beta - _BEYOND, beta + _BEYOND)
+        part = 1 - min(self._done(known, own, beta) for known, own in self._positions(points).values())
+        return self._lifted(points[: round(part * _WIDE_POINTS) if part > _LEAST_PART else 0])
+
+    def _moved(self, points: Array, inwards: Array, aside: float) -> Array:
+        noise = aside * self._rng.standard_normal(points.shape)
+        spreads, widest = np.sqrt(np.mean(points**2, axis=1, keepdims=True)), np.abs(points).max()
+        return np.clip((1 - _PULL * inwards**2) * points + _SCATTER * spreads * noise, -widest, widest)
+
+    def _done(self, known: Array, fresh: Array, beta: float) -> float:
+        """The share of a fresh search that the known calls stand for.
+
+        Calls of learning crowd into a few directions, so only the emptier half of all directions counts.
+        """
+        fresh = np.nan_to_num(fresh.reshape(-1, fresh.shape[2]))
+        varies = np.ptp(fresh, axis=0) > 0
+        # At other constants, the solver may fail elsewhere.
+        known = known[np.linalg.norm(known[:, ~varies] - fresh[0, ~varies], axis=1) < 1][:, varies]
+        normals = self._rng.standard_normal((varies.sum(), _DIRECTIONS))
+        normals /= np.linalg.norm(normals, axis=0)
+        have, need = (
+            np.sort((rows @ normals > beta).sum(axis=0))[: _DIRECTIONS // 2].mean()
+            for rows in (known, fresh[:, varies])
+        )
+        return float(have / need) if need else 0.0
+
+    def assurance(self, probability: float) -> str:
+        return (
+            f"The search of {_WIDE_POINTS} widened points would have hit another flat limit state that is as "
+            "probable. A pocket that holds under 4% of such points may be missed."
+        )
