@@ -2,6 +2,9 @@
 
 W is relative RMSE² × cost in calls of the finest level, pilots included. The saving is the W of a method
 that runs on the finest level alone, over that of the leveled method. 100 seeds give it to about 20%.
+
+With --against-auto, `auto` runs to a c.o.v. of 0.05 with the levels and without, and the saving is the ratio
+of their mean costs.
 """
 
 import argparse
@@ -64,6 +67,25 @@ def row(case: LeveledCase, method: str, score: Score, baseline: float) -> dict[s
     }
 
 
+def against_auto(case: LeveledCase, seeds: int) -> dict[str, object]:
+    leveled, alone = (
+        Score(case.name, case.truth, case.truth_error, runs.repeat(case.formula, seeds, options=options))
+        for options in ({}, {"levels": [case.finest]})
+    )
+    right = abs(leveled.bias) < 3 * leveled.bias_error and leveled.coverage >= LEAST_COVERAGE
+    return {
+        "problem": case.name,
+        "bias": f"{scores.percent(leveled.bias)} ± {scores.percent(leveled.bias_error, sign='')}",
+        "coverage": leveled.coverage,
+        "cost": leveled.cost / case.finest_cost,
+        "cost on one level": alone.cost / case.finest_cost,
+        "saving": alone.cost / leveled.cost,
+        "wrong": len(leveled.wrong),
+        "seconds": leveled.seconds,
+        "target": scores.verdict(right and leveled.converged == 1 and not leveled.wrong),
+    }
+
+
 def needs_baseline(case: LeveledCase, flags: argparse.Namespace) -> bool:
     return not (flags.quoted and case.quoted_work)
 
@@ -74,7 +96,12 @@ def main() -> None:
         "--quoted", action="store_true", help="use the recorded W of moving particles, if any"
     )
     parser.add_argument("--method", nargs="+", choices=["mlmp", "auto", "bifidelity", "multilevel-subset"])
+    parser.add_argument("--against-auto", action="store_true", help="compare auto with itself on one level")
     flags = parser.parse_args()
+    if flags.against_auto:
+        cases = [(case, flags.seeds) for case in CASES if runs.chosen(case.name, flags)]
+        scores.print_table(f"auto, {flags.seeds} seeds", runs.starmap(against_auto, cases, flags.jobs))
+        return
 
     pairs = [
         (case, method, baseline)

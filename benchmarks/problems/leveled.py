@@ -38,6 +38,7 @@ class LeveledCase:
     quoted_work: float | None = None
     least_savings: dict[str, float] = field(default_factory=dict)
     may_warn: bool = False
+    finest: int = FINEST
 
     def formula(self) -> rf.Model:
         import rareflow as rf
@@ -129,6 +130,27 @@ def _curved() -> LeveledCase:
     )
 
 
+def _remote_on_coarse() -> LeveledCase:
+    """A second mode as probable as the first, which all coarse levels rate as a thousand times less so."""
+    each = ndtr(-_finest_limit())
+    return _case(
+        "mode-remote-on-coarse",
+        f"failure when min(limit - load, limit + where(l < {FINEST}, 1.3, 0) - u[2]) <= 0",
+        truth=2 * each - each**2,
+    )
+
+
+def _bent_on_finest() -> LeveledCase:
+    """Only the finest level bends towards failure, and in a direction that is no coordinate's."""
+    squares, weights = chi_square_rule(1)
+    return _case(
+        "finest-bends",
+        f"bend = where(l < {FINEST}, 0, 0.04) * sum(u[i] for i in 2..9)^2 / 8",
+        "failure when limit - load - bend <= 0",
+        truth=weights @ ndtr(-_finest_limit() + 0.04 * squares),
+    )
+
+
 def _two_fidelities(ratio: float, **least_savings: float) -> LeveledCase:
     """P = 1e-4 on an exact level, and `ratio` times less on one that is 100 times cheaper."""
     name, beta = f"two-fidelities-{ratio}", _beta(1e-4)
@@ -138,7 +160,7 @@ u[10] ~ Normal(mean=0, std=1)
 e = {(_beta(1e-4 / ratio) - beta) / 0.4} * (1 - l)
 failure when {beta} + 0.4 * e - (u[0] + e * u[1]) / sqrt(1 + e^2) <= 0
 """
-    return LeveledCase(name, 1e-4, 100, text, quoted_work=504, least_savings=least_savings)
+    return LeveledCase(name, 1e-4, 100, text, quoted_work=504, least_savings=least_savings, finest=1)
 
 
 DIFFUSION = LeveledCase(
@@ -146,6 +168,7 @@ DIFFUSION = LeveledCase(
     truth=REFERENCES["diffusion_1d"]["probability"],
     truth_error=REFERENCES["diffusion_1d"]["std_error"],
     finest_cost=2**7,
+    finest=7,
     text=REFERENCES["diffusion_1d"]["rare"],
     quoted_work=639,
     least_savings={"mlmp": 2, "auto": 250},
@@ -164,7 +187,9 @@ CASES = [
     _second_region("only-finest-sees-region", seen_from=FINEST, work=1410, auto=5),
     # This offset leaves the second region a tenth of P.
     _second_region("small-missed-region", seen_from=2, offset=0.426),
+    _remote_on_coarse(),
     _curved(),
+    _bent_on_finest(),
     _case(
         "fragile-solver",
         f'extern solver = python("{Path(__file__).resolve().with_name("fragile_solver.py")}", "margin")',

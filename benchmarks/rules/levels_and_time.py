@@ -4,13 +4,21 @@ import math
 
 from .rule import Rule
 
-_SCREEN, _LADDER = "multilevel.screened.screen", "multilevel.screened.ladder"
+_AUDITS, _LADDER = "multilevel.screened.audits", "multilevel.screened.ladder"
+_REGRESSION, _AGREEMENT = "multilevel.screened.regression", "multilevel.screened.agreement"
 _FAMILIES, _SCAN = "time_variant.families", "time_variant.scanning"
 
 RULES = [
-    Rule("least-audit", ("small-missed-region", "rate4-cost4"), {f"{_SCREEN}.LEAST_AUDIT": 1e-12}),
-    Rule("regress-near-limit", ("strongly-curved", "mildly-nonlinear"), {f"{_SCREEN}.NEAR_SHARE": 1.0}),
-    Rule("cautious-scatter", ("strongly-curved", "rate2-cost4"), {f"{_SCREEN}.SCATTER_CAUTION": 1.0}),
+    Rule("least-audit", ("small-missed-region", "rate4-cost4"), {f"{_AUDITS}.LARGEST_SURPRISE": 1e9}),
+    Rule("regress-near-limit", ("strongly-curved", "mildly-nonlinear"), {f"{_REGRESSION}.NEAR_SHARE": 1.0}),
+    Rule("cautious-scatter", ("strongly-curved", "rate2-cost4"), {f"{_AUDITS}.SCATTER_CAUTION": 1.0}),
+    Rule("correct-levels", ("rate2-cost4", "diffusion"), {f"{_REGRESSION}.WIDTHS": ()}),
+    Rule("strays-of-probe", ("only-finest-sees-region",), {f"{_AGREEMENT}._has_strays": lambda *_: False}),
+    Rule("outliers-of-probe", ("finest-bends",), {f"{_AGREEMENT}.OUTLIER_SLACK": math.inf}),
+    Rule("rays-to-modes", ("mode-remote-on-coarse",), {f"{_AGREEMENT}.MOST_GROWTH": math.inf}),
+    Rule("overrated-level", ("coarse-too-common",), {f"{_AGREEMENT}.MOST_OVERRATED": math.inf}),
+    Rule("close-forecasts", ("finest-bends",), {f"{_AGREEMENT}.LOOSEST": math.inf}),
+    Rule("guides-on-cheap-level", ("diffusion",), {"multilevel.screened.adaptation.GRADIENT_BUDGET": 0}),
     Rule("refit-on-finest", ("coarse-too-common", "strongly-curved"), {f"{_LADDER}.REFITS": 1}),
     Rule("explore-lost-level", ("coarse-too-common",), {f"{_LADDER}.LOST_SHARE": -1.0}),
     Rule("retrain-on-finest", ("strongly-curved",), {f"{_LADDER}.POOR_WORK": math.inf}),

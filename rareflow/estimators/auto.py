@@ -65,7 +65,7 @@ def match(in_time: bool, dimensions: Sequence[int]) -> Match:
             "importance sampling from a fitted mixture",
         )
     sampler, finest = (
-        "importance sampling, fitted on a coarse level and screened by one",
+        "importance sampling, learnt on a coarse level and screened by a chain of them",
         " on the finest level",
     )
     first, last = dimensions[0], dimensions[-1]

@@ -49,6 +49,22 @@ class Round:
         return len(self.points) / max(worth, 0.5) - 1
 
 
+def guides_at(points: Array, problem: Problem, state: ProposalState) -> Array:
+    """The directions in which gradients at these failing points leave their component's own direction.
+
+    The problem may be a coarser level, which reads fewer coordinates.
+    """
+    count, unread = len(points), points.shape[1] - problem.dimension
+    gradients = descent.slopes_of(problem)(points[:, : problem.dimension], np.arange(count))[1]
+    gradients = np.pad(directions(gradients), ((0, 0), (0, unread)))
+    leads = directions(state.anchors[state.mixture.log_ratios(points).argmax(axis=1)])
+    across = gradients - leads * np.einsum("nd,nd->n", gradients, leads)[:, None]
+    _, sizes, axes = np.linalg.svd(across, full_matrices=False)
+    # Gradients that differ in every direction point to none, so a guide must stand out from the least.
+    floor = max(tuning.LEAST_TURN * count, tuning.TURN_OVER_QUARTILE * sizes[3 * len(sizes) // 4] ** 2)
+    return axes[sizes**2 > floor][: tuning.MOST_GUIDES]
+
+
 class ProposalFitter:
     def __init__(self, problem: Problem, cov: float, rng: Generator) -> None:
         self.problem, self.rng = problem, rng
@@ -222,7 +238,6 @@ class ProposalFitter:
             state.add(priors.take(descent.distinct(priors.means, tuning.PATCHES_APART)[: tuning.PATCHES]))
 
     def _find_guides(self) -> None:
-        """The directions in which gradients at failing points leave their component's own direction."""
         state, points = self.state, self.state.failing.points
         if len(points) < 2 * tuning.MOST_GUIDES:
             last_resort = self._trained > tuning.GUIDES_FROM_CHAINS_AFTER * tuning.ROUND
@@ -233,13 +248,7 @@ class ProposalFitter:
             return
         self._has_guides = True
         points = points[self.rng.permutation(len(points))[:count]]
-        gradients = directions(descent.slopes_of(self.problem)(points, np.arange(count))[1])
-        leads = directions(state.anchors[state.mixture.log_ratios(points).argmax(axis=1)])
-        across = gradients - leads * np.einsum("nd,nd->n", gradients, leads)[:, None]
-        _, sizes, axes = np.linalg.svd(across, full_matrices=False)
-        # Gradients that differ in every direction point to none, so a guide must stand out from the least.
-        floor = max(tuning.LEAST_TURN * count, tuning.TURN_OVER_QUARTILE * sizes[3 * len(sizes) // 4] ** 2)
-        state.note_guides(axes[sizes**2 > floor][: tuning.MOST_GUIDES])
+        state.note_guides(guides_at(points, self.problem, state))
 
     def _run_chains(self, calls: int) -> None:
         """Where draws rarely fail, only chains inside the failure set can show its shape."""

@@ -118,9 +118,13 @@ class Target:
             min(max(missing, tally.count / tuning.LEAST_GROWTH_ONE_IN, fewest), most)
         )
 
+    def is_steady(self, tally: Tally) -> bool:
+        """Whether no single draw puts the variance in doubt."""
+        return tally.largest_share <= tuning.DOMINANT_SHARE
+
     def is_met(self, tally: Tally) -> bool:
         ample = tuning.MOST_OVERSAMPLING * (tally.work / self.aim**2)
-        steady = tally.largest_share <= tuning.DOMINANT_SHARE or tally.count >= ample
+        steady = self.is_steady(tally) or tally.count >= ample
         fewest = max(tuning.FEWEST_DRAWS, min(tuning.SHARE_OF_PLAN * self.planned, ample))
         return steady and tally.cov <= self.aim and tally.count >= fewest
 

@@ -34,6 +34,8 @@ _FAILING_SHARE, _LEAST_FAILING, _MOST_FAILING = 0.1, 0.03, 0.35
 _LEAST_BELIEVED, _MOST_BELIEVED = 0.005, 0.25
 # The probes drawn in all; the last is used whatever it shows.
 _PROBE_ATTEMPTS = 3
+# The level that steers the spread costs at most this share of the finest.
+_STEERING_COST = 1 / 50
 # A probe in which the solver answers at no more points than this is too wide.
 _FEWEST_DEFINED = _PROBE // 4
 
@@ -73,10 +75,13 @@ class LevelCheck:
         )
 
 
-def check_levels(problem: Problem, rng: Generator, chosen: Sequence[int] | None = None) -> LevelCheck:
+def check_levels(
+    problem: Problem, rng: Generator, chosen: Sequence[int] | None = None, keeps_loose: bool = False
+) -> LevelCheck:
     """The levels without the coarse ones that never fail, or that rate as safe what the finest finds worst.
 
-    Levels that the user has chosen are kept in the second case, with a warning.
+    Levels that the user has chosen are kept in the second case, with a warning. `keeps_loose` is for a method
+    that copes with levels that miss no region, and only agree loosely.
     """
     coarse = [level for level in problem.levels[:-1] if chosen is None or level.level in chosen]
     first, rough = _first_failing(coarse, rng)
@@ -87,9 +92,11 @@ def check_levels(problem: Problem, rng: Generator, chosen: Sequence[int] | None 
         )
     if not rough:
         return check
-    probe = _probe(problem, rough, rng)
+    probe = _steered_probe(check.levels, rough, rng)
     check = replace(check, probe=probe)
     misleading = _misleading(check.levels, probe, rough, rng)
+    while keeps_loose and misleading and not misleading[-1].misses_region:
+        misleading.pop()
     if not misleading:
         return check
     if chosen is None:
@@ -142,15 +149,29 @@ def _first_failing(levels: Sequence[Problem], rng: Generator) -> tuple[int, floa
     return len(levels), 0.0
 
 
-def _probe(problem: Problem, rough: float, rng: Generator) -> WideSample:
-    """Samples so wide that about a tenth fail. The coarse level's probability is only a first guess."""
-    spread = _corrected_spread(1.0, min(rough, 0.5))
+def _steered_probe(levels: Sequence[Problem], rough: float, rng: Generator) -> WideSample:
+    """The finest level's probe. A cheap level finds its spread, so that it is seldom drawn twice."""
+    spread, finest = _corrected_spread(1.0, min(rough, 0.5)), levels[-1]
+    if cheap := [level for level in levels if level.cost <= _STEERING_COST * finest.cost]:
+        trial = _probe(cheap[-1], spread, rng)
+        share = np.clip(_defined_share(trial), _LEAST_FAILING, _MOST_BELIEVED)
+        spread = _corrected_spread(trial.spread, float(share))
+    return _probe(finest, spread, rng)
+
+
+def _defined_share(probe: WideSample) -> float:
+    """The share that fails, of the points with an answer. With too few of those, the probe is too wide."""
+    defined = probe.margins[is_defined(probe.margins)]
+    return float(np.mean(defined <= 0)) if len(defined) > _FEWEST_DEFINED else 1.0
+
+
+def _probe(problem: Problem, spread: float, rng: Generator) -> WideSample:
+    """Samples so wide that about a tenth fail. `spread` is a first guess."""
     too_narrow, too_wide = 0.0, math.inf
     for _ in range(_PROBE_ATTEMPTS):
         points = spread * rng.standard_normal((_PROBE, problem.dimension))
         probe = WideSample(points, problem.margin(points), spread)
-        defined = probe.margins[is_defined(probe.margins)]
-        share = float(np.mean(defined <= 0)) if len(defined) > _FEWEST_DEFINED else 1.0
+        share = _defined_share(probe)
         if share < _LEAST_FAILING:
             too_narrow = spread
         elif share > _MOST_FAILING and spread != 1:

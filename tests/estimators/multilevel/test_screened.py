@@ -1,4 +1,4 @@
-"""The screen and the ladder of `auto`, on levels that need no compiler."""
+"""The ladder of `auto`, on levels that need no compiler."""
 
 import numpy as np
 from scipy import special
@@ -8,10 +8,7 @@ from support.rules import needs
 from rareflow.estimators.importance.density.mixture import Mixture
 from rareflow.estimators.importance.exploration import WideSample
 from rareflow.estimators.importance.learning import Learning, quietly
-from rareflow.estimators.importance.mixture_source import MixtureSource
-from rareflow.estimators.importance.sampling import AuditedSampler
 from rareflow.estimators.multilevel.screened import importance, ladder
-from rareflow.estimators.multilevel.screened.screen import fit_screen
 from rareflow.problem import Goal
 
 TAIL = special.ndtr(-4)
@@ -27,53 +24,6 @@ def at(problem, mean, rng, probability=TAIL):
     learning = Learning(problem, 0.05, rng)
     learning.state.add(Mixture.around(np.array([mean], float), np.array([probability])))
     return learning
-
-
-def screen_from_pilot(finest, rng, keep=lambda points: np.ones(len(points), bool)):
-    mixture = at(finest, [4, 0], rng).state.mixture
-    points = mixture.draw(400, rng, rng)[0]
-    points = points[keep(points)]
-    coarse, fine = (level.margin(points) for level in finest.levels)
-    return fit_screen(
-        finest.levels[0], finest, coarse, fine, np.exp(-mixture.log_ratio(points)) / TAIL, TAIL
-    )[1]
-
-
-def screened(finest, screen, rng, count=100_000):
-    sampler = AuditedSampler(MixtureSource(finest, at(finest, [4, 0], rng).state, rng, [screen]), TAIL, rng)
-    sampler.add(count // 2)
-    sampler.add(count // 2)
-    return sampler.estimate()
-
-
-@needs("least-audit")
-def test_a_region_that_neither_the_cheap_level_nor_the_pilot_shows_still_counts():
-    rng = np.random.default_rng(0)
-    finest = levels(lambda u: 4 - u[:, 0], lambda u: np.where(u[:, 1] > 1.5, 3.5, 4) - u[:, 0])
-    found = screened(finest, screen_from_pilot(finest, rng, lambda points: points[:, 1] < 1.5), rng)
-    truth = TAIL * special.ndtr(1.5) + special.ndtr(-3.5) * special.ndtr(-1.5)
-    assert abs(found.probability / truth - 1) < 4.4 * found.cov
-
-
-@needs("regress-near-limit")
-def test_levels_related_by_a_curve_are_screened_by_its_tangent():
-    rng = np.random.default_rng(0)
-    finest = levels(lambda u: 4 - u[:, 0], lambda u: (4 - u[:, 0]) + 0.3 * (4 - u[:, 0]) ** 5)
-    screen = screen_from_pilot(finest, rng)
-    assert screen.failure_given(np.array([0.9]))[0] < 0.02
-
-
-@needs("cautious-scatter")
-def test_a_screen_is_surprised_no_more_often_than_it_expects_to_be():
-    """The levels differ by a product of normals, which has heavier tails than the regression assumes."""
-    rng = np.random.default_rng(0)
-    coarse = rng.standard_normal(200_000)
-    fine = coarse + 0.1 * rng.standard_normal(len(coarse)) * rng.standard_normal(len(coarse))
-    finest = levels(lambda u: u[:, 0], lambda u: u[:, 0])
-    screen = fit_screen(finest.levels[0], finest, coarse, fine, np.ones(len(fine)), 1.0)[1]
-    doubted = screen.failure_given(coarse)
-    sure = (doubted > 1e-3) & (doubted < 0.02)
-    assert np.count_nonzero(fine[sure] <= 0) < 1.3 * doubted[sure].sum()
 
 
 def refitted(learning):
@@ -116,7 +66,7 @@ def test_a_middle_level_that_fails_elsewhere_is_explored_afresh():
 
 @needs("restart-on-finest")
 def test_draws_that_are_far_worse_than_the_pilot_start_another_round_of_learning(monkeypatch):
-    def misled(learning, probe):
+    def misled(learning, probe, in_full):
         """As after a pilot that met none of the heavy draws."""
         yield learning.interim()
         pilot = learning.fitter.round(192)
@@ -124,6 +74,7 @@ def test_draws_that_are_far_worse_than_the_pilot_start_another_round_of_learning
         return pilot
 
     monkeypatch.setattr(ladder, "refit", misled)
+    monkeypatch.setattr(ladder.Ladder, "guide", lambda *_: None)
     for seed in range(2):
         finest = levels(lambda u: 4.1 - u[:, 0], lambda u: 4 - u[:, 0])
         with np.errstate(all="ignore"):

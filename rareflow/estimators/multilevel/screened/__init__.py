@@ -1,1 +1,1 @@
-"""Importance sampling with levels: learn on a coarse one, and call the finest only where in doubt."""
+"""Importance sampling with levels: learn and check on cheap ones, and call a finer one only in doubt."""
