@@ -249,6 +249,17 @@ class Compiled:
     def field_rows(self, field: Field, modes: int | None) -> Array:
         return self.layout.used(field)[:modes]
 
+    def solver_inputs(self, event: Event, dimension: int) -> Array:
+        """The rows of u that reach an argument of a solver, if only through a dependence between inputs."""
+        reaches = np.zeros(dimension, bool)
+        for term in postorder(event.having(Trait.CALLS_SOLVER), lambda part: part.args):
+            if isinstance(op := term.op, NormalScore):
+                reaches[self.layout.rows[op.owner][np.rint(op.components.value).astype(int)]] = True
+            elif isinstance(op, OfField):
+                reaches[self.field_rows(op.field, op.modes)] = True
+        origin, moved = (self.transform.scores(u) for u in (np.zeros((dimension,) * 2), np.eye(dimension)))
+        return np.flatnonzero((moved != origin)[reaches].any(axis=0))
+
     def program(self, event: Event, outputs: list[Term], direct: bool = False) -> Program:
         """With `direct`, the program can also take uniform numbers for `uniform_inputs`."""
 

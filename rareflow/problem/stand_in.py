@@ -33,6 +33,8 @@ class KnownCalls(NamedTuple):
 
     arguments: Array
     outputs: Array
+    # Whether other calls gave none. The region where they lay then only seems to be like the rest.
+    has_gaps: bool
 
 
 class Learnable(Problem):
@@ -41,6 +43,10 @@ class Learnable(Problem):
     @abstractmethod
     def with_stand_in(self, stand_in: StandIn) -> Learnable:
         """This level, with the same scales of comparisons. It counts no call, and no NaN ends the run."""
+
+    @abstractmethod
+    def solver_inputs(self) -> Array:
+        """The coordinates of `u` on which the arguments of some solver may depend."""
 
     @abstractmethod
     def known_calls(self, function: Hashable, stored: bool) -> KnownCalls | None:
@@ -52,6 +58,8 @@ class Surrogate:
     """The stand-in behind an estimate. It gave the margins of the failing points, so findings must use it."""
 
     stand_in: StandIn
+    # From points and a mode, the standard deviation of each outcome.
+    doubts: Callable[[Array, int], Array]
     # What its faults may still do to P, as a relative standard error.
     error: float
     # For each call of the audit: the predicted margin, its standard deviation, and the true margin.

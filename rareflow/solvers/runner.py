@@ -175,6 +175,14 @@ class Runner:
             yield from self._inherited[solver, layout]
         yield from self._memory.calls((solver, layout))
 
+    def has_failed_before(self, solver: Solver) -> bool:
+        """Whether a run on this store has had a call of the solver fail. The store keeps no such call."""
+        store = self._open_store()
+        return bool(store and store.note(self._failure_note(solver)))
+
+    def _failure_note(self, solver: Solver) -> str:
+        return f"failed {self._identity(solver).hex()}"
+
     def store_for(self, solver: Solver) -> tuple[Store, bytes] | None:
         """The run's store if it has one, and how that knows the solver."""
         store = self._open_store()
@@ -213,6 +221,8 @@ class Runner:
         batch.run(new, singly=solver.slow)
         batch.copy(twins, originals)
         outcome = batch.outcome()
+        if store and outcome.errors and not self.has_failed_before(solver):
+            store.keep_note(self._failure_note(solver), "true")
         errors = {int(np.searchsorted(new, row)): e for row, e in outcome.errors.items() if is_new[row]}
         self._memory.keep((solver, layout), inputs[new], outcome.values[new], errors)
         if repeats and (once or len(new) <= _PILOT):

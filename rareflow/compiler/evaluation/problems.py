@@ -245,6 +245,9 @@ class CompiledProblem(ReviewProblem):
         runtime = replace(self.runtime, meter=meter, faults=faults, stand_in=stand_in)
         return problem_of(self.compiled, runtime, self.part)
 
+    def solver_inputs(self) -> Array:
+        return self.compiled.solver_inputs(self.evaluator.event, self.dimension)
+
     def known_calls(self, function: Hashable, stored: bool) -> KnownCalls | None:
         assert isinstance(function, SolverFunction)
         return function.known_calls(self.runtime.runner, stored)

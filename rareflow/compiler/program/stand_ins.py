@@ -29,9 +29,13 @@ class SolverFunction:
         return function, np.delete(table, columns, axis=1)
 
     def known_calls(self, runner: Runner, stored: bool) -> KnownCalls | None:
-        columns, parts = list(self.columns), []
+        columns, parts, has_gaps = list(self.columns), [], stored and runner.has_failed_before(self.solver)
         for inputs, outputs in runner.known_calls(self.solver, self.layout, stored):
-            own = (inputs[:, columns] == self.values).all(axis=1) & ~np.isnan(outputs).all(axis=1)
-            if own.any():
+            own, failed = (inputs[:, columns] == self.values).all(axis=1), np.isnan(outputs).all(axis=1)
+            has_gaps |= bool((own & failed).any())
+            if (own := own & ~failed).any():
                 parts.append((np.delete(inputs[own], columns, axis=1), outputs[own]))
-        return KnownCalls(*map(np.concatenate, zip(*parts))) if parts else None
+        if not parts:
+            return None
+        arguments, outputs = map(np.concatenate, zip(*parts))
+        return KnownCalls(arguments, outputs, has_gaps)

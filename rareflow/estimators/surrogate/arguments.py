@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,7 @@ from numpy.random import Generator
 from scipy import special
 
 from rareflow.estimators.surrogate.process import Features
-from rareflow.problem import Array, Learnable, SolverQuery
+from rareflow.problem import Array, KnownCalls, Learnable, SolverQuery
 
 # Plain samples that show the arguments' spread: so many, and so many more for each input.
 _SAMPLES, _SAMPLES_AN_INPUT = 256, 4
@@ -20,10 +20,10 @@ _SCORES = np.linspace(-12, 12, 401)
 _RISING_REACH = 5.0
 # A constant that a sweep changes by this share counts as one standard deviation.
 _CONSTANT_UNIT = 0.2
-# Directions of the features whose variance is below this share of the largest are taken to have none.
-_FLAT = 1e-3
-# In standard errors: a smaller correlation between two arguments is taken for chance.
-_CHANCE_CORRELATION = 4.5
+# A call at a constant that differs by a larger share may have missed a mode, and is no part of a search.
+_SAME_CONSTANT = 0.01
+# So many steps lead from a call's arguments back to the inputs, if they get this close in normal scores.
+_STEPS_BACK, _SAME_SCORES = 6, 1e-3
 
 
 def unknown(query: SolverQuery) -> Array:
@@ -111,21 +111,16 @@ class ArgumentSpace:
             scores[:, column] = np.interp(arguments[:, column], table.values, table.scores)
         return Features(scores, linear)
 
-    def positions(self, arguments: Array) -> Array:
-        """The arguments as about independent standard normals, and then the constants."""
-        varying = ~(self.is_constant | self.is_chained)
-        samples, scores = (self.features(rows).scores for rows in (self._samples, arguments))
-        samples = samples[np.isfinite(samples[:, varying]).all(axis=1)][:, varying]
-        if varying.any():
-            # A score is standard as it is. Only a dependence between arguments calls for more.
-            correlations = np.atleast_2d(np.corrcoef(samples.T))
-            correlations[np.abs(correlations) < _CHANCE_CORRELATION / np.sqrt(len(samples))] = 0.0
-            variances, axes = np.linalg.eigh(correlations)
-            whitening = (
-                axes / np.sqrt(np.where(variances > _FLAT * variances[-1], variances, np.inf)) @ axes.T
-            )
-            scores[:, varying] = scores[:, varying] @ whitening
-        return np.concatenate([scores[:, varying], scores[:, self.is_constant]], axis=1)
+    def are_among(self, arguments: Array, known: Array) -> Array:
+        """Whether each row is one of the known ones. A chained column follows from another function's."""
+        from scipy.spatial import KDTree
+
+        constants, varying = self._samples[0, self.is_constant], ~(self.is_constant | self.is_chained)
+        known = known[np.isclose(known[:, self.is_constant], constants, _SAME_CONSTANT, 0.0).all(axis=1)]
+        if not len(known) or not varying.any():
+            return np.full(len(arguments), len(known) > 0)
+        own, others = (self.features(rows).scores[:, varying] for rows in (arguments, known))
+        return np.isfinite(own).all(axis=1) & (KDTree(others).query(np.nan_to_num(own))[0] < _SAME_SCORES)
 
 
 def _centres_and_units(samples: Array) -> tuple[Array, Array]:
@@ -147,7 +142,7 @@ class Survey:
         points = rng.standard_normal((_SAMPLES + _SAMPLES_AN_INPUT * dimension, dimension))
         queries = queries_at(problem, points)
         self.spaces = {function: ArgumentSpace(own) for function, own in queries.items()}
-        self.active, self._samples = self._reaching(points[:2]), points
+        self.active, self._samples = problem.solver_inputs(), points
         for function, space in self.spaces.items():
             if space.repeats == 1:
                 self._tabulate(function, points, _stacked(queries[function])[0])
@@ -156,28 +151,28 @@ class Survey:
         """By function, shape (repeats, points, columns)."""
         return {function: _stacked(own) for function, own in queries_at(self._problem, points).items()}
 
-    def points_for(self, function: Hashable, arguments: Array) -> Array:
-        """About where its first call has these arguments; exactly, if each is an input's own value."""
+    def points_of(self, known: Mapping[Hashable, KnownCalls]) -> Array:
+        """Points whose calls are all among the known ones, as far as their arguments lead back to any."""
+        function = max(self.spaces, key=lambda function: self.spaces[function].columns)
         space, samples = self.spaces[function], self._samples
-        varying = ~(space.is_constant | space.is_chained)
-        scores, wanted = (
-            np.nan_to_num(space.features(rows).scores[:, varying])
-            for rows in (self.arguments_at(samples)[function][0], arguments)
-        )
-        points = np.zeros((len(arguments), samples.shape[1]))
-        points[:, self.active] = wanted @ np.linalg.lstsq(scores, samples[:, self.active], rcond=None)[0]
-        return points
 
-    def _reaching(self, bases: Array) -> Array:
-        """Each coordinate is moved far either way, so that even a rare count changes."""
-        dimension = self._problem.dimension
-        reaches = np.zeros(dimension, bool)
-        for base, far in zip(bases, (-_SCORES[-1] / 2, _SCORES[-1] / 2)):
-            moved = np.vstack([base, np.where(np.eye(dimension, dtype=bool), far, base)])
-            for arguments in self.arguments_at(moved).values():
-                same = np.isclose(arguments[:, 1:], arguments[:, :1], rtol=1e-12, atol=0.0)
-                reaches |= ~same.all(axis=(0, 2))
-        return np.flatnonzero(reaches)
+        def scores(arguments: Array) -> Array:
+            return np.nan_to_num(space.features(arguments).scores[:, ~(space.is_constant | space.is_chained)])
+
+        inverse = np.linalg.lstsq(
+            scores(self.arguments_at(samples)[function][0]), samples[:, self.active], rcond=None
+        )[0]
+        wanted = scores(known[function].arguments)
+        points = np.zeros((len(wanted), samples.shape[1]))
+        for _ in range(_STEPS_BACK):
+            points[:, self.active] += (wanted - scores(self.arguments_at(points)[function][0])) @ inverse
+            points = points.clip(_SCORES[0], _SCORES[-1])
+        are_known = [
+            self.spaces[each].are_among(arguments, known[each].arguments)
+            for each, repeats in self.arguments_at(points).items()
+            for arguments in repeats
+        ]
+        return points[np.all(are_known, axis=0)]
 
     def _tabulate(self, function: Hashable, points: Array, arguments: Array) -> None:
         space = self.spaces[function]

@@ -137,8 +137,10 @@ class Audit(sampling.Source[MixtureDraws], sampling.Predictor[MixtureDraws]):
         )
 
     def estimate(self, method: str) -> Estimate:
-        surrogate = Surrogate(self._emulator, self._error, self._audited)
+        surrogate = Surrogate(self._emulator, self._emulator.doubts, self._error, self._audited)
         found = self._sampler.estimate()
+        # With no safe draw, the weights add up to 1 but for rounding.
+        found = replace(found, probability=1.0) if math.isclose(found.probability or 0.0, 1.0) else found
         return replace(
             found, method=method, cov=self.cov, failures=self._failing.failures, surrogate=surrogate
         )

@@ -27,6 +27,8 @@ _PATIENCE = 12_000
 _AUDIT_SHARE = 0.8
 # An outlook has so many draws, and its density still fits if they are worth that many even ones.
 _DRAWS, _LEAST_WORTH = 1500, 80
+# A region with this share of the draws has had about one call of the smallest audit.
+_FAIR_PART = 0.05
 # The rounds of training for a density that serves only for learning.
 _QUICK_ROUNDS = 2
 
@@ -110,6 +112,11 @@ class Outlook:
         failing = Failures(self.points, self.prediction.margins, self.weights, np.arange(len(self.points)))
         return failing.take(rows) if self.weights[rows].any() else None
 
+    @property
+    def centres(self) -> Array:
+        """Of the regions that hold a fair part of P."""
+        return self.mixture.means[self.mixture.weights >= min(_FAIR_PART, self.mixture.weights.max())]
+
     def depth(self, share: float) -> float:
         """How far inside the limit state this share of P lies; 0 if no draw fails."""
         margins = self.prediction.margins
@@ -133,7 +140,7 @@ class Density:
         self._latest: ProposalState | None = None
 
     def outlook(self, leads: Array, anew: bool, checked: bool) -> Outlook | None:
-        """Fresh draws, or None if no point may fail. `leads` are points that truly fail.
+        """Fresh draws, or None if no point may fail. `leads` are those of true calls.
 
         It explores only if the last density no longer fits, or `anew`. A density that is not `checked` may
         lack a mode, and serves only for learning.

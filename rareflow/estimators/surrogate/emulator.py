@@ -97,14 +97,18 @@ class Emulator:
         calls, space = self._problem.known_calls(function, self._stored), self._survey.spaces[function]
         if calls is None:
             return None
-        usable = space.holds(calls.arguments) & np.isfinite(calls.outputs[:, _read(space, calls)]).all(axis=1)
-        rows = np.flatnonzero(usable)
+        are_finite = np.isfinite(calls.outputs[:, _read(space, calls)]).all(axis=1)
+        rows, has_gaps = np.flatnonzero(space.holds(calls.arguments) & are_finite), not are_finite.all()
         rows = rows[np.sort(np.unique(calls.arguments[rows], axis=0, return_index=True)[1])]
         if len(rows) > _MOST_LEARNT:
             latest = _MOST_LEARNT // 2
             earlier = np.linspace(0, len(rows) - latest - 1, latest).astype(int)
             rows = np.concatenate([rows[earlier], rows[-latest:]])
-        return KnownCalls(calls.arguments[rows], calls.outputs[rows]) if len(rows) else None
+        return (
+            KnownCalls(calls.arguments[rows], calls.outputs[rows], calls.has_gaps or has_gaps)
+            if len(rows)
+            else None
+        )
 
     def learn(self, refit: bool = False) -> None:
         """Take in the calls that have been made. Unless told to `refit`, it seldom changes its kernels."""
@@ -118,7 +122,7 @@ class Emulator:
         if sum(len(_read(each.space, each.calls)) for each in self._learnt.values()) > _MOST_OUTPUTS:
             raise Unlearnable(f"the event reads more than {_MOST_OUTPUTS} outputs")
         for function, learnt in self._learnt.items():
-            arguments, outputs = learnt.calls
+            arguments, outputs, _ = learnt.calls
             is_due = refit or len(arguments) >= _REFIT_GROWTH * learnt.fitted_at
             learnt.fitted_at = len(arguments) if is_due else learnt.fitted_at
             features = learnt.space.features(arguments)
@@ -203,13 +207,17 @@ class Emulator:
 
     def predict(self, points: Array, mode: Array | None = None) -> Prediction:
         margins, effects = self._effects(points, mode)
-        variances = sum((effect**2 for effect in effects.values()), np.zeros(len(points)))
-        return Prediction(margins, np.sqrt(variances + self.least_spread**2))
+        return Prediction(
+            margins, np.hypot.reduce([np.full(len(points), self.least_spread), *effects.values()])
+        )
+
+    def doubts(self, points: Array, mode: int) -> Array:
+        return self.predict(points, np.full(len(points), mode)).doubts
 
     def correlations(self, points: Array) -> Array:
         """Between the errors of the margins at a few points. A sum's calls are judged by its first."""
         _, effects = self._effects(points, None)
-        sizes = np.sqrt(sum(effect**2 for effect in effects.values()) + 1e-300)
+        sizes = np.hypot.reduce([np.full(len(points), 1e-300), *effects.values()])
         total = np.zeros((len(points), len(points)))
         for (site, output), effect in effects.items():
             query = self._asked[site]

@@ -34,6 +34,12 @@ class Learner:
         self.survey = Survey(problem, rng)
         self.emulator = Emulator(problem, self.survey, stored)
         self.emulator.caution = _CAUTION
+        known = {each: calls for each in self.survey.spaces if (calls := self.emulator.known(each))}
+        is_known = len(known) == len(self.survey.spaces)
+        self.known_before = min(len(calls.outputs) for calls in known.values()) if is_known else 0
+        # Where earlier runs have called. With gaps among them, they cannot stand in for a search.
+        self.inherited = self.survey.points_of(known) if is_known else np.empty((0, problem.dimension))
+        self._inherits_search = not any(calls.has_gaps for calls in known.values())
         self.density = Density(problem, self.emulator, cov, rng)
         # The true calls of this run.
         self.points, self.margins = np.empty((0, problem.dimension)), np.empty(0)
@@ -68,6 +74,10 @@ class Learner:
     def failures(self) -> Array:
         return self.points[(self.margins <= 0) & is_measured(self.margins)]
 
+    @property
+    def searched(self) -> Array:
+        return np.vstack([self.points, self.inherited]) if self._inherits_search else self.points
+
     def start(self, points: Array) -> None:
         """The comparisons get their scales from the first surrogate, which spares the solver a pilot."""
         self.call("learning", points)
@@ -78,7 +88,7 @@ class Learner:
 
     def look(self, anew: bool = False, checked: bool = False) -> Outlook | None:
         """What the surrogate now says of P; None if nothing may fail. See `Density.outlook`."""
-        outlook = self.density.outlook(self.failures, anew, checked)
+        outlook = self.density.outlook(np.vstack([self.failures, self.inherited]), anew, checked)
         if outlook:
             self.emulator.least_spread = _LEAST_SPREAD * outlook.depth(0.5)
         return outlook

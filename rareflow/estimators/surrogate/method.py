@@ -18,7 +18,7 @@ from rareflow.estimators.options import BATCH, REUSE, USUAL_BATCH
 from rareflow.estimators.surrogate.arguments import queries_at, unknown
 from rareflow.estimators.surrogate.emulator import Unlearnable
 from rareflow.estimators.surrogate.study import NAME, Study
-from rareflow.problem import Estimate, Failures, Goal, Learnable, Problem, WarmStart
+from rareflow.problem import Array, Estimate, Failures, Goal, Learnable, Problem, WarmStart
 
 # With more numbers in a call, the first fit alone would take more calls than the rest of a run. The survey
 # of the arguments holds the square of the inputs in memory.
@@ -35,6 +35,8 @@ _USUAL_CALLS, _CALLS_AN_INPUT = 170, 2
 class _Audited(WarmStart):
     """A surrogate of the same solver has passed an audit. The runner remembers its calls."""
 
+    # The centres of the regions of failure.
+    regions: Array
     # The bias of the finest level, and the P at which it was measured.
     convergence: Convergence | None = None
     probability: float = 0.0
@@ -48,8 +50,13 @@ def _study(problem: Learnable, goal: Goal, rng: Generator) -> Study:
         raise Unlearnable(f"the solver takes more than {_MOST_ARGUMENTS} numbers")
     if problem.dimension > _MOST_INPUTS:
         raise Unlearnable(f"the model has more than {_MOST_INPUTS:,} inputs")
+    if not len(problem.solver_inputs()):
+        raise Unlearnable("nothing random reaches the solver")
     batch, stored = goal.options.get(BATCH.name, USUAL_BATCH), goal.options.get(REUSE.name, False)
-    return Study(problem, goal.cov, batch, stored, rng)
+    regions = goal.warm_start.regions if isinstance(goal.warm_start, _Audited) else np.empty((0, 0))
+    if regions.shape[1] != problem.dimension:
+        regions = np.empty((0, problem.dimension))
+    return Study(problem, goal.cov, batch, stored, regions, rng)
 
 
 def run(problem: Problem, goal: Goal, rng: Generator, audits: bool = True) -> Iterator[Estimate]:
@@ -64,10 +71,10 @@ def run(problem: Problem, goal: Goal, rng: Generator, audits: bool = True) -> It
         if not audits:
             yield study.guess()
             return
-        earlier = goal.warm_start if isinstance(goal.warm_start, _Audited) else None
-        for estimate in study.run(follows_audit=earlier is not None):
+        for estimate in study.run():
             yield replace(estimate, finished=False)
-        yield _completed(problem, estimate, earlier or _Audited())
+        earlier = goal.warm_start if isinstance(goal.warm_start, _Audited) else _Audited(study.audited)
+        yield _completed(problem, estimate, replace(earlier, regions=study.audited))
     except Unlearnable as reason:
         if not audits:
             raise ModelError("method-does-not-fit", f"no surrogate can be learnt, as {reason}") from None
@@ -83,7 +90,7 @@ def _completed(problem: Problem, estimate: Estimate, audited: _Audited) -> Estim
         return replace(estimate, warm_start=audited)
     assert estimate.probability and estimate.failures
     if not 1 / _SAME_BIAS < audited.probability / estimate.probability < _SAME_BIAS:
-        audited = _Audited(_convergence(problem, estimate.failures), estimate.probability)
+        audited = _Audited(audited.regions, _convergence(problem, estimate.failures), estimate.probability)
     estimate = audited.convergence.added_to(estimate) if audited.convergence else estimate
     return replace(estimate, levels=level_check.table(problem, {}), warm_start=audited)
 

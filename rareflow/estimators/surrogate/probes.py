@@ -16,6 +16,9 @@ _PROBED, _REPEATS, _SUSPECT = 3, 3, 1.5
 # So many of the failures that lie furthest from any other are looked at, each with so many neighbours. Beyond
 # a flat limit state half of those fail too, and round a spike fewer than this share.
 _LONELIEST, _NEIGHBOURS, _LONELY_SHARE = 32, 48, 0.2
+# An inherited failure is probed if a plane gives it this share of the margin at the origin, unless it reaches
+# that share of the way to the centre of an audited region.
+_OFF_TREND, _IN_REGION = 0.5, 0.6
 # A run looks for a jump so often at most. Each time it closes in on the limit state in so many rounds of so
 # many calls, which shorten the way 36 times. A jump is left if that share of the change remains.
 _JUMP_TESTS, _ROUNDS, _CALLS, _REMAINING = 2, 2, 5, 0.25
@@ -23,38 +26,49 @@ _UNFORESEEN = "the solver kept failing where the surrogate had ruled that out"
 
 
 class Probes:
-    def __init__(self, learner: Learner, search: Search) -> None:
-        self._learner, self._search = learner, search
+    def __init__(self, learner: Learner, search: Search, audited: Array) -> None:
+        """`audited` has the centres of the regions of failure in an earlier run's audit."""
+        self._learner, self._search, self._audited = learner, search, audited
         self._jump_tests, self._has_searched = 0, False
 
     def search(self, probability: float) -> bool:
         """Make the calls that are missing of a search, and follow what they find. False if there are none."""
-        learner, emulator = self._learner, self._learner.emulator
-        unforeseen = self._first_points() if not self._has_searched else learner.points[:0]
-        self._has_searched, calls = True, len(learner.points)
-        if len(points := self._search.points(probability)):
-            variants = np.concatenate(self._search.variants(points, probability))
+        learner, emulator, calls = self._learner, self._learner.emulator, len(self._learner.points)
+        if len(points := self._search.points(probability, learner.searched)):
+            variants = self._variants(points, probability)
             foreseen = emulator.predict(variants)
             learner.call("search", points)
             emulator.learn()
             rows = np.flatnonzero(foreseen.overlooks(emulator.predict(variants).margins))
             self._discover(variants[rows[np.unique(rows % len(points), return_index=True)[1]]])
-        self._discover(self._lonely(np.concatenate(self._search.variants(unforeseen, probability))))
+        if not self._has_searched:
+            # The first surrogate came from these calls, so none of them could surprise it.
+            first = np.vstack([learner.points[: learner.first_calls], learner.inherited])
+            self._discover(self._lonely(self._variants(first, probability)))
+            self._discover(self._off_the_trend(self._variants(learner.inherited, probability)))
+        self._has_searched = True
         self.follow_discoveries()
         return len(learner.points) > calls
+
+    def _variants(self, points: Array, probability: float) -> Array:
+        return np.concatenate(self._search.variants(points, probability))
 
     def _discover(self, points: Array) -> None:
         self._learner.discoveries = np.unique(np.vstack([self._learner.discoveries, points]), axis=0)
 
-    def _first_points(self) -> Array:
-        """Those of the calls that the first surrogate came from, so that none of them could surprise it."""
-        learner, survey = self._learner, self._learner.survey
-        if learner.first_calls:
-            return learner.points[: learner.first_calls]
-        known = {function: learner.emulator.known(function) for function in survey.spaces}
-        return np.concatenate(
-            [survey.points_for(each, calls.arguments) for each, calls in known.items() if calls]
+    def _off_the_trend(self, points: Array) -> Array:
+        """Failures that a plane through the safe ones does not foretell, in no region that was audited."""
+        margins = self._learner.emulator.predict(points).margins
+        is_safe, columns = (
+            (margins > 0) & is_measured(margins),
+            np.column_stack([np.ones(len(points)), points]),
         )
+        if not is_safe.any():
+            return points[:0]
+        trend = np.linalg.lstsq(columns[is_safe], margins[is_safe], rcond=None)[0]
+        audited = (points @ self._audited.T > _IN_REGION * (self._audited**2).sum(axis=1)).any(axis=1)
+        rows = np.flatnonzero((margins <= 0) & ~audited & (columns @ trend > _OFF_TREND * trend[0]))
+        return points[rows[np.argsort(-columns[rows] @ trend)[:_PROBED]]]
 
     def _lonely(self, points: Array) -> Array:
         """Those that the surrogate has failing, and few of their neighbours."""

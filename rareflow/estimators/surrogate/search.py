@@ -9,7 +9,6 @@ from __future__ import annotations
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
 
 import numpy as np
 from numpy.random import Generator
@@ -17,7 +16,6 @@ from scipy import special
 
 from rareflow.estimators.design_points.descent import directions
 from rareflow.estimators.surrogate.arguments import Survey
-from rareflow.estimators.surrogate.emulator import Emulator
 from rareflow.problem import Array
 
 # By the number of inputs that reach the solver: the radius of the smallest pocket that is sure to be hit.
@@ -29,8 +27,8 @@ _LATTICES = {
     2: math.sqrt(3) * np.array([[1, 0], [0.5, math.sqrt(3) / 2]]),
     3: 4 / math.sqrt(5) * np.array([[1, 0, 0], [0, 1, 0], [0.5, 0.5, 0.5]]),
 }
-# A pocket is sought as far out as it could hold this share of P.
-_POCKET_SHARE = 0.1
+# A pocket is sought as far out as it could hold this share of P, or so many times the target c.o.v.
+_POCKET_SHARE, _POCKET_COVS = 0.1, 2
 # Places of a pocket that are tried for each point of the lattice, to see if that is needed. A sliver between
 # them may go untried, so the lattice is this much finer.
 _TRIED_PLACES, _FINER = 60, 0.97
@@ -50,6 +48,8 @@ _FAR_ASIDE = 3.0
 _VARIANTS = 16
 # Known calls are compared with a fresh search by how many lie beyond so many random half-spaces.
 _DIRECTIONS = 256
+# Chance alone leaves the emptiest axis with about this share of the usual count.
+_AXIS_SHARE = 0.5
 # A smaller part of a search is not worth a round.
 _LEAST_PART = 0.2
 
@@ -62,19 +62,18 @@ class Search(ABC):
     # Whether it leaves nothing to chance.
     is_exhaustive: bool
 
-    def __init__(self, survey: Survey, emulator: Emulator, dimension: int, rng: Generator) -> None:
-        self._survey, self._emulator, self._dimension, self._rng = survey, emulator, dimension, rng
+    def __init__(self, survey: Survey, dimension: int, cov: float, rng: Generator) -> None:
+        self._survey, self._dimension, self._cov, self._rng = survey, dimension, cov, rng
         self._inputs = len(survey.active)
 
     @staticmethod
-    def of(survey: Survey, emulator: Emulator, dimension: int, rng: Generator) -> Search:
-        return (_Lattice if len(survey.active) in _LATTICES else _Widened)(survey, emulator, dimension, rng)
+    def of(survey: Survey, dimension: int, cov: float, rng: Generator) -> Search:
+        return (_Lattice if len(survey.active) in _LATTICES else _Widened)(survey, dimension, cov, rng)
 
-    def first_points(self, fewest: int) -> Array:
+    def first_points(self, fewest: int, known: int) -> Array:
         """The origin and points round it, unless enough calls are known."""
         count = _FIRST_CALLS + min(self._inputs, max(space.columns for space in self._survey.spaces.values()))
-        known = [self._emulator.known(function) for function in self._survey.spaces]
-        if all(calls is not None and len(calls.outputs) >= count for calls in known):
+        if known >= count:
             return np.empty((0, self._dimension))
         return self._lifted(np.vstack([np.zeros(self._inputs), self._round_origin(max(count, fewest) - 1)]))
 
@@ -82,7 +81,7 @@ class Search(ABC):
     def _round_origin(self, count: int) -> Array: ...
 
     @abstractmethod
-    def points(self, probability: float) -> Array:
+    def points(self, probability: float, called: Array) -> Array:
         """What is missing of a search for regions that would matter beside this probability."""
 
     def around(self, centres: Array) -> Array:
@@ -122,27 +121,15 @@ class Search(ABC):
         whole[:, self._survey.active] = points
         return whole
 
-    def _positions(self, points: Array) -> dict[Hashable, tuple[Array, Array]]:
-        """By function, the positions of its known calls; and of these points', as (repeats, points, ...)."""
-        found = {}
-        for function, arguments in self._survey.arguments_at(self._lifted(points)).items():
-            space, known = self._survey.spaces[function], self._emulator.known(function)
-            repeats, count, columns = arguments.shape
-            own = space.positions(arguments.reshape(repeats * count, columns))
-            if known is not None and own.size:
-                found[function] = space.positions(known.arguments), own.reshape(repeats, count, -1)
-        return found
-
 
 class _Lattice(Search):
     is_exhaustive = True
 
-    def __init__(self, survey: Survey, emulator: Emulator, dimension: int, rng: Generator) -> None:
-        super().__init__(survey, emulator, dimension, rng)
+    def __init__(self, survey: Survey, dimension: int, cov: float, rng: Generator) -> None:
+        super().__init__(survey, dimension, cov, rng)
         self._pocket = _POCKETS[self._inputs]
         turn = np.linalg.qr(rng.standard_normal((self._inputs, self._inputs)))[0]
         self._generators = _FINER * self._pocket * _LATTICES[self._inputs] @ turn
-        self._called: set[bytes] = set()
 
     def _within(self, radius: float) -> Array:
         """Nearest first, and so from the origin."""
@@ -172,9 +159,10 @@ class _Lattice(Search):
         """How far out the centre of a smallest pocket may lie, if it is to matter."""
         centres = np.arange(0, 14, 0.02)
         masses = special.chndtr(self._pocket**2, self._inputs, centres**2)
-        return max(float(centres[masses >= _POCKET_SHARE * probability].max(initial=0.0)), _LEAST_BETA)
+        least = min(_POCKET_SHARE, _POCKET_COVS * self._cov) * probability
+        return max(float(centres[masses >= least].max(initial=0.0)), _LEAST_BETA)
 
-    def points(self, probability: float) -> Array:
+    def points(self, probability: float, called: Array) -> Array:
         from scipy.spatial import KDTree
 
         reach = self._reach(probability)
@@ -182,17 +170,9 @@ class _Lattice(Search):
         places = self._rng.standard_normal((_TRIED_PLACES * len(lattice), self._inputs))
         radii = reach * self._rng.random(len(places)) ** (1 / self._inputs)
         places *= (radii / np.linalg.norm(places, axis=1))[:, None]
-        is_open = np.zeros(len(places), bool)
-        for known, own in self._positions(places).values():
-            defined = np.isfinite(own).all(axis=2)
-            gaps = np.zeros(defined.shape)
-            gaps[defined] = KDTree(known).query(own[defined])[0]
-            is_open |= (gaps > self._pocket).any(axis=0)
-        needed = lattice[np.unique(KDTree(lattice).query(places[is_open])[1])]
-        # A call that has failed leaves its place open, and so may arguments that spread faster than inputs.
-        needed = needed[[point.tobytes() not in self._called for point in needed]]
-        self._called.update(point.tobytes() for point in needed)
-        return self._lifted(needed)
+        if len(called):
+            places = places[KDTree(called[:, self._survey.active]).query(places)[0] > self._pocket]
+        return self._lifted(lattice[np.unique(KDTree(lattice).query(places)[1])])
 
     def assurance(self, probability: float) -> str:
         return (
@@ -213,10 +193,10 @@ class _Widened(Search):
     def _round_origin(self, count: int) -> Array:
         return np.clip(_FIRST_SPREAD * self._sobol(count), -_FIRST_RADIUS, _FIRST_RADIUS)
 
-    def points(self, probability: float) -> Array:
+    def points(self, probability: float, called: Array) -> Array:
         beta = beta_of(probability)
         points = np.clip(beta / _WIDE_REACH * self._sobol(_WIDE_POINTS), -beta - _BEYOND, beta + _BEYOND)
-        part = 1 - min(self._done(known, own, beta) for known, own in self._positions(points).values())
+        part = 1 - self._done(called[:, self._survey.active], points, beta)
         return self._lifted(points[: round(part * _WIDE_POINTS) if part > _LEAST_PART else 0])
 
     def _moved(self, points: Array, inwards: Array, aside: float) -> Array:
@@ -224,22 +204,19 @@ class _Widened(Search):
         spreads, widest = np.sqrt(np.mean(points**2, axis=1, keepdims=True)), np.abs(points).max()
         return np.clip((1 - _PULL * inwards**2) * points + _SCATTER * spreads * noise, -widest, widest)
 
-    def _done(self, known: Array, fresh: Array, beta: float) -> float:
-        """The share of a fresh search that the known calls stand for.
+    def _done(self, called: Array, fresh: Array, beta: float) -> float:
+        """The share of a fresh search that these calls stand for, by how many lie beyond some half-spaces.
 
-        Calls of learning crowd into a few directions, so only the emptier half of all directions counts.
+        Calls of learning crowd into a few directions, so only the emptier half of all directions counts. And
+        an input whose distribution has changed may have no call far along its axis.
         """
-        fresh = np.nan_to_num(fresh.reshape(-1, fresh.shape[2]))
-        varies = np.ptp(fresh, axis=0) > 0
-        # At other constants, the solver may fail elsewhere.
-        known = known[np.linalg.norm(known[:, ~varies] - fresh[0, ~varies], axis=1) < 1][:, varies]
-        normals = self._rng.standard_normal((varies.sum(), _DIRECTIONS))
-        normals /= np.linalg.norm(normals, axis=0)
+        normals = directions(self._rng.standard_normal((_DIRECTIONS, self._inputs))).T
         have, need = (
             np.sort((rows @ normals > beta).sum(axis=0))[: _DIRECTIONS // 2].mean()
-            for rows in (known, fresh[:, varies])
+            for rows in (called, fresh)
         )
-        return float(have / need) if need else 0.0
+        least, usual = ((np.hstack([rows, -rows]) > beta).sum(axis=0) for rows in (called, fresh))
+        return float(min(have / need, least.min() / (_AXIS_SHARE * usual.mean())))
 
     def assurance(self, probability: float) -> str:
         return (

@@ -34,7 +34,7 @@ _CALLS_BEFORE_SEARCH, _ROUGH_AUDIT = 24, 3000
 # that proves too near can be extended, but one that was too wide is lost.
 _RAREST_FIRST, _RAREST_IF_ROUGH = 1e-7, 1e-4
 # It is extended once P has fallen by this factor.
-_FALLEN = 1.5
+_FALLEN = 1.3
 # The arguments are tabulated to 12 standard deviations, which a search for a rarer event would pass.
 _RAREST = 1e-22
 # Learning is judged by what its latest calls have done: so many, or that share of all.
@@ -54,6 +54,8 @@ _MOST_IN_ALL = 0.2
 
 # Its fewest calls. Fewer serve after an earlier run's audit of the same solver, to which they add.
 _LEAST, _LEAST_AFTER_ANOTHER = Plan(by_doubt=16, blind=12), Plan(by_doubt=8, blind=4)
+# Chance may leave it fewer, but no less than this share.
+_BY_CHANCE = 0.7
 # It takes this many times the calls that seem needed, and is extended by at least that share, so often.
 _AMPLE, _LEAST_EXTENSION, _EXTENSIONS = 1.15, 0.25, 3
 # A larger extension than this many times its calls means a fault, which is cheaper to learn.
@@ -65,11 +67,15 @@ _UNAUDITED = "The run stopped before its surrogate was audited, so this P is onl
 
 
 class Study:
-    def __init__(self, problem: Learnable, cov: float, batch: int, stored: bool, rng: Generator) -> None:
+    def __init__(
+        self, problem: Learnable, cov: float, batch: int, stored: bool, audited: Array, rng: Generator
+    ) -> None:
+        """`audited` has the centres of the regions of failure, if an earlier run has passed an audit."""
+        self.audited = audited
         self._meter, self._cov, self._batch, self._rng = problem.meter, cov, batch, rng
         self._learner = learner = Learner(problem, stored, cov, rng)
-        self._search = Search.of(learner.survey, learner.emulator, problem.dimension, rng)
-        self._probes = Probes(learner, self._search)
+        self._search = Search.of(learner.survey, problem.dimension, cov, rng)
+        self._probes = Probes(learner, self._search, audited)
         self._plain = static.expected_samples(problem, cov)
         # The probability of the rarest event that has been searched for.
         self._searched = math.inf
@@ -89,7 +95,7 @@ class Study:
 
     def _first_idea(self) -> Outlook | None:
         learner = self._learner
-        learner.start(self._search.first_points(self._batch))
+        learner.start(self._search.first_points(self._batch, learner.known_before))
         outlook = learner.look()
         for _ in range(math.ceil(_CALLS_BEFORE_SEARCH / self._batch)):
             if outlook and _is_rough(outlook):
@@ -100,12 +106,12 @@ class Study:
     def guess(self) -> Estimate:
         """What a first surrogate says, unchecked."""
         outlook = _required(self._first_idea())
-        surrogate = Surrogate(self._learner.emulator, 0.0, np.empty((0, 3)))
+        surrogate = Surrogate(self._learner.emulator, self._learner.emulator.doubts, 0.0, np.empty((0, 3)))
         return Estimate(
             NAME, min(outlook.probability, 1.0), failures=outlook.failures, finished=True, surrogate=surrogate
         )
 
-    def run(self, follows_audit: bool) -> Iterator[Estimate]:
+    def run(self) -> Iterator[Estimate]:
         """The last estimate is finished, or else `Unlearnable` is raised."""
         learner, outlook = self._learner, self._first_idea()
         yield from _interim(outlook)
@@ -122,9 +128,12 @@ class Study:
                 continue
             failed_calls.require_remote(learner, outlook, self._search.is_exhaustive)
             audit = Audit(learner.emulator, outlook, lambda points: learner.call("audit", points), self._rng)
-            for estimate in self._audit(audit, outlook, _LEAST_AFTER_ANOTHER if follows_audit else _LEAST):
+            for estimate in self._audit(
+                audit, outlook, _LEAST_AFTER_ANOTHER if len(self.audited) else _LEAST
+            ):
                 yield estimate
                 if estimate.finished:
+                    self.audited = outlook.centres
                     return
             if self._spent > _MOST_IN_ALL * self._plain and self._can_hand_over:
                 raise Unlearnable("true calls did not bear out the predictions")
@@ -191,7 +200,8 @@ class Study:
             self._probes.rule_out_jump()
             if not audit.bears_out:
                 return
-            found, is_met = audit.estimate(NAME), audit.cov <= self._cov
+            found = audit.estimate(NAME)
+            is_met = audit.cov <= self._cov and audit.calls >= _BY_CHANCE * least.calls
             checks = (audit.summary(), self._search.assurance(self._searched))
             # As for the plain sampler, the error bar allows for what a search may let pass.
             cov = max(audit.cov, tuning.CHECK_SLACK * tuning.TOLERATED * self._cov)

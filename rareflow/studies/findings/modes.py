@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rareflow.estimators.choice import DEFAULT
-from rareflow.problem import WHOLE, Array, Design, Estimate, Failures, ReviewProblem
+from rareflow.problem import WHOLE, Array, Design, Estimate, Failures, ReviewProblem, Surrogate
 from rareflow.studies.findings.boundary import mean_given_failure
 from rareflow.studies.run.conditional import ConditionalProbability
 from rareflow.studies.run.preparation import Prepared, prepare
@@ -92,13 +92,14 @@ class FailureModes:
             holds = self.problem.statements_failing(sample.points)
             for name, k in self.named.items():
                 share = mean_given_failure(sample, holds[k].astype(float))
-                if system.surrogate:
-                    # All that a surrogate misjudges may belong to this mode, or none of it.
-                    misjudged = system.surrogate.error**2 * share.value * (1 - share.value)
-                    share = replace(share, variance=share.variance + misjudged)
+                misjudged = (
+                    self._misjudged(system.surrogate, sample, k, share.value) if system.surrogate else 0.0
+                )
+                share = replace(share, variance=share.variance + misjudged)
                 noisy = math.sqrt(share.variance) > self.tolerated_cov * share.value
                 if noisy or len(np.unique(sample.groups[holds[k]])) < _FEWEST_HITS:
-                    low, high = _from_few_hits(sample, holds[k], cov)
+                    unsure = math.sqrt(misjudged) / share.value if share.value else 0.0
+                    low, high = _from_few_hits(sample, holds[k], math.hypot(cov, unsure))
                 else:
                     rough.remove(name)
                     apart = share.variance / share.value**2 + cov**2
@@ -108,6 +109,20 @@ class FailureModes:
                 probability = system.probability
                 modes[name] = Mode(probability * share.value or None, (probability * low, probability * high))
         return modes, rough
+
+    def _misjudged(self, surrogate: Surrogate, sample: Failures, statement: int, share: float) -> float:
+        """The variance that a surrogate's faults add to a mode's share.
+
+        The audit covers the system's limit state. Where a mode's own lies inside another mode, nothing has
+        checked it, and all of its doubt counts.
+        """
+        points, modes = (
+            sample.points,
+            np.flatnonzero(np.equal(self.problem.outline.statement_of_mode, statement)),
+        )
+        doubts = np.max([surrogate.doubts(points, int(mode)) for mode in modes], axis=0)
+        unaudited = np.maximum(doubts - surrogate.doubts(points, WHOLE), 0.0)
+        return surrogate.error**2 * share * max(1 - share, 0.0) + float(sample.shares @ unaudited) ** 2
 
     def _own_runs(self) -> int:
         # In a window, a mode's own run would count paths that had already failed in another mode.
@@ -126,10 +141,13 @@ class FailureModes:
         return Mode(own.probability or 0.0, interval_of(own))
 
     def _rough_warning(self, names: list[str]) -> str:
-        caveat = ", which disregards earlier failures in the other modes"
+        unsure = (
+            ", or the surrogate is unsure which did" if self.problem.cheap and not self.problem.exact else ""
+        )
+        caveat = ", which disregards earlier failures in the other modes" * self.problem.follows_survival
         return (
-            f"Few or no samples failed by {', '.join(names)}, so the figure for such a mode is rough or "
-            f"only a bound. Run it alone with --event{caveat if self.problem.follows_survival else ''}."
+            f"Few or no samples failed by {', '.join(names)}{unsure}, so the figure for such a mode is "
+            f"rough or only a bound. Run it alone with --event{caveat}."
         )
 
 

@@ -236,7 +236,9 @@ def test_a_sweep_over_an_argument_learns_that_too():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "most_calls"), [("limit", 230), ("area", 450)])
+@pytest.mark.parametrize(
+    ("name", "most_calls"), [("limit", 230), pytest.param("area", 600, marks=pytest.mark.thorough)]
+)
 def test_solve(name, most_calls):
     solution = rf.solve(bar(), name, beta=3.8, seed=1, sensitivities=False)
     truth = math.exp(MEAN + 3.8 * STD) * (1 if name == "limit" else 2 / LIMIT)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 from support.calibration import assert_unbiased, covered, deviation, fewest_covering, runs, thorough
 from support.closed_forms import Phi
 
@@ -36,6 +37,9 @@ class Askew:
 
     def __init__(self, offset, spread):
         self.offset, self.spread = offset, spread
+
+    def doubts(self, points, mode):
+        return self.predict(points).doubts
 
     def predict(self, points):
         return Prediction(3 + self.offset - points[:, 0], np.full(len(points), self.spread))
@@ -92,8 +96,6 @@ def test_a_region_to_which_no_slope_leads_is_found(kind, numbers):
 
 def test_a_pocket_that_fails_only_beside_a_low_strength():
     """At the median strength, its stress is just another safe value."""
-    from scipy import stats
-
     model, centre = rf.Model(), np.array([-2.0, 0.0])
     x, strength = model.random("x", rf.Normal(0, 1), size=2), model.random("strength", rf.Normal(5, 1))
     stress = model.extern(lambda x: np.where(np.hypot(*(x - centre).T) < 0.6, 2.6, x[:, 0]), seconds=60)

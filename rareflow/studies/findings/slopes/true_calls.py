@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from rareflow.errors import RareflowError
+from rareflow.estimators.design_points.descent import directions
 from rareflow.problem import Array, Quantity, ReviewProblem, is_measured
 from rareflow.studies.findings.boundary import Boundary
 from rareflow.studies.findings.omissions import Unmeasurable
@@ -23,6 +24,8 @@ _MOST_REGIONS, _MOST_MODES = 5, 64
 _REACH = 0.5
 # The points come from the shallowest share of a region, which stands for its limit state.
 _SHALLOW = 0.2
+# Steepness is measured over this many standard deviations, and counts as at least that share of the usual.
+_SHIFT, _LEAST_STEEPNESS = 0.02, 0.05
 # The step, as a share of the param. It shrinks if it moves the margin by more than so many depths.
 _STEP, _MOST_DEPTHS = 0.01, 2.0
 # A param is weak if a step of this share moves the margin by less than so many depths. It is then tried at
@@ -61,13 +64,26 @@ class TrueSlopes:
         return [*regions, left] if len(left) else regions
 
     @cached_property
+    def _steepness(self) -> Array:
+        """How fast the margin falls at each point, along its region's centre.
+
+        Modes that a solver joins in one output may differ in that many times over, and their slopes with it.
+        """
+        sample, along = self._boundary.sample, np.zeros(self._boundary.sample.points.shape)
+        for rows in self._regions:
+            along[rows] = np.average(sample.points[rows], axis=0, weights=sample.weights[rows])
+        moved = sample.points + _SHIFT * directions(along)
+        slopes = np.abs(self._boundary.change(self._boundary.problem, moved)) / _SHIFT
+        return np.maximum(slopes, _LEAST_STEEPNESS * float(np.median(slopes)) or 1.0)
+
+    @cached_property
     def _chosen(self) -> list[Array]:
         """For each region, the rows of its points."""
         sample, chosen = self._boundary.sample, []
         for rows in self._regions:
-            own = sample.take(rows)
-            least = np.quantile(own.margins, 1 - _SHALLOW, weights=own.weights, method="inverted_cdf")
-            shallow = rows[own.margins >= least]
+            distances = -sample.margins[rows] / self._steepness[rows]
+            farthest = np.quantile(distances, _SHALLOW, weights=sample.weights[rows], method="inverted_cdf")
+            shallow = rows[distances <= farthest]
             count = max(_FEWEST_POINTS, round(_POINTS * sample.shares[rows].sum()))
             marks = (np.arange(count) + 0.5) / count * sample.shares[shallow].sum()
             chosen.append(shallow[np.unique(np.searchsorted(np.cumsum(sample.shares[shallow]), marks))])
@@ -131,13 +147,16 @@ class TrueSlopes:
             self._rule_out_jump(quantity, true)
             usual = usual_elasticity(boundary.probability) / quantity.scale
             variance = (_UNSEEN_POINTS / len(true) * usual) ** 2
-        for rows, missed in zip(self._regions, self._by_region(true - slopes[np.concatenate(self._chosen)])):
-            slopes[rows] += missed.mean()
+        chosen = np.concatenate(self._chosen)
+        for rows, missed in zip(
+            self._regions, self._by_region((true - slopes[chosen]) / self._steepness[chosen])
+        ):
+            slopes[rows] += missed.mean() * self._steepness[rows]
             # The variance of Student's t; and a part of the region may differ, though no point shows it.
             error = (
                 missed.var() / max(len(missed) - 3, 1) + (_UNSEEN_POINTS * missed.mean() / len(missed)) ** 2
             )
             unit = np.zeros(len(slopes))
-            unit[rows] = 1.0
+            unit[rows] = self._steepness[rows]
             variance += error * boundary.mean(boundary.response(unit)).value ** 2
         return slopes, variance
