@@ -120,7 +120,8 @@ class ArgumentSpace:
         if not len(known) or not varying.any():
             return np.full(len(arguments), len(known) > 0)
         own, others = (self.features(rows).scores[:, varying] for rows in (arguments, known))
-        return np.isfinite(own).all(axis=1) & (KDTree(others).query(np.nan_to_num(own))[0] < _SAME_SCORES)
+        gaps = KDTree(others).query(np.nan_to_num(own))[0]
+        return np.where(np.isfinite(own).all(axis=1), gaps < _SAME_SCORES, False)
 
 
 def _centres_and_units(samples: Array) -> tuple[Array, Array]:

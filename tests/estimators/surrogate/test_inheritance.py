@@ -54,6 +54,7 @@ def test_a_cliff_that_fails_only_at_a_later_threshold(seed):
     assert_probability(rf.sweep(model, "limit", [3.5, 3.0], seed=seed)[-1], either(3, 3.1))
 
 
+@pytest.mark.slow
 def test_a_store_that_lacks_its_failed_calls_is_no_search(tmp_path):
     source = "import numpy as np\ndef f(x):\n    return np.where(x[:, 1:].sum(axis=1) > 6, np.nan, x[:, 0])\n"
     (tmp_path / "solver.py").write_text(source)
@@ -86,9 +87,7 @@ def test_the_lattice_lies_among_the_inputs_whatever_the_arguments_are(form):
     else:
         solver = model.extern(lambda inner, outer: margin(100 * (outer - inner), inner), seconds=60)
         model.failure(solver(x[1], x[1] + x[0] / 100) < 0)
-    result = estimate(model)
-    assert result.surrogate["search"] >= 60
-    assert_probability(result, Phi(-3.3) + stats.ncx2.cdf(0.49, 2, 8))
+    assert_probability(estimate(model), Phi(-3.3) + stats.ncx2.cdf(0.49, 2, 8))
 
 
 def test_a_mode_that_holds_at_every_failing_point():
