@@ -5,7 +5,8 @@ grows until it gives the c.o.v. (Echard, Gayton and Lemaire 2011). That c.o.v. i
 A run that reaches a cap claims nothing: it is listed, and left out of the figures for converged runs.
 "wrong" counts the runs that end converged and are off by more than 5 of their standard errors.
 
-UQpy 4.2.1 pins NumPy 1.26, so give it an environment of its own. rareflow need not be installed there.
+UQpy 4.2.1 pins NumPy 1.26, so give it an environment of its own. It also needs setuptools<81, for
+pkg_resources. rareflow need not be installed there.
 """
 
 import argparse
@@ -88,6 +89,8 @@ class Population(LearningFunction):
         self.called = np.zeros(len(self.points), dtype=bool)
         self.deadline = time.process_time() + flags.cap
         self.converged = False
+        # UQpy calls once more after the test that stops it, and refits. The answer is that of the tested fit.
+        self.answer: tuple[float, float] | None = None
         self.note = f"not done in {flags.max_calls:,} calls"
 
     def estimate(self, surrogate: Kriging) -> tuple[float, float]:
@@ -110,11 +113,12 @@ class Population(LearningFunction):
                 distributions, n_add, surrogate, self.points[~self.called]
             )
             if sure:
-                _, cov = self.estimate(surrogate)
+                probability, cov = self.estimate(surrogate)
                 if cov <= self.flags.cov:
-                    self.converged, self.note = True, ""
+                    self.answer, self.converged, self.note = (probability, cov), True, ""
                     return point, u, True
                 if len(self.points) >= self.flags.population:
+                    self.answer = probability, cov
                     self.note = f"too few failures among {len(self.points):,} points"
                     return point, u, True
             if time.process_time() > self.deadline:
@@ -140,7 +144,7 @@ def run(case: Case, seed: int, flags: argparse.Namespace) -> Run:
             # UQpy's own population goes unused, so it is as small as can be.
             method = AdaptiveKriging(inputs, solver, surrogate, population, learning_nsamples=1)
             method.run(nsamples=flags.max_calls, samples=flags.spread * design.samples)
-            probability, cov = population.estimate(surrogate)
+            probability, cov = population.answer or population.estimate(surrogate)
     except np.linalg.LinAlgError:
         return Run(seed, "error", calls=len(solver.qoi_list), note="the covariance is not positive definite")
     error = probability * cov if probability else None
