@@ -60,6 +60,10 @@ class Solver(PythonModel):
         return self.case.limit_state(*values).item()
 
 
+def first_kernel(dimension: int) -> Any:
+    return ConstantKernel(1.0, VARIANCES) * RBF(np.ones(dimension), LENGTHS)
+
+
 class Kriging(GaussianProcessRegressor):
     """scikit-learn's process, which UQpy's manual offers, with the keyword that UQpy passes to `fit`.
 
@@ -69,7 +73,12 @@ class Kriging(GaussianProcessRegressor):
     def fit(self, points: Array, values: Any, optimizations_number: int = FIRST_STARTS) -> "Kriging":
         self.kernel = getattr(self, "kernel_", self.kernel)  # Starts from the last fit, as UQpy's own does.
         self.n_restarts_optimizer = optimizations_number - 1
-        return super().fit(points, values)
+        super().fit(points, values)
+        if optimizations_number < FIRST_STARTS and np.min(self.kernel_.k2.length_scale) < 2 * LENGTHS[0]:
+            # At a kink the optimiser can leap to white noise, where the likelihood is flat and it would stay.
+            self.kernel_ = first_kernel(points.shape[1])
+            self.fit(points, values)
+        return self
 
     def predict(self, points: Array, return_std: bool = False) -> Array:
         predict = super().predict
@@ -135,8 +144,7 @@ def run(case: Case, seed: int, flags: argparse.Namespace) -> Run:
     inputs = [Normal() for _ in range(case.dimension)]
     # With fewer points than inputs, not even a plane is determined.
     design = LatinHypercubeSampling(inputs, max(FIRST_CALLS, case.dimension + 1), random_state=seed)
-    kernel = ConstantKernel(1.0, VARIANCES) * RBF(np.ones(case.dimension), LENGTHS)
-    surrogate = Kriging(kernel, alpha=NUGGET, normalize_y=True, random_state=seed)
+    surrogate = Kriging(first_kernel(case.dimension), alpha=NUGGET, normalize_y=True, random_state=seed)
     population = Population(case.dimension, np.random.default_rng(seed), flags)
     solver = RunModel(model=Solver(case))
     try:
