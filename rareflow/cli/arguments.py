@@ -6,7 +6,7 @@ import argparse
 from typing import Any
 
 from rareflow._version import __version__
-from rareflow.estimators import METHODS
+from rareflow.estimators import METHODS, OPTIONS
 
 
 def number(text: str) -> float:
@@ -33,6 +33,8 @@ def _option(text: str) -> tuple[str, Any]:
     name, value = _assignment(text)
     if value.lower() in ("true", "false"):
         return name, value.lower() == "true"
+    if name in OPTIONS and OPTIONS[name].allowed.accepts(True):
+        raise argparse.ArgumentTypeError(f"the option {name} is true or false, not '{value}'")
     if name != "levels":
         return name, number(value)
     first, dots, last = value.partition("..")

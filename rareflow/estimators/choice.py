@@ -25,7 +25,8 @@ COSTLY_SECONDS = 0.05
 _OF_LEARNING = (BATCH.name, REUSE.name)
 _LEARNS = (
     "auto learns the solver's outputs, searches for failures that it has not learnt, and audits the "
-    "predictions with true calls. If that does not pay, it goes on with importance sampling."
+    "predictions with true calls. If that does not pay, as for jumps or a great many inputs, it "
+    "goes on with importance sampling."
 )
 
 
@@ -76,7 +77,7 @@ def choose(asked: Method, options: Options, outline: Outline) -> Choice:
         learns, why = _learns(options, outline)
         options.pop(SURROGATE.name, None)
         if learns:
-            choice = Choice(LEARNING, options, f"The {matches} But {why}, so {_LEARNS}")
+            choice = Choice(LEARNING, options, f"As {why}, {_LEARNS} The {matches}")
         else:
             reason = f"The {matches} {match.instead}" + (f" It learns no surrogate, as {why}." if why else "")
             choice = Choice(
@@ -108,6 +109,10 @@ def _learns(options: Options, outline: Outline) -> tuple[bool, str]:
     if wish is not None:
         return wish, f"surrogate={str(wish).lower()} was asked for"
     is_costly, why = max(map(_cost_of, outline.solvers), key=lambda cost: cost[0])
+    is_declared = any(solver.seconds is not None for solver in outline.solvers)
+    if not (is_costly or is_declared) and (own := options.keys() & _OF_LEARNING):
+        hint = "declare about what a call takes, as in seconds=60, or set the option surrogate=true"
+        raise ModelError("bad-setting", f"the option {min(own)} is for a surrogate, but {why}", hint)
     if is_costly and outline.in_time:
         return False, "the event depends on time"
     if is_costly and (own := options.keys() & {LEVELS.name, BUDGET.name}):

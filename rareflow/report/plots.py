@@ -255,7 +255,7 @@ def surrogate(found: Result) -> Figure:
     figure, (values, errors) = canvas.panels(_title(found, "the surrogate's audit"), 3.0, 2)
     predicted, spreads, true = np.array(found._details.audit, dtype=float).T
     values.axline((0, 0), slope=1, color=_GREY, linewidth=0.8)
-    errors.axhline(0, color=_GREY, linewidth=0.8)
+    errors.axhspan(-2, 2, color=_GREY, alpha=0.15, linewidth=0)
     differs = (predicted <= 0) != (true <= 0)
     for rows, colour, label in (
         (~differs, _BLUE, "outcome as predicted"),

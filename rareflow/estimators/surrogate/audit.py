@@ -16,9 +16,11 @@ from rareflow.estimators.surrogate.density import Outlook
 from rareflow.estimators.surrogate.emulator import REACH, Emulator, Prediction
 from rareflow.problem import Array, Estimate, Surrogate, is_measured
 
-# Draws cost only predictions, so they get this share of the target c.o.v.; but there are so many at least,
-# for the findings, and so many at most. Memory bounds the numbers in them too.
-_DRAWS_SHARE, _DRAWS, _MOST_NUMBERS = 0.25, (6000, 200_000), 2**24
+# Draws cost only predictions, so they get the first share of the target c.o.v. Beyond so many, which take a
+# second or two, they get up to the second share.
+_DRAWS_SHARES, _QUICK_DRAWS = (0.25, 0.45), 30_000
+# There are so many at least, for the findings, and so many at most. Memory bounds the numbers in them too.
+_DRAWS, _MOST_NUMBERS = (6000, 200_000), 2**24
 # Far from the limit state only the sign counts. So an error may also be this share of the predicted margin.
 _SLACK = 0.3
 # The values were as predicted if their errors are at most so many standard deviations, in root mean square.
@@ -73,7 +75,8 @@ class Audit(sampling.Source[MixtureDraws], sampling.Predictor[MixtureDraws]):
         """One round of true calls."""
         self._plan = plan
         most = min(_DRAWS[1], _MOST_NUMBERS // self._mixture.means.shape[1])
-        self._sampler.add(min(max(self._outlook.work / (_DRAWS_SHARE * cov) ** 2, _DRAWS[0]), most))
+        ample, needed = (self._outlook.work / (share * cov) ** 2 for share in _DRAWS_SHARES)
+        self._sampler.add(min(max(min(ample, _QUICK_DRAWS), needed, _DRAWS[0]), most))
 
     def draw(self, wanted: float) -> MixtureDraws:
         return MixtureDraws(self._mixture, *self._mixture.draw(int(wanted), self._rng, self._rng))
@@ -133,7 +136,7 @@ class Audit(sampling.Source[MixtureDraws], sampling.Predictor[MixtureDraws]):
         misjudged = np.count_nonzero((predicted <= 0) != (margins <= 0))
         return (
             f"P comes from {self._predicted.count:,} fresh draws, and true calls audited {self.calls:,}. "
-            f"Their values were as predicted. In {misjudged:,} the outcome was not, and P allows for that."
+            f"Their values were as predicted. Outcomes that they corrected: {misjudged:,}."
         )
 
     def estimate(self, method: str) -> Estimate:

@@ -27,8 +27,9 @@ _MOST_ARGUMENTS, _MOST_INPUTS = 150, 1000
 _COMPARED_LEVELS, _COMPARED_POINTS = 3, 12
 # It is about in proportion to β, and so serves a later run whose P is within this factor.
 _SAME_BIAS = 3.0
-# As measured on smooth solvers: the calls with few inputs, and those for each input, at any c.o.v.
-_USUAL_CALLS, _CALLS_AN_INPUT = 170, 2
+# As measured on smooth solvers: the calls with few inputs, and those for each input, at any c.o.v.; and the
+# further ones times the c.o.v.
+_USUAL_CALLS, _CALLS_AN_INPUT, _FOR_PRECISION = 130, 2, 2.0
 
 
 @dataclass(frozen=True)
@@ -79,9 +80,10 @@ def run(problem: Problem, goal: Goal, rng: Generator, audits: bool = True) -> It
         if not audits:
             raise ModelError("method-does-not-fit", f"no surrogate can be learnt, as {reason}") from None
         problem.meter.surrogate["handed_over"] += 1
+        yield Estimate(NAME, calls_to_go=auto.METHOD.expected_calls(problem, goal.cov))
         note = f"Learning the solver did not pay, as {reason}. So the plain sampler finished the run."
         for estimate in auto.run(problem, replace(plain, leads=study.leads if study else None), rng):
-            yield replace(estimate, checks=(note, *estimate.checks))
+            yield replace(estimate, warnings=(note, *estimate.warnings))
 
 
 def _completed(problem: Problem, estimate: Estimate, audited: _Audited) -> Estimate:
@@ -110,7 +112,9 @@ METHOD = Method(
     run=run,
     summary="A surrogate learns the solver's outputs and predicts each draw's outcome. True calls audit the "
     "doubtful draws and some others, so that a poor surrogate costs calls and adds no bias.",
-    expected_calls=lambda problem, cov: _USUAL_CALLS + _CALLS_AN_INPUT * problem.dimension,
+    expected_calls=lambda problem, cov: (
+        _USUAL_CALLS + _CALLS_AN_INPUT * problem.dimension + _FOR_PRECISION / cov
+    ),
     options=(BATCH, REUSE),
     needs="solver",
 )

@@ -29,12 +29,19 @@ class Probes:
     def __init__(self, learner: Learner, search: Search, audited: Array) -> None:
         """`audited` has the centres of the regions of failure in an earlier run's audit."""
         self._learner, self._search, self._audited = learner, search, audited
+        self.is_cut_short = False
         self._jump_tests, self._has_searched = 0, False
 
-    def search(self, probability: float) -> bool:
-        """Make the calls that are missing of a search, and follow what they find. False if there are none."""
+    def search(self, probability: float, room: float) -> bool:
+        """Make the calls that are missing of a search, and follow what they find. False if there are none.
+
+        The budget has `room` for so many.
+        """
         learner, emulator, calls = self._learner, self._learner.emulator, len(self._learner.points)
-        if len(points := self._search.points(probability, learner.searched)):
+        points = self._search.points(probability, learner.searched)
+        if len(points) > room:
+            self.is_cut_short, points = True, points[: max(int(room), 0)]
+        if len(points):
             variants = self._variants(points, probability)
             foreseen = emulator.predict(variants)
             learner.call("search", points)

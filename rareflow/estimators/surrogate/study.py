@@ -21,7 +21,7 @@ from rareflow.estimators.surrogate.emulator import Unlearnable
 from rareflow.estimators.surrogate.learner import Learner
 from rareflow.estimators.surrogate.probes import Probes
 from rareflow.estimators.surrogate.search import Search
-from rareflow.problem import Array, Estimate, Learnable, Surrogate
+from rareflow.problem import OUT_OF_CALLS, Array, Estimate, Learnable, Stop, Surrogate
 
 NAME = "surrogate"
 
@@ -63,6 +63,7 @@ _MOST_EXTENSION = 1.5
 # The share of a budget's rest that it plans with, as its count is left to chance.
 _SHARE_OF_BUDGET = 0.7
 
+_UNSEARCHED = "The budget had no room for the whole search, so a region of failure may have been missed."
 _UNAUDITED = "The run stopped before its surrogate was audited, so this P is only a guess."
 
 
@@ -189,7 +190,7 @@ class Study:
         if probability > self._searched / _FALLEN:
             return False
         self._searched = probability
-        return self._probes.search(probability)
+        return self._probes.search(probability, self._meter.remaining - _LEAST.calls / _SHARE_OF_BUDGET)
 
     def _audit(self, audit: Audit, outlook: Outlook, least: Plan) -> Iterator[Estimate]:
         """An estimate after each round, as long as the true values are as predicted."""
@@ -205,6 +206,11 @@ class Study:
             checks = (audit.summary(), self._search.assurance(self._searched))
             # As for the plain sampler, the error bar allows for what a search may let pass.
             cov = max(audit.cov, tuning.CHECK_SLACK * tuning.TOLERATED * self._cov)
+            if self._probes.is_cut_short:
+                # What has not been looked for can only add to P.
+                interval = (found.probability or 0.0) * math.exp(-2 * cov), 1.0
+                yield replace(found, cov=cov, interval=interval, checks=checks[:1], warnings=(_UNSEARCHED,))
+                raise Stop(OUT_OF_CALLS)
             yield replace(found, cov=cov, finished=is_met, checks=checks)
             wanted = max(_AMPLE * (audit.cov / self._cov) ** 2 - 1, _LEAST_EXTENSION) * audit.calls
             if wanted > _MOST_EXTENSION * audit.calls and self._can_hand_over:

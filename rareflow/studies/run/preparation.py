@@ -85,7 +85,9 @@ def prepare(
     require_fit(method, in_time=in_time, leveled=leveled, observed=observed, has_solver=has_solver)
     if settings.options.get(REUSE.name) and settings.store is None:
         raise ModelError(
-            "bad-setting", "the option reuse starts from the calls of a store", "name one with store"
+            "bad-setting",
+            "the option reuse starts from the calls of a store",
+            "name one, with --store FILE or store=",
         )
     levels = _levels_of(declared, settings.level)
     compiled = compile_model(

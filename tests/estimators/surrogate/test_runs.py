@@ -218,6 +218,19 @@ def test_a_budget_holds_and_an_unaudited_guess_has_no_interval(budget):
         assert (result.status, result.interval) == ("budget", (0, 1))
 
 
+def test_a_search_that_the_budget_cuts_short_leaves_the_interval_open_above():
+    result = estimate(bar(), max_calls=80)
+    assert (result.status, result.interval[1]) == ("budget", 1)
+    assert "no room for the whole search" in " ".join(result.warnings)
+    assert result.calls > 50
+    assert deviation(result, exceeds(LIMIT)) < 4
+
+
+def test_options_of_learning_are_not_ignored_for_want_of_seconds():
+    with pytest.raises(rf.ModelError, match="seconds=60"):
+        estimate(bar(seconds=None), options={"batch": 32})
+
+
 # --- One surrogate for everything
 
 

@@ -27,7 +27,7 @@ def estimate(model, **keywords):
 
 def assert_handed_over(result, truth, reason):
     assert result.surrogate["handed_over"]
-    assert reason in result.checks[1]
+    assert reason in " ".join(result.warnings)
     assert result.status == "converged"
     assert deviation(result, truth) < 4
 
