@@ -14,7 +14,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from rareflow.estimators.design_points.descent import directions
+from rareflow.estimators.design_points.descent import directions, squared_distances
 from rareflow.estimators.surrogate.arguments import Survey
 from rareflow.problem import Array
 
@@ -50,6 +50,9 @@ _VARIANTS = 16
 _DIRECTIONS = 256
 # Chance alone leaves the emptiest axis with about this share of the usual count.
 _AXIS_SHARE = 0.5
+# A lattice is extended once P has fallen by this factor. Widened points care little for their scale: when β
+# has grown by the second factor, a half-space has lost only a sixth of its hits.
+_FALLEN, _GROWN = 1.3, 1.08
 # A smaller part of a search is not worth a round.
 _LEAST_PART = 0.2
 
@@ -83,6 +86,10 @@ class Search(ABC):
     @abstractmethod
     def points(self, probability: float, called: Array) -> Array:
         """What is missing of a search for regions that would matter beside this probability."""
+
+    @abstractmethod
+    def still_serves(self, searched: float, probability: float) -> bool:
+        """Whether a search for the first probability needs no extension for the second."""
 
     def around(self, centres: Array) -> Array:
         """Neighbours of these points, most of them nearer the origin, where a region would weigh more."""
@@ -155,6 +162,9 @@ class _Lattice(Search):
         sideways = directions(self._rng.standard_normal(points.shape))
         return points + self._pocket * (aside * sideways / 2 - 2 * inwards**2 * outwards)
 
+    def still_serves(self, searched: float, probability: float) -> bool:
+        return probability > searched / _FALLEN
+
     def _reach(self, probability: float) -> float:
         """How far out the centre of a smallest pocket may lie, if it is to matter."""
         centres = np.arange(0, 14, 0.02)
@@ -172,7 +182,14 @@ class _Lattice(Search):
         places *= (radii / np.linalg.norm(places, axis=1))[:, None]
         if len(called):
             places = places[KDTree(called[:, self._survey.active]).query(places)[0] > self._pocket]
-        return self._lifted(lattice[np.unique(KDTree(lattice).query(places)[1])])
+        needed = lattice[np.unique(KDTree(lattice).query(places)[1])]
+        # At the rim, and beside known calls, a point may serve only places that its neighbours serve too.
+        serves, kept = squared_distances(needed, places) <= self._pocket**2, np.ones(len(needed), bool)
+        servers = serves.sum(axis=0)
+        for row in np.argsort(serves.sum(axis=1), kind="stable"):
+            if (servers[serves[row]] > 1).all():
+                kept[row], servers = False, servers - serves[row]
+        return self._lifted(needed[kept])
 
     def assurance(self, probability: float) -> str:
         return (
@@ -203,6 +220,9 @@ class _Widened(Search):
         noise = aside * self._rng.standard_normal(points.shape)
         spreads, widest = np.sqrt(np.mean(points**2, axis=1, keepdims=True)), np.abs(points).max()
         return np.clip((1 - _PULL * inwards**2) * points + _SCATTER * spreads * noise, -widest, widest)
+
+    def still_serves(self, searched: float, probability: float) -> bool:
+        return beta_of(probability) < _GROWN * beta_of(searched)
 
     def _done(self, called: Array, fresh: Array, beta: float) -> float:
         """The share of a fresh search that these calls stand for, by how many lie beyond some half-spaces.

@@ -33,8 +33,6 @@ _CALLS_BEFORE_SEARCH, _ROUGH_AUDIT = 24, 3000
 # The first search is for no rarer event than this, and than that with only a rough idea or none. A search
 # that proves too near can be extended, but one that was too wide is lost.
 _RAREST_FIRST, _RAREST_IF_ROUGH = 1e-7, 1e-4
-# It is extended once P has fallen by this factor.
-_FALLEN = 1.3
 # The arguments are tabulated to 12 standard deviations, which a search for a rarer event would pass.
 _RAREST = 1e-22
 # Learning is judged by what its latest calls have done: so many, or that share of all.
@@ -78,8 +76,8 @@ class Study:
         self._search = Search.of(learner.survey, problem.dimension, cov, rng)
         self._probes = Probes(learner, self._search, audited)
         self._plain = static.expected_samples(problem, cov)
-        # The probability of the rarest event that has been searched for.
-        self._searched = math.inf
+        # The probability of the rarest event that has been searched for; 0 before any search.
+        self._searched = 0.0
 
     @property
     def leads(self) -> Array:
@@ -159,7 +157,7 @@ class Study:
     def _pays_to_learn(self, audits: dict[int, float]) -> bool:
         """`audits` has the calls that an audit would take, by the calls of learning so far."""
         calls, needed = max(audits), audits[max(audits)]
-        if needed <= _LEAST.by_doubt or self._spent > _MOST_IN_ALL * self._plain:
+        if _AMPLE * needed <= _LEAST.by_doubt + self._batch or self._spent > _MOST_IN_ALL * self._plain:
             return False
         if self._meter.remaining < 2 * self._batch + _LEAST.calls / _SHARE_OF_BUDGET:
             return False
@@ -187,7 +185,7 @@ class Study:
         """Search, as far as that has not been done. Returns whether that took any call."""
         if probability < _RAREST:
             raise Unlearnable("failure lies too far out")
-        if probability > self._searched / _FALLEN:
+        if self._searched and self._search.still_serves(self._searched, probability):
             return False
         self._searched = probability
         return self._probes.search(probability, self._meter.remaining - _LEAST.calls / _SHARE_OF_BUDGET)
