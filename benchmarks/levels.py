@@ -32,6 +32,7 @@ PLAN = [
     (STEEP_DIFFUSION, ("multilevel-subset",), "subset"),
 ]
 LEAST_COVERAGE = 0.85
+TARGET_COV = 0.05
 
 
 def measure(case: LeveledCase, method: str, seeds: int) -> Score:
@@ -69,7 +70,12 @@ def row(case: LeveledCase, method: str, score: Score, baseline: float) -> dict[s
 
 def against_auto(case: LeveledCase, seeds: int) -> dict[str, object]:
     leveled, alone = (
-        Score(case.name, case.truth, case.truth_error, runs.repeat(case.formula, seeds, options=options))
+        Score(
+            case.name,
+            case.truth,
+            case.truth_error,
+            runs.repeat(case.formula, seeds, cov=TARGET_COV, options=options),
+        )
         for options in ({}, {"levels": [case.finest]})
     )
     right = abs(leveled.bias) < 3 * leveled.bias_error and leveled.coverage >= LEAST_COVERAGE
@@ -80,6 +86,8 @@ def against_auto(case: LeveledCase, seeds: int) -> dict[str, object]:
         "cost": leveled.cost / case.finest_cost,
         "cost on one level": alone.cost / case.finest_cost,
         "saving": alone.cost / leveled.cost,
+        "against moving particles": case.quoted_work
+        and case.quoted_work / TARGET_COV**2 / (leveled.cost / case.finest_cost),
         "wrong": len(leveled.wrong),
         "seconds": leveled.seconds,
         "target": scores.verdict(right and leveled.converged == 1 and not leveled.wrong),

@@ -47,7 +47,9 @@ _NEAR_QUARTILES = float(special.ndtri(0.75 * _NEAR_SHARE) - special.ndtri(0.25 *
 _TRIMMINGS, _KEPT_SHARE, _CLEAR_CORRECTION = 3, 0.7, 0.4
 # An *outlier* fails on the finer level only, and lies off the regression by so many times its scatter, plus
 # so many standard deviations of the inputs. The audits cope with less. Levels that miss a flank.
-OUTLIER_SCATTERS, OUTLIER_SLACK = 4.0, 0.3
+OUTLIER_SCATTERS, OUTLIER_SLACK = 4.0, 0.5
+# It takes so many of them. So far out, a solver's output jumps now and then on one mesh and not on the next.
+_FEWEST_OUTLIERS = 2
 # With that slack, the mean of so many residuals on the unsafe side may lie so many scatters farther out than
 # that on the other. Finer levels that bend towards failure in a direction that the density is not fitted in.
 _TAIL_POINTS, LOPSIDED_SCATTERS = 4, 2.0
@@ -168,7 +170,7 @@ def _has_outliers(coarser: Array, finer: Array, points: Array, spread: float) ->
     ordered = np.sort(residuals - np.median(residuals))
     lean = ordered[-_TAIL_POINTS:].mean() + ordered[:_TAIL_POINTS].mean()
     lopsided = lean > LOPSIDED_SCATTERS * scatter + OUTLIER_SLACK * per_deviation
-    return bool(lopsided or (far & (finer[:, 0] <= 0) & (coarser > 0)).any())
+    return bool(lopsided or (far & (finer[:, 0] <= 0) & (coarser > 0)).sum() >= _FEWEST_OUTLIERS)
 
 
 def _robust_residuals(given: Array, values: Array, points: Array) -> Array:
