@@ -66,7 +66,12 @@ def run(problem: Problem, goal: Goal, rng: Generator, may_give_up: bool = False)
 
 def follow_leads(learning: Learning, leads: Array) -> None:
     """Give the density a component for any region that only these failing points show."""
-    learning.fitter.absorb(FailingSample(leads[learning.state.unseen(leads)], 0.0))
+    fitter, unseen = learning.fitter, leads[learning.state.unseen(leads)]
+    if fitter.few_inputs:
+        fitter.absorb(FailingSample(unseen, 0.0))
+    else:
+        # Among many inputs a widened point lies far from all that matters, and would drag the fit after it.
+        fitter.descents.exhaust(unseen)
 
 
 def _is_common(pilot: Tally, cov: float) -> bool:

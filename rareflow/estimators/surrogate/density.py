@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,19 +16,21 @@ from rareflow.estimators.importance.density.state import ProposalState
 from rareflow.estimators.importance.fitter import ProposalFitter
 from rareflow.estimators.importance.learning import Learning, quietly
 from rareflow.estimators.importance.static import follow_leads
-from rareflow.estimators.surrogate.emulator import Emulator, Prediction
+from rareflow.estimators.surrogate.emulator import Emulator, Prediction, Unlearnable
 from rareflow.problem import Array, Failures, Meter, Problem, is_defined, is_measured
 
 # If this share of so many plain samples may fail, N(0, I) is itself a good density.
 _COMMON, _PILOT = 0.1, 256
-# The predictions that training and checks may take. A poor density costs time, but no call and no bias.
-_PATIENCE = 12_000
+# The predictions that training and checks may take, and the further ones for each input.
+_PATIENCE, _PATIENCE_AN_INPUT = 30_000, 1500
 # The share of the target c.o.v. that is left to the audit. The draws and a margin for chance take the rest.
 _AUDIT_SHARE = 0.8
 # An outlook has so many draws, and its density still fits if they are worth that many even ones.
 _DRAWS, _LEAST_WORTH = 1500, 80
 # A region with this share of the draws has had about one call of the smallest audit.
 _FAIR_PART = 0.05
+# The share of an audit's draws that come from the density before its own.
+_EARLIER_SHARE = 0.25
 # The rounds of training for a density that serves only for learning.
 _QUICK_ROUNDS = 2
 
@@ -154,9 +156,14 @@ class Density:
                 outlook = Outlook.of(self._latest.mixture, self._emulator, _DRAWS, self._rng)
                 if outlook.worth > _LEAST_WORTH:
                     return outlook
-        self._latest = self._explored(leads, checked)
+        earlier, self._latest = self._latest, self._explored(leads, checked)
         if self._latest:
-            outlook = Outlook.of(self._latest.mixture, self._emulator, _DRAWS, self._rng)
+            mixture = self._latest.mixture
+            if checked and earlier:
+                # Two explorations seldom miss the same mode.
+                parts = ((mixture, 1 - _EARLIER_SHARE), (earlier.mixture, _EARLIER_SHARE))
+                mixture = Mixture.join([replace(part, weights=share * part.weights) for part, share in parts])
+            outlook = Outlook.of(mixture, self._emulator, _DRAWS, self._rng)
             if outlook.probability:
                 return outlook
         return None if checked else self.outlook(leads, anew, checked=True)
@@ -176,7 +183,9 @@ class Density:
             return None
         if not checked:
             return _trained(learning.fitter)
-        quietly(learning.settle(climbed.reached, _PATIENCE))
+        patience = _PATIENCE + _PATIENCE_AN_INPUT * event.dimension
+        if not quietly(learning.settle(climbed.reached, patience)):
+            raise Unlearnable("no sampling density covered what it predicts")
         return learning.state
 
 

@@ -9,6 +9,7 @@ from support.closed_forms import Phi
 import rareflow as rf
 from benchmarks.problems.public import BY_NAME
 from benchmarks.surrogate import hiding
+from benchmarks.surrogate.__main__ import case_of
 from rareflow.estimators.importance.density.mixture import Mixture
 from rareflow.estimators.surrogate.audit import Audit, Plan
 from rareflow.estimators.surrogate.density import Outlook
@@ -150,3 +151,10 @@ def test_crashes_that_may_matter_are_weighed_by_the_plain_sampler(size):
     assert result.failed_calls["bounds"][0] == pytest.approx(Phi(-3), rel=0.4)
     with pytest.raises(rf.RunError):
         estimate(model)
+
+
+@pytest.mark.slow
+def test_the_audit_keeps_both_design_points_of_a_concave_limit_state_in_many_inputs():
+    """With this seed, the checks of the density once dropped a mode that the surrogate had learnt."""
+    case = case_of("generated", "", 1232)
+    assert deviation(estimate(case.hidden(), method="surrogate", seed=1232), case.truth) < 4
