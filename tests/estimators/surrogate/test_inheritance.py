@@ -10,6 +10,8 @@ from support.closed_forms import Phi
 
 import rareflow as rf
 
+pytestmark = pytest.mark.slow
+
 
 def normals(size):
     model = rf.Model()
@@ -54,7 +56,6 @@ def test_a_cliff_that_fails_only_at_a_later_threshold(seed):
     assert_probability(rf.sweep(model, "limit", [3.5, 3.0], seed=seed)[-1], either(3, 3.1))
 
 
-@pytest.mark.slow
 def test_a_store_that_lacks_its_failed_calls_is_no_search(tmp_path):
     source = "import numpy as np\ndef f(x):\n    return np.where(x[:, 1:].sum(axis=1) > 6, np.nan, x[:, 0])\n"
     (tmp_path / "solver.py").write_text(source)

@@ -15,6 +15,8 @@ from support.closed_forms import Phi
 
 import rareflow as rf
 
+pytestmark = pytest.mark.slow
+
 # The logarithm of the stress, load / area / width, is normal with this mean and standard deviation.
 MEAN, STD = math.log(10 / 2), math.hypot(0.25, 0.1)
 LIMIT = 12.5
@@ -157,7 +159,6 @@ def test_what_cannot_be_learnt_is_refused_with_the_reason(text, keywords, words)
         rf.explain(rf.parse(text), **keywords)
 
 
-@pytest.mark.slow
 def test_the_forecast_names_the_setting_if_a_function_proves_slow(caplog):
     def slow(load, width, area):
         time.sleep(0.06)
@@ -248,7 +249,6 @@ def test_a_sweep_over_an_argument_learns_that_too():
         assert_learnt(result, exceeds(LIMIT, area), 250)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "most_calls"), [("limit", 230), pytest.param("area", 600, marks=pytest.mark.thorough)]
 )

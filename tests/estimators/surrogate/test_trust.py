@@ -15,6 +15,8 @@ from rareflow.estimators.surrogate.audit import Audit, Plan
 from rareflow.estimators.surrogate.density import Outlook
 from rareflow.estimators.surrogate.emulator import Prediction
 
+pytestmark = pytest.mark.slow
+
 
 def hidden(size, margin):
     model = rf.Model()
@@ -66,7 +68,6 @@ def test_values_that_are_off_by_more_than_was_predicted_fail_the_audit():
     assert not audited(Askew(0.05, 0.01), 1).bears_out
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "seeds"), [("RP22", 12), *thorough(*((name, 60) for name in ("RP14", "RP25", "RP57", "RP111")))]
 )
@@ -76,7 +77,6 @@ def test_it_is_unbiased_and_covers(name, seeds):
     assert covered(results, BY_NAME[name].truth) >= fewest_covering(seeds)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "numbers"),
     [
@@ -153,7 +153,6 @@ def test_crashes_that_may_matter_are_weighed_by_the_plain_sampler(size):
         estimate(model)
 
 
-@pytest.mark.slow
 def test_the_audit_keeps_both_design_points_of_a_concave_limit_state_in_many_inputs():
     """With this seed, the checks of the density once dropped a mode that the surrogate had learnt."""
     case = case_of("generated", "", 1232)
