@@ -130,7 +130,7 @@ class Boundary:
 
         points = self.sample.points
         rows = np.linspace(0, len(points) - 1, _NOISE_LINES).astype(int)
-        found = [noise_along(partial(margins, row), points[row], points[row]) for row in rows]
+        found = [noise_along(partial(margins, int(row)), points[row], points[row]) for row in rows]
         return float(np.median([noise.size if noise else 0.0 for noise in found]))
 
     @cached_property
