@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from .. import papers, runs, scores
-from ..problems import generated, leveled, public
+from ..problems import generated, leveled, leveled_in_time, public
 from ..problems.references import REFERENCES
 from ..scores import Score
 from . import RULES
@@ -30,7 +30,9 @@ def problems(kind: str, count: int) -> Iterator[Problem]:
         if kind in generated.KINDS:
             case = generated.generate(generated.KINDS.index(kind) + number * len(generated.KINDS))
         else:
-            case = (public.BY_NAME | {each.name: each for each in leveled.CASES})[kind]
+            case = (
+                public.BY_NAME | {each.name: each for each in (*leveled.CASES, *leveled_in_time.cases())}
+            )[kind]
         build = case.formula if number % 2 else getattr(case, "hidden", case.formula)
         yield case.name, case.truth, case.truth_error, build
 

@@ -23,6 +23,11 @@ RULES = [
     Rule("explore-lost-level", ("coarse-too-common",), {f"{_LADDER}.LOST_SHARE": -1.0}),
     Rule("retrain-on-finest", ("strongly-curved",), {f"{_LADDER}.POOR_WORK": math.inf}),
     Rule("restart-on-finest", ("strongly-curved",), {"multilevel.screened.importance.RESTARTS": 0}),
+    Rule(
+        "turn-design-points",
+        ("in-time",),
+        {"levels_in_time.scanning.Chain.turned": lambda _, sites, instants: sites},
+    ),
     Rule("cover-search", ("beam", "tube"), {f"{_FAMILIES}.UNSEEN_WEIGHT": 1e250}),
     Rule("rebalance-families", ("beam", "tube"), {f"{_FAMILIES}.Families._rebalance": lambda *_: None}),
     Rule("rate-of-failures", ("tube", "corroding_pipe"), {f"{_FAMILIES}.BY_RATE": 0.0}),

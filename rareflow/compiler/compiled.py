@@ -167,6 +167,13 @@ class Compiled:
                     if owner in sizes
                 }
             reads.append(read)
+        if self.finest.in_time:
+            # All levels then share one small space for an instant, which needs the static rows first.
+            owners = dict.fromkeys(owner for read in reads for owner in read)
+            every = {
+                owner: np.concatenate([read[owner] for read in reads if owner in read]) for owner in owners
+            }
+            reads = [{owner: np.unique(components) for owner, components in every.items()}] * len(reads)
         return Layout(sizes, reads)
 
     def _transform(self) -> Transform:

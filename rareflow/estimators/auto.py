@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from numpy.random import Generator
 
 from rareflow.estimators.importance import static
+from rareflow.estimators.levels_in_time import importance as levels_in_time
 from rareflow.estimators.method import Method
 from rareflow.estimators.multilevel import level_check, mlmp, multilevel_subset
 from rareflow.estimators.multilevel.convergence import convergence_of
@@ -24,7 +25,7 @@ from rareflow.estimators.options import (
     Option,
 )
 from rareflow.estimators.splitting import moving_particles
-from rareflow.estimators.time_variant import space_importance, time_importance, time_mlmc
+from rareflow.estimators.time_variant import space_importance, time_mlmc
 from rareflow.problem import Estimate, Goal, Problem
 
 ACCELERATE = Option("accelerate", TRUTH)
@@ -56,7 +57,8 @@ def match(in_time: bool, dimensions: Sequence[int]) -> Match:
         return Match(
             time_mlmc.METHOD,
             "the event depends on time",
-            "importance sampling over the instants' design points",
+            "importance sampling over the instants' design points"
+            + (", found on a coarse level and screened by a chain of them" if len(dimensions) > 1 else ""),
         )
     if len(dimensions) == 1:
         return Match(
@@ -92,7 +94,7 @@ def _in_turn(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]
         if last.finished:
             return
     if problem.timeline and problem.timeline.local:
-        for last in time_importance.run(problem, goal, rng):
+        for last in levels_in_time.run(problem, goal, rng):
             yield last
     elif len(problem.levels) > 1:
         for last in leveled_importance.run(problem, goal, rng):

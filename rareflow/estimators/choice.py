@@ -64,8 +64,8 @@ def require_fit(method: Method, *, in_time: bool, leveled: bool, observed: bool,
         raise ModelError("method-does-not-fit", f"{method.name} {found}", f"these methods fit: {fitting}")
 
 
-def uses_coarse_levels(method: Method, in_time: bool) -> bool:
-    return method.needs == "levels" or (method in (DEFAULT, LEARNING) and not in_time)
+def uses_coarse_levels(method: Method) -> bool:
+    return method.needs == "levels" or method in (DEFAULT, LEARNING)
 
 
 def choose(asked: Method, options: Options, outline: Outline) -> Choice:

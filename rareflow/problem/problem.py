@@ -57,6 +57,11 @@ class Problem(ABC):
     calls_per_sample: int
     timeline: Timeline | None
 
+    @property
+    def sample_cost(self) -> float:
+        """That of one point, or of one path at all its instants."""
+        return self.cost * self.calls_per_sample
+
     @abstractmethod
     def margin(self, u: Array, mode: Array | None = None) -> Array:
         """The margin of the event, or for each point that of one mode."""

@@ -9,6 +9,7 @@ import numpy as np
 from rareflow.compiler.compiled import Compiled
 from rareflow.compiler.evaluation.evaluator import EventEvaluator, Query
 from rareflow.compiler.evaluation.gradients import Gradients
+from rareflow.compiler.event.event import Event
 from rareflow.compiler.program.primitives import OfField
 from rareflow.compiler.program.random_steps import ProcessValues
 from rareflow.compiler.program.runtime import SampleBatch
@@ -20,16 +21,16 @@ from rareflow.problem import Array, InstantSpace
 def instant_space(evaluator: EventEvaluator, window: slice) -> CompiledInstantSpace | None:
     """None unless the margin at an instant reads the processes at that instant alone, as all solvers do."""
     compiled, event = evaluator.compiled, evaluator.event
-    if len(compiled.events) > 1 or not all(term.in_time for term in event.having(Trait.CALLS_SOLVER)):
+    if not all(term.in_time for term in event.having(Trait.CALLS_SOLVER)):
         return None
-    if readings_elsewhere(compiled) or not mixes_processes_alike(compiled):
+    if readings_elsewhere(compiled, event) or not mixes_processes_alike(compiled):
         return None
     return CompiledInstantSpace(evaluator, window)
 
 
-def readings_elsewhere(compiled: Compiled) -> list[OfField]:
+def readings_elsewhere(compiled: Compiled, event: Event) -> list[OfField]:
     """Those of processes, at other instants. A field that is no process has its normals among the static."""
-    readings = (term.op for term in compiled.finest.having(Trait.READS_OTHER_INSTANTS))
+    readings = (term.op for term in event.having(Trait.READS_OTHER_INSTANTS))
     return [op for op in readings if isinstance(op, OfField) and op.field in compiled.processes]
 
 

@@ -102,7 +102,7 @@ def _is_extreme_of_field(node: Node) -> bool:
 
 def _is_local(view: Compiled) -> bool:
     """Whether each field that is read at the site is read there once, and else only at a few fixed points."""
-    event, elsewhere = view.finest, readings_elsewhere(view)
+    event, elsewhere = view.finest, readings_elsewhere(view, view.finest)
     here = [reading for reading in event.primitives(FieldReading) if reading.at_current_instant]
     extremes = {axis.coordinate for axis in view.variant.sites if axis.extremes}
     if len(here) > len(view.processes) or not any(extremes.intersection(r.field.coordinates) for r in here):
@@ -144,7 +144,7 @@ class CompiledSites(Sites):
         self.static = len(self._inputs) + self._fixed.shape[1]
         self.dimension = self.static + len(view.processes)
         # The evaluator takes the rows of u as far as any is static, and then the fields' values.
-        read = [view.layout.used(reading.field) for reading in readings_elsewhere(view)]
+        read = [view.layout.used(reading.field) for reading in readings_elsewhere(view, view.finest)]
         needed = np.concatenate([self._inputs, *read])
         evaluator.static = int(needed.max(initial=-1)) + 1
         self._values = CompiledInstantSpace(evaluator, window)
@@ -211,7 +211,9 @@ class CompiledSites(Sites):
 def _fixed_directions(evaluator: EventEvaluator) -> Array:
     """Orthonormal columns that span what the fields of the sites read of u at their fixed points."""
     view, columns = evaluator.compiled, [np.empty((evaluator.dimension, 0))]
-    readings = [reading for reading in readings_elsewhere(view) if isinstance(reading, FieldReading)]
+    readings = [
+        reading for reading in readings_elsewhere(view, view.finest) if isinstance(reading, FieldReading)
+    ]
     for field in dict.fromkeys(reading.field for reading in readings):
         rows = view.field_rows(field, view.lowering.modes(field))
         points = np.concatenate([reading.points for reading in readings if reading.field is field])

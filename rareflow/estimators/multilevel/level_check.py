@@ -152,7 +152,7 @@ def _first_failing(levels: Sequence[Problem], rng: Generator) -> tuple[int, floa
 def _steered_probe(levels: Sequence[Problem], rough: float, rng: Generator) -> WideSample:
     """The finest level's probe. A cheap level finds its spread, so that it is seldom drawn twice."""
     spread, finest = _corrected_spread(1.0, min(rough, 0.5)), levels[-1]
-    if cheap := [level for level in levels if level.cost <= _STEERING_COST * finest.cost]:
+    if cheap := [level for level in levels if level.sample_cost <= _STEERING_COST * finest.sample_cost]:
         trial = _probe(cheap[-1], spread, rng)
         share = np.clip(_defined_share(trial), _LEAST_FAILING, _MOST_BELIEVED)
         spread = _corrected_spread(trial.spread, float(share))

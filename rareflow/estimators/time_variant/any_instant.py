@@ -26,6 +26,11 @@ class AnyInstant(Problem):
         indices = (special.ndtr(places) * self.shape).astype(int)
         return points, np.asarray(np.ravel_multi_index(tuple(indices.T), self.shape, mode="clip"))
 
+    def joined(self, points: Array, instants: Array) -> Array:
+        """The points that `split` into these."""
+        places = (np.column_stack(np.unravel_index(instants, self.shape)) + 0.5) / self.shape
+        return np.hstack([points, special.ndtri(places)])
+
     def _chosen(self, u: Array, mode: Array | None) -> Array | None:
         return mode if self._only == WHOLE else np.full(len(u), self._only)
 

@@ -56,10 +56,13 @@ class Families:
     def __len__(self) -> int:
         return len(self.masses)
 
+    def lattice(self) -> tuple[Array, Array]:
+        """The instants at which design points are found, and for every instant the nearest among them."""
+        return _lattice(self.shape, _DESCENDED_INSTANTS if self.problem.cheap else _DESCENDED_BY_SOLVER)
+
     def descend(self, start: Array, mode: int = WHOLE) -> bool:
         """Add the design points that one start leads to, at all instants at once. False if none is new."""
-        space, most = self.space, _DESCENDED_INSTANTS if self.problem.cheap else _DESCENDED_BY_SOLVER
-        chosen, nearest = _lattice(self.shape, most)
+        space, (chosen, nearest) = self.space, self.lattice()
 
         def margin(points: Array, rows: Array) -> Array:
             return space.margin(points, chosen[rows], np.full(len(rows), mode))

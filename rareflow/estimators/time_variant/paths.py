@@ -26,7 +26,8 @@ class PathDensity:
         picks = np.minimum(np.searchsorted(self._cumulative, rng.random(count)), len(self._cumulative) - 1)
         family, instant = np.divmod(picks, self.instants)
         noise = rng.standard_normal((count, self._dimension))
-        return Paths(self, noise + self.space.lift(self._shifts[family, instant], instant), instant)
+        points = noise + self.space.lift(self._shifts[family, instant], instant)
+        return Paths(self, points, instant, self.space.latents(points))
 
     def log_ratio(self, points: Array, latents: Array) -> Array:
         """ln(q / φ)."""
@@ -42,37 +43,35 @@ class PathDensity:
 class Paths(Draws):
     """A batch of paths, and their margins as far as those have been evaluated."""
 
-    def __init__(self, density: PathDensity, points: Array, aimed: Array) -> None:
-        self._density, self.points = density, points
+    def __init__(self, density: PathDensity, points: Array, aimed: Array, latents: Array) -> None:
+        self.density, self.points, self.latents = density, points, latents
         # The instant at which each path was made to come near failure.
         self.aimed = aimed
-        self.latents = density.space.latents(points)
+        self._statics = density.space.statics(points)
         # Of shape (paths, instants); infinite where not known.
         self.margins = np.full((len(points), density.instants), np.inf)
         self.known = np.zeros(self.margins.shape, bool)
 
     def weights(self, rows: Array) -> Array:
-        return np.exp(-self._density.log_ratio(self.points[rows], self.latents[:, :, rows]))
+        return np.exp(-self.density.log_ratio(self.points[rows], self.latents[:, :, rows]))
 
     @property
     def failing(self) -> Array:
         """Whether each path is known to fail."""
         return self.margins.min(axis=1) <= 0
 
-    def aimed_margins(self, rows: Array) -> Array:
-        """Of these paths, each at the instant that it was aimed at."""
-        space, instants = self._density.space, self.aimed[rows]
-        points = np.hstack([space.statics(self.points[rows]), self.latents[:, instants, rows].T])
-        return space.margin(points, instants)
+    def at(self, rows: Array, instants: Array) -> Array:
+        """Each of these paths at one instant, in the small space."""
+        return np.hstack([self._statics[rows], self.latents[:, instants, rows].T])
+
+    def margins_at(self, rows: Array, instants: Array) -> Array:
+        return self.density.space.margin(self.at(rows, instants), instants)
 
     def evaluate(self, wanted: Array) -> int:
         """Fill in the margins that this mask asks for. Returns the calls."""
-        space = self._density.space
-        inputs = space.statics(self.points)
         paths, instants = np.nonzero(wanted & ~self.known)
-        for start in range(0, len(paths), size := max(1, _NUMBERS_A_CALL // space.dimension)):
+        for start in range(0, len(paths), size := max(1, _NUMBERS_A_CALL // self.density.space.dimension)):
             rows, columns = paths[start : start + size], instants[start : start + size]
-            points = np.hstack([inputs[rows], self.latents[:, columns, rows].T])
-            self.margins[rows, columns] = space.margin(points, columns)
+            self.margins[rows, columns] = self.margins_at(rows, columns)
         self.known[paths, instants] = True
         return len(paths)

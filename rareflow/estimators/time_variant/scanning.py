@@ -30,7 +30,7 @@ class Scanner(Predictor[Paths]):
         self._timeline, self._instants = timeline, len(timeline.times)
         self._calls = Counter({1: pilot.evaluate(np.ones(pilot.known.shape, bool))})
         halvings = ((self._instants - 1) // _COARSEST_STEPS).bit_length() - 1
-        # In steps, coarsest first. With none, every path is evaluated in full.
+        # In steps, coarsest first.
         self.strides = [2**k for k in range(halvings, 0, -1)]
         self._dips = dict.fromkeys(self.strides, 0.0)
         self._learn(pilot.margins)
@@ -38,6 +38,11 @@ class Scanner(Predictor[Paths]):
             swing = np.median(np.median(pilot.margins, axis=1) - pilot.margins.min(axis=1))
         if cheap_calls and self._dips.get(ERRATIC_STRIDE, 0.0) > swing:
             self.strides = []
+
+    @property
+    def screens(self) -> bool:
+        """If not, every path is evaluated in full."""
+        return bool(self.strides)
 
     def _learn(self, margins: Array) -> None:
         for stride in self.strides:
@@ -62,6 +67,10 @@ class Scanner(Predictor[Paths]):
         safe = asked & ~draws.failing
         self._calls[1] += draws.evaluate(safe[:, None] & (np.arange(self._instants) == draws.aimed[:, None]))
         self._fill_up(draws, safe & draws.failing)
+        return self.verdict(draws, rows)
+
+    @staticmethod
+    def verdict(draws: Paths, rows: Array) -> Prediction:
         failing = draws.failing[rows]
         return Prediction(failing.astype(float), np.where(failing, 1.0, AUDIT))
 
@@ -86,7 +95,7 @@ class Scanner(Predictor[Paths]):
 
     def true_margins(self, paths: Paths, rows: Array) -> Array:
         """At all the instants that decide whether, and when, these paths fail."""
-        if not self.strides:
+        if not self.screens:
             self._calls[1] += len(rows) * self._instants
             return self._timeline.margins(paths.points[rows], np.arange(self._instants))
         self._fill_up(paths, np.isin(np.arange(len(paths.points)), rows) & ~paths.failing)

@@ -55,7 +55,7 @@ class FamilySearch:
             learning = Learning(self._problem, cov, rng)
             pilot = splitting.start(self._problem, monte_carlo.FIRST_WAVE, rng)
             self._climbed = quietly(learning.explore(pilot))
-        self._learning, self._sites = learning, np.empty((0, self._problem.dimension))
+        self.learning, self._sites = learning, np.empty((0, self._problem.dimension))
         if self._climbed is None and isinstance(goal.warm_start, _CarriedSearch):
             self._sites = goal.warm_start.sites
         # The sum of each announced mode's probabilities at the instants.
@@ -68,21 +68,21 @@ class FamilySearch:
 
     @property
     def failed_checks(self) -> int:
-        return self._learning.failed_checks
+        return self.learning.failed_checks
 
     def bound(self) -> float | None:
         """On P, if nothing has been found."""
-        if not self._climbed or len(self._learning.state) or len(self._families):
+        if not self._climbed or len(self.learning.state) or len(self._families):
             return None
         return min(1.0, self._families.instants * splitting.run_of(self._climbed).bound)
 
     def warm_start(self) -> CarriedDensity | None:
-        state = self._learning.state
+        state = self.learning.state
         return _CarriedSearch(state.learnt, self._sites) if len(state) else None
 
     def complete(self) -> bool:
         """Add families until the search finds nothing that they miss. False if they do not get there."""
-        learning, families = self._learning, self._families
+        learning, families = self.learning, self._families
         if not len(learning.state):
             return True
         if self._climbed is None:
@@ -120,7 +120,7 @@ class FamilySearch:
     def _descend_from_sites(self) -> None:
         """A search meets design points that it has no use for, and those may be of a submerged mode."""
         families = self._families
-        sites = np.concatenate([self._sites, self._learning.fitter.descents.sites])
+        sites = np.concatenate([self._sites, self.learning.fitter.descents.sites])
         points, instants = self._problem.split(sites)
         tails, useful, fruitless = special.ndtr(-np.linalg.norm(points, axis=1)), [], 0
         for row in np.argsort(-tails).tolist():

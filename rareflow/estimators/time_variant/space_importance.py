@@ -50,7 +50,7 @@ class _FieldSource(FamilySource):
         else:
             margins = self._problem.margin(points)
             failing = Failing(rows[margins <= 0], margins[margins <= 0])
-        suspected = draws.aimed_margins(rows) <= 0
+        suspected = draws.margins_at(rows, draws.aimed[rows]) <= 0
         self._suspected += int(suspected.sum())
         self._confirmed += int((margins[suspected] <= 0).sum())
         return failing

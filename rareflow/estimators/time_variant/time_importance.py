@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.random import Generator
@@ -52,13 +53,11 @@ def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
     """Ends with an unfinished estimate if the checks fail, or the weights are too uneven."""
     timeline = problem.timeline
     assert timeline is not None and timeline.local is not None
-    _set_scales(problem, timeline, rng)
+    set_scales(problem, rng)
     families = Families(problem, timeline.local, len(timeline.times))
-
-    def source() -> FamilySource:
-        return _PathSource(timeline, families, goal.earlier, rng)
-
-    yield from over_instants(families, problem.modes, source, goal, rng)
+    yield from over_instants(
+        families, problem.modes, lambda: PathSource(families, goal.earlier, rng), goal, rng
+    )
 
 
 def over_instants(
@@ -69,16 +68,22 @@ def over_instants(
     if (bound := search.bound()) is not None:
         yield Estimate(NAME, interval=(0.0, bound), finished=True, checks=(_NOTHING_FOUND,))
         return
-    if not search.complete():
-        return
+    if search.complete():
+        yield from sample(make_source(), families, search, goal, rng)
+
+
+def sample(
+    source: FamilySource, families: Families, search: FamilySearch, goal: Goal, rng: Generator
+) -> Iterator[Estimate]:
+    """Paths to the target, once the search is complete."""
     target = Target(cov=goal.cov, checked_cov=goal.cov, failed_checks=search.failed_checks)
-    for estimate in with_outlooks(
-        _sample(make_source(), families, target, rng), families.problem.meter, target.cov
-    ):
+    for estimate in with_outlooks(_sample(source, families, target, rng), families.problem.meter, target.cov):
         yield replace(estimate, warm_start=search.warm_start())
 
 
-def _set_scales(problem: Problem, timeline: Timeline, rng: Generator) -> None:
+def set_scales(problem: Problem, rng: Generator) -> None:
+    timeline = problem.timeline
+    assert timeline is not None
     instants = np.unique(np.linspace(0, len(timeline.times) - 1, _SCALING_INSTANTS).astype(int))
     count = affordable(problem, _SCALING_PATHS, _SCALING_INSTANTS)
     timeline.margins(rng.standard_normal((count, problem.dimension)), instants, plain=True)
@@ -114,15 +119,23 @@ class FamilySource(Source[Paths]):
         return self._density.draw(count, self._rng)
 
 
-class _PathSource(FamilySource):
+class PathSource(FamilySource):
     def __init__(
-        self, timeline: Timeline, families: Families, earlier: InstantSpace | None, rng: Generator
+        self,
+        families: Families,
+        earlier: InstantSpace | None,
+        rng: Generator,
+        make_scanner: Callable[[Timeline, Paths], Scanner] | None = None,
     ) -> None:
+        """`make_scanner` is given the paths that are to teach it."""
+        problem = families.problem
+        assert problem.timeline is not None
+        self._timeline = timeline = problem.timeline
         super().__init__(families, timeline.follows_survival, rng)
-        problem, self._timeline = families.problem, timeline
         pilot = affordable(problem, min(_SCAN_PILOT, _PILOT_BATCHES * self._most), families.instants)
-        self.scanner = Scanner(timeline, self._density.draw(pilot, rng), cheap_calls=problem.cheap)
-        scans = [self.scanner] if self.scanner.strides else []
+        make_scanner = make_scanner or partial(Scanner, cheap_calls=problem.cheap)
+        self.scanner = make_scanner(timeline, self._density.draw(pilot, rng))
+        scans = [self.scanner] if self.scanner.screens else []
         screens = [SurvivalScreen(earlier, self.scanner.true_margins)] if earlier else []
         self.predictors = [*scans, *screens]
         self._calls_before = problem.meter.calls

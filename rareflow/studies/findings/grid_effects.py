@@ -118,13 +118,21 @@ class GridEffects:
         found = [(self.integrated, self.of_quadrature), (self.time, self.of_instants)]
         return [(axes, bias) for axes, bias in found if bias]
 
+    def _biases_beside_levels(self) -> list[Bias]:
+        """Those that the finest level's bias lacks. It has those of grids that follow the level."""
+        found = self.ratio.estimate
+        if found.bias is None:
+            return [bias for _, bias in self._biases()]
+        follows = len({level.calls_per_sample for level in self.problem.levels}) > 1
+        return [self.of_instants] if self.of_instants and (found.bias_is_pointwise or not follows) else []
+
     @property
     def bias(self) -> float | None:
-        """That of the finest level if the estimator knows it, which includes the grids that follow it."""
-        own, biases = self.ratio.estimate.bias, self._biases()
-        if own is not None or not biases:
+        """That of the grids, and that of the finest level if the estimator knows it."""
+        own, biases = self.ratio.estimate.bias, self._biases_beside_levels()
+        if not biases:
             return own
-        return math.prod(1 + bias.value for _, bias in biases) - 1
+        return (1 + (own or 0.0)) * math.prod(1 + bias.value for bias in biases) - 1
 
     @property
     def bias_error(self) -> float | None:
@@ -132,11 +140,9 @@ class GridEffects:
         bias = self.bias
         if bias is None:
             return None
-        if self.ratio.estimate.bias is None:
-            # The grids are judged by the same samples, so their errors add as if they were one.
-            return (1 + bias) * sum(part.error / (1 + part.value) for _, part in self._biases())
-        errors = []
-        for factor in self.ratio.factors:
+        # The grids are judged by the same samples, so their errors add as if they were one.
+        errors = [sum(part.error / (1 + part.value) for part in self._biases_beside_levels())]
+        for factor in self.ratio.factors if self.ratio.estimate.bias is not None else ():
             own, error = factor.estimate.bias, factor.estimate.bias_error
             if own is not None and (error is None or own <= -1):
                 return None

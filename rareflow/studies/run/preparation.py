@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 from rareflow.compiler import CompiledModel, Resources, compile_inputs, compile_model, depends_on_time
 from rareflow.errors import ModelError
@@ -90,15 +91,23 @@ def prepare(
             "name one, with --store FILE or store=",
         )
     levels = _levels_of(declared, settings.level)
-    compiled = compile_model(
+    levels = levels if uses_coarse_levels(method) else levels[-1:]
+    compiled_on = partial(
+        compile_model,
         declared,
         params=param_values(declared, settings.set),
-        levels=levels if uses_coarse_levels(method, in_time) else levels[-1:],
         event=settings.event,
         window=settings.during,
         steps=steps,
         marks=marks,
     )
+    try:
+        compiled = compiled_on(levels=levels)
+    except ModelError:
+        if len(levels) == 1 or not in_time or method.needs == "levels":
+            raise
+        # A coarse grid may be too short for the model, as for its pulses. The finest level still serves.
+        compiled = compiled_on(levels=levels[-1:])
     outline = compiled.outline
     if in_time and not outline.in_time and (settings.during or method.needs == "time"):
         raise ModelError("bad-setting", "with these numbers the event does not change with time")

@@ -12,7 +12,7 @@ from rareflow.estimators.importance.exploration import WideSample
 from rareflow.estimators.importance.fitter import Round
 from rareflow.estimators.importance.learning import Learning
 from rareflow.estimators.importance.sampling import AuditedSampler
-from rareflow.estimators.multilevel.screened import ladder
+from rareflow.estimators.multilevel.screened import agreement, ladder
 from rareflow.estimators.multilevel.screened.adaptation import Adaptation
 from rareflow.estimators.multilevel.screened.agreement import Agreement, predicts_closely
 from rareflow.estimators.multilevel.screened.audits import Planner, Stakes
@@ -184,7 +184,9 @@ def test_a_level_that_lacks_a_bend_is_not_trusted():
 def sees_all_modes(coarse, fine):
     rng, finest = np.random.default_rng(0), levels(coarse, fine)
     with np.errstate(all="ignore"):
-        seen = agreement_on(finest, rng).sees_all_modes(ladder.learn(finest.levels[:1], 0.05, rng))
+        probe = agreement_on(finest, rng).probe_on(finest)
+        learning = ladder.learn(finest.levels[:1], 0.05, rng)
+        seen = agreement.sees_all_modes(learning, finest, probe.points[probe.margins <= 0])
     # The probe, and two calls for each mode.
     assert finest.meter.calls_by_level[1] <= 192 + 4
     return seen

@@ -79,9 +79,12 @@ def test_levels_can_be_skipped(method):
 
 def test_bifidelity_as_in_its_paper():
     options = {"particles": 1000, "pairs": 10, "cheap_level": 0, "runs": 1}
-    result = run(PROBLEMS["two-fidelities-4.3"].formula(), "bifidelity", options=options)
-    assert [row["samples"] for row in result.levels] == [1000, 10]
-    assert result.status == "budget" and warns(result, "Use more pairs")
+    model = PROBLEMS["two-fidelities-4.3"].formula()
+    results = [run(model, "bifidelity", options=options, seed=seed) for seed in range(6)]
+    for result in results:
+        assert [row["samples"] for row in result.levels] == [1000, 10]
+        assert result.status == "budget" and warns(result, "Use more pairs") == (result.cov > 0.5)
+    assert any(warns(result, "Use more pairs") for result in results)
 
 
 def test_multilevel_subset_as_in_its_paper():

@@ -75,7 +75,7 @@ def families_of(process, *starts):
 
 
 def source_of(process, rng):
-    return time_importance._PathSource(process, families_of(process, 0.1), None, rng)
+    return time_importance.PathSource(families_of(process, 0.1), None, rng)
 
 
 def test_a_level_crossing_has_the_probability_of_rices_formula():

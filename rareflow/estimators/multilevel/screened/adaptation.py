@@ -39,7 +39,7 @@ class Adaptation:
     def compared(self) -> Planner | None:
         """After nested draws on the levels. None if those from the guide's on cannot forecast the finest."""
         comparisons, levels = self._comparisons, self._comparisons.levels
-        savings = np.array([levels[-1].cost / level.cost for level in levels])
+        savings = np.array([levels[-1].sample_cost / level.sample_cost for level in levels])
         counts = np.minimum(_FIRST_DRAWS * savings**_MORE_IF_CHEAPER, _MOST_FIRST_DRAWS).astype(int)
         counts = np.maximum.accumulate(counts[::-1])[::-1]
         points, labels = self.state.mixture.draw(counts[0], self._rng, self._rng)
@@ -58,8 +58,10 @@ class Adaptation:
     def _find_guides(self, points: Array) -> None:
         """On the finest level whose gradients are cheap, as it may bend where the guide's level does not."""
         levels, state = self._comparisons.levels, self.state
-        most = GRADIENT_BUDGET * levels[-1].cost / tuning.MOST_GUIDES
-        cheap = [level for level in levels[self._first + 1 :] if calls_per_slope(level) * level.cost <= most]
+        most = GRADIENT_BUDGET * levels[-1].sample_cost / tuning.MOST_GUIDES
+        cheap = [
+            level for level in levels[self._first + 1 :] if calls_per_slope(level) * level.sample_cost <= most
+        ]
         if cheap and len(points) >= tuning.FEWEST_GUIDE_GRADIENTS and levels[-1].dimension > FULL:
             found = guides_at(points, cheap[-1], state)
             state.note_guides(found if len(found) else state.guides)

@@ -21,7 +21,7 @@ from rareflow.estimators.importance.exploration import WideSample
 from rareflow.estimators.importance.fitter import Round
 from rareflow.estimators.importance.learning import Learning
 from rareflow.estimators.multilevel.screened.regression import FEWEST_POINTS, best_fit, regress
-from rareflow.problem import Array, Problem, is_defined, is_measured
+from rareflow.problem import Array, Margin, Problem, is_defined, is_measured
 
 # Levels that cost up to this share of the finest are steps of the comparison. Neighbours agree more closely
 # than distant levels, so that a missed region stands out better.
@@ -87,7 +87,11 @@ class Agreement:
         if level is finest:
             return True
         between = self._levels[self._levels.index(level) + 1 : -1]
-        steps = [level, *(step for step in between if step.cost <= _CHEAP_STEP * finest.cost), finest]
+        steps = [
+            level,
+            *(step for step in between if step.sample_cost <= _CHEAP_STEP * finest.sample_cost),
+            finest,
+        ]
         if not self.probe_on(finest).failing_share or any(
             _has_strays(self.probe_on(coarser).margins, self.probe_on(finer).margins)
             for coarser, finer in pairwise(steps)
@@ -111,27 +115,31 @@ class Agreement:
             self._near_probes[level] = level.margin(self.probe_on(self._levels[-1]).points[self._near])
         return self._near_probes[level]
 
-    def sees_all_modes(self, learning: Learning) -> bool:
-        """Whether each design point of this level has about the share that it has on the finest."""
-        level, finest, state = learning.problem, self._levels[-1], learning.state
-        if level is finest:
-            return True
-        probe = self.probe_on(finest)
-        hits = probe.points[probe.margins <= 0, : level.dimension]
-        learning.fitter.descents.run(hits[state.unexplained(hits)])
-        sites = np.concatenate([state.design_points, learning.fitter.descents.sites])
-        sites = sites[distinct(sites, tuning.APART)]
-        if not len(sites):
-            return True
-        radii = np.linalg.norm(sites, axis=1)
-        own, true = special.log_ndtr(-radii), special.log_ndtr(-radii * _crossings(finest, sites))
-        overrated = log_sum(own) - log_sum(true)
-        underrated = true - own + overrated > math.log(MOST_GROWTH)
-        missed = np.exp(true[underrated] - log_sum(true)).sum()
-        return bool(
-            overrated <= math.log(MOST_OVERRATED)
-            and missed <= tuning.CHECK_SLACK * tuning.TOLERATED * state.cov
-        )
+
+def sees_all_modes(learning: Learning, finest: Problem, hits: Array) -> bool:
+    """Whether each design point of a cheap level has about the share that it has on the finest.
+
+    `hits` are widened points at which the finest level fails.
+    """
+    state, hits = learning.state, hits[:, : learning.problem.dimension]
+    learning.fitter.descents.run(hits[state.unexplained(hits)])
+    sites = np.concatenate([state.design_points, learning.fitter.descents.sites])
+    sites = sites[distinct(sites, tuning.APART)]
+    if not len(sites):
+        return True
+    sites = np.pad(sites, ((0, 0), (0, finest.dimension - sites.shape[1])))
+    return shares_agree(np.linalg.norm(sites, axis=1), crossings(finest.margin, sites), state.cov)
+
+
+def shares_agree(radii: Array, stretches: Array, cov: float) -> bool:
+    """For design points so far out, whose rays meet the finest limit state at these multiples of them."""
+    own, true = special.log_ndtr(-radii), special.log_ndtr(-radii * stretches)
+    overrated = log_sum(own) - log_sum(true)
+    underrated = true - own + overrated > math.log(MOST_GROWTH)
+    missed = np.exp(true[underrated] - log_sum(true)).sum()
+    return bool(
+        overrated <= math.log(MOST_OVERRATED) and missed <= tuning.CHECK_SLACK * tuning.TOLERATED * cov
+    )
 
 
 def predicts_closely(coarser: Array, pilot: Round) -> bool:
@@ -187,10 +195,9 @@ def _normal_scores(margins: Array) -> Array:
     return special.ndtri((np.searchsorted(np.sort(margins), margins, side="right") - 0.5) / len(margins))
 
 
-def _crossings(level: Problem, sites: Array) -> Array:
-    """Where the ray through each site meets this level's limit state, as a multiple of the site."""
-    sites = np.pad(sites, ((0, 0), (0, level.dimension - sites.shape[1])))
-    inner, outer = level.margin(np.concatenate([_INNER_POINT * sites, sites])).reshape(2, -1)
+def crossings(margin: Margin, sites: Array) -> Array:
+    """Where the ray through each site meets the limit state, as a multiple of the site."""
+    inner, outer = margin(np.concatenate([_INNER_POINT * sites, sites])).reshape(2, -1)
     falls = is_measured(inner) & is_measured(outer) & (inner > outer)
     with np.errstate(all="ignore"):
         by_secant = _INNER_POINT + (1 - _INNER_POINT) * inner / (inner - outer)

@@ -97,7 +97,9 @@ class Planner:
         """The margins of `sample` are the finest level's, or guesses of them."""
         self.comparisons, self.state, self._margins = comparisons, state, sample.margins
         self._weights = relative_weights(sample.log_ratios, state.probability)
-        self._costs = np.array([level.cost / comparisons.levels[-1].cost for level in comparisons.levels])
+        self._costs = np.array(
+            [level.sample_cost / comparisons.levels[-1].sample_cost for level in comparisons.levels]
+        )
 
     def audits(self, shown_work: float = 0.0) -> Audits:
         """The chain may be the finest level alone. `shown_work` is that of fresh draws, without audits."""

@@ -79,11 +79,16 @@ class _LeveledRun:
         self._usable, self._probe, self._goal, self._budget, self._rng = usable, probe, goal, budget, rng
         self._finest = finest = usable.levels[-1]
         # The checks must be as strict as the error that a budget will buy.
-        self._cov = goal.cov if budget.limit is None else min(goal.cov, math.sqrt(0.5 / budget.limit))
-        levels = [*(level for level in usable.levels if level.cost < finest.cost), finest]
+        self._cov = (
+            goal.cov
+            if budget.limit is None
+            else min(goal.cov, math.sqrt(0.5 * finest.calls_per_sample / budget.limit))
+        )
+        levels = [*(level for level in usable.levels if level.sample_cost < finest.sample_cost), finest]
         self._comparisons, self._ladder = Comparisons(levels), ladder.Ladder(levels, probe, goal, rng)
         self._calls_before = finest.meter.calls_by_level.copy()
-        self._learning_calls = float(tuning.OVERHEAD)
+        # As all figures of cost here, in calls and not in whole paths.
+        self._learning_calls = float(tuning.OVERHEAD * finest.calls_per_sample)
 
     def checked_on_cheap_level(self) -> Generator[Estimate, None, bool]:
         guide, cov = self._ladder.guide(self._cov), self._cov
@@ -172,7 +177,10 @@ class _LeveledRun:
         )
         if budget.limit is not None:
             target = UntilSpent(**vars(target), budget=budget, spent_before=start)
-        by_splitting = splitting.work(state.probability) / cov**2 if budget.limit is None else math.inf
+        calls_each = self._finest.calls_per_sample
+        by_splitting = (
+            calls_each * splitting.work(state.probability) / cov**2 if budget.limit is None else math.inf
+        )
         poor = max(ladder.POOR_WORK, _POOR_FACTOR * plan.audits.work)
         poor *= _AUDITED_FACTOR if source.predictors else 1
 
@@ -187,7 +195,7 @@ class _LeveledRun:
             estimate = replace(estimate, failures=failures, checks=checks, warm_start=warm_start)
             described = self._usable.added_to(plan.convergence.added_to(estimate), plan.measured)
             plain_draws = max(state.work / (estimate.cov or 1.0) ** 2, tuning.FEWEST_DRAWS)
-            yield budget.with_saving(described, plain_draws + self._learning_calls)
+            yield budget.with_saving(described, calls_each * plain_draws + self._learning_calls)
             if estimate.finished:
                 return True
         return False

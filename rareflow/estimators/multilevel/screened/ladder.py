@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from rareflow.estimators.importance import tuning
 from rareflow.estimators.importance.exploration import WideSample
 from rareflow.estimators.importance.fitter import Round
 from rareflow.estimators.importance.learning import Learning, carried_density, quietly
-from rareflow.estimators.multilevel.screened.agreement import Agreement
+from rareflow.estimators.multilevel.screened.agreement import Agreement, sees_all_modes
 from rareflow.estimators.splitting import splitting
 from rareflow.problem import Estimate, Goal, Problem
 
@@ -36,6 +37,14 @@ _MIDDLE_ROUND = (128, 2048)
 # About how many gradients move one design point to the next level.
 _GRADIENTS_A_MOVE = 4
 
+Level = TypeVar("Level", bound=Problem)
+
+
+def from_explored(levels: Sequence[Level]) -> list[Level]:
+    """The level on which learning starts, and the finer ones."""
+    cheap = [level for level in levels if level.sample_cost <= _EXPLORED_COST * levels[-1].sample_cost]
+    return list(levels[levels.index(cheap[-1]) :] if cheap else levels)
+
 
 class Ladder:
     """The levels from the one that is explored to the finest, and the density as far as it has come."""
@@ -43,8 +52,7 @@ class Ladder:
     def __init__(
         self, levels: list[Problem], probe: WideSample, goal: Goal, rng: np.random.Generator
     ) -> None:
-        cheap = [level for level in levels if level.cost <= _EXPLORED_COST * levels[-1].cost]
-        self.levels = levels[levels.index(cheap[-1]) :] if cheap else levels
+        self.levels = from_explored(levels)
         self._agreement, self._goal, self._rng = Agreement(self.levels, probe), goal, rng
         self._learning: Learning | None = None
 
@@ -55,7 +63,8 @@ class Ladder:
             learning = self.carried_to(level, STRICTNESS * cov)
             if learning is None or not (scratch or quietly(refit(learning, self._agreement.probe_on(level)))):
                 return None
-            if self._agreement.sees_all_modes(learning):
+            probe = self._agreement.probe_on(self.levels[-1])
+            if sees_all_modes(learning, self.levels[-1], probe.points[probe.margins <= 0]):
                 return learning
         return None
 
@@ -89,7 +98,9 @@ def learn(
             # Its design points can go to the finest level in one step.
             break
         learning = _carried(learning, level, finest, rough, rng)
-        drawn = learning.fitter.round(int(np.clip(PILOT / 2 * finest.cost / level.cost, *_MIDDLE_ROUND)))
+        drawn = learning.fitter.round(
+            int(np.clip(PILOT / 2 * finest.sample_cost / level.sample_cost, *_MIDDLE_ROUND))
+        )
         if np.mean(drawn.margins <= 0) <= LOST_SHARE:
             learning = _explored(level, rough, rng)
     return learning and _carried(learning, finest, finest, cov, rng)
@@ -110,7 +121,7 @@ def _carried(
     previous: Learning, level: Problem, finest: Problem, cov: float, rng: np.random.Generator
 ) -> Learning:
     learning = Learning(level, cov, rng)
-    cheap = _calls_to_move(previous, level) * level.cost <= 2 * PILOT * finest.cost
+    cheap = _calls_to_move(previous, level) * level.sample_cost <= 2 * PILOT * finest.sample_cost
     # The check on the finest level needs tangent planes, and would pay more to find them afresh.
     learning.fitter.resume(previous.state.learnt(), descend=cheap or level is finest)
     return learning

@@ -10,10 +10,10 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
-from . import runs, scores
-from .papers import load
-from .problems.references import REFERENCES
-from .scores import Score
+from .. import runs, scores
+from ..papers import load
+from ..problems.references import REFERENCES
+from ..scores import Score
 
 # The most that `auto` may cost on the finest mesh, in the mean, at a c.o.v. of 0.05.
 TARGETS = {"darcy_outflow": 1000, "darcy_breakthrough": 1500}

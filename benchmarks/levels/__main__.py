@@ -4,16 +4,17 @@ W is relative RMSE² × cost in calls of the finest level, pilots included. The 
 that runs on the finest level alone, over that of the leveled method. 100 seeds give it to about 20%.
 
 With --against-auto, `auto` runs to a c.o.v. of 0.05 with the levels and without, and the saving is the ratio
-of their mean costs.
+of their mean costs. The problems in time run only in this way.
 """
 
 import argparse
 import math
 from typing import Any
 
-from . import runs, scores
-from .problems.leveled import BIFIDELITY_CASES, CASES, STEEP_DIFFUSION, LeveledCase
-from .scores import Score
+from .. import runs, scores
+from ..problems import leveled_in_time
+from ..problems.leveled import BIFIDELITY_CASES, CASES, STEEP_DIFFUSION, LeveledCase
+from ..scores import Score
 
 SETTINGS: dict[str, dict[str, Any]] = {
     # A run with a budget ignores the target. A loose one keeps its shortfall from counting as a warning.
@@ -99,7 +100,10 @@ def needs_baseline(case: LeveledCase, flags: argparse.Namespace) -> bool:
 
 
 def main() -> None:
-    parser = runs.parser(__doc__, seeds=100, names=(case.name for case, _, _ in PLAN))
+    in_time = leveled_in_time.cases()
+    parser = runs.parser(
+        __doc__, seeds=100, names=(case.name for case in [*(each[0] for each in PLAN), *in_time])
+    )
     parser.add_argument(
         "--quoted", action="store_true", help="use the recorded W of moving particles, if any"
     )
@@ -107,7 +111,7 @@ def main() -> None:
     parser.add_argument("--against-auto", action="store_true", help="compare auto with itself on one level")
     flags = parser.parse_args()
     if flags.against_auto:
-        cases = [(case, flags.seeds) for case in CASES if runs.chosen(case.name, flags)]
+        cases = [(case, flags.seeds) for case in [*CASES, *in_time] if runs.chosen(case.name, flags)]
         scores.print_table(f"auto, {flags.seeds} seeds", runs.starmap(against_auto, cases, flags.jobs))
         return
 

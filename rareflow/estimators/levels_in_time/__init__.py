@@ -1,0 +1,1 @@
+"""`auto` on an event that has both time and levels."""
