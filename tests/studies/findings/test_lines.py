@@ -10,7 +10,7 @@ from support.closed_forms import NODES, WEIGHTS, Known, Phi
 
 import rareflow as rf
 from benchmarks import elasticities
-from benchmarks.secondary.differences import TRIALS
+from benchmarks.secondary.differences import TRIALS, in_time
 from rareflow.studies.findings import sensitivities
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error")]
@@ -181,6 +181,7 @@ def test_a_solver_gets_no_lines():
     assert result.calls == rf.estimate(model, seed=1, sensitivities=False).calls
 
 
+@pytest.mark.thorough
 def test_a_sum_of_many_skewed_inputs_has_no_bias():
     """Directions that were fitted to their own lines' normals made it 16% too large."""
     model = rf.parse("x[100] ~ Exponential(rate=1)\nparam c = 135\nfailure when sum(x) > c")
@@ -204,6 +205,14 @@ def test_a_face_that_runs_beside_the_lines_is_in_the_error_bar():
 def test_a_number_that_few_lines_feel_has_an_error_bar_for_those_that_were_missed():
     """Only the paths that peak at the end feel the length of the life. This run drew two of about nine."""
     assert max(abs(figure.deviation) for figure in TRIALS["sensitivities in time"](1203)) < 3
+
+
+@pytest.mark.parametrize("seed", [1200, 1201, 1332])
+def test_the_error_bar_allows_for_lines_without_an_end_that_were_not_drawn(seed):
+    """Along a wave's arc of design points, one line in twenty leaves its region before the limit state."""
+    known = in_time(np.random.default_rng(1203))
+    (result,) = rf.sweep(known.model, "c", [known.numbers["c"]], sensitivities=True, seed=seed, workers=1)
+    assert max(abs(figure.deviation) for figure in known.figures(result) if figure.name.endswith("c")) < 3
 
 
 def test_lines_that_the_score_has_refuted_serve_no_number_that_lacks_a_score():

@@ -79,6 +79,11 @@ class _Regions:
         forwards = np.where(gains < 0, -leads / gains, np.inf).min(axis=1)
         return backwards, forwards
 
+    def are_endless(self, points: Array) -> Array:
+        """Whether the way from each point back to its plane leaves its region, where that meets another."""
+        depths = self.depths(points)
+        return self.reach(points, self.normals[depths.argmax(axis=1)])[0] < depths.max(axis=1) + _SLACK
+
 
 @dataclass(frozen=True)
 class Lines:

@@ -15,6 +15,9 @@ _WORTHWHILE = 0.7
 _MISSED = 5.0
 # A region with fewer samples may well have too small a share, which their own scatter does not show.
 _FEWEST_SAMPLES = 10
+# Where regions meet, some lines have no end, and so the value 0. If none of them was drawn, as many as three
+# were to be expected (the rule of three), which is two standard errors of so many.
+_UNDRAWN_LINES = 1.5
 
 
 class Means:
@@ -28,6 +31,8 @@ class Means:
         counts = np.bincount(lines.region_of)
         self.thin_regions = np.flatnonzero((counts > 0) & (counts < _FEWEST_SAMPLES))
         self.weights = self.region_shares[self.region_of_line] * lines.weights
+        endless = self.shares @ lines.regions.are_endless(failures.points)
+        self.endless_error = min(float(endless), _UNDRAWN_LINES / len(lines.rows))
         self.control_means = self.weights @ controls
         self.control_errors = np.column_stack([self._errors(control) for control in controls.T])
         if (np.abs(self.control_means) > _MISSED * np.linalg.norm(self.control_errors, axis=0)).any():
@@ -60,4 +65,5 @@ class Means:
         unseen = unseen_variance(self.weights, values, errors, one_sample, thinning)
         # A thin region's own samples may be far lighter than the one more that it could have had.
         one_more = (self.shares @ self.shares) * (self._by_region(values)[self.thin_regions] - value)
-        return Mean(value, float(errors @ errors) + max(unseen, float(one_more @ one_more)), covariance)
+        unseen = max(unseen, float(one_more @ one_more), (self.endless_error * value) ** 2)
+        return Mean(value, float(errors @ errors) + unseen, covariance)
