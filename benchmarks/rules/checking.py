@@ -85,6 +85,8 @@ RULES = [
         {f"{_CHECKS}._annealer": _annealer_of_few_particles},
     ),
     Rule("caution in dismissing", _FLAT, {"caution": lambda probability, hidden: 1.0}),
+    Rule("lattice for pockets", ("pocket",), {"importance.static.POCKETS": {}}),
+    Rule("steps in flanks", ("modes", "concave"), {"TESTED_FOR_STEPS": 0}),
     Rule("bisection on plateaus", _FLAT, {"MOST_INPUTS_ON_PLATEAU": 0}),
     Rule("giving up bisection", _FLAT, {"FRUITLESS_ON_PLATEAU": math.inf}),
     Rule("following a rival", _FLAT, {"RIVAL_DEPTH": 1.0}),

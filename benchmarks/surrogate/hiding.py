@@ -50,9 +50,32 @@ def second_mode(rng: Generator, kind: str) -> Case:
     return _case(f"mode behind a {kind}", size, 1 - special.ndtr(beta) * special.ndtr(other), margin)
 
 
+def step(rng: Generator) -> Case:
+    """Beside a slightly curved mode, the margin drops by as much as adds a quarter to twice its P."""
+    size = int(rng.choice([3, 4, 6, 10, 20, 40]))
+    beta, curvature, axes = rng.uniform(2.8, 4.8), rng.uniform(-0.03, 0.1), _axes(rng, size)
+    edge, width = rng.uniform(1.5, min(3.0, beta - 0.8)), rng.choice([1e-9, 0.02])
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    beside = edge + np.linspace(-10, 10, 8001)[1:] - 1 / 800
+
+    def probability(drop: float) -> float:
+        limits = beta + curvature * nodes**2 - drop * special.expit((beside[:, None] - edge) / width)
+        return float(np.exp(-(beside**2) / 2) @ special.ndtr(-limits) @ weights / 400 / (2 * np.pi))
+
+    wanted = probability(0.0) * (1 + 2 ** rng.uniform(-2, 1))
+    drop = 10.0 if probability(10.0) < wanted else optimize.brentq(lambda d: probability(d) - wanted, 0, 10)
+
+    def margin(x: Array) -> Array:
+        along, across, curved = axes[:3] @ x.T
+        return beta + curvature * curved**2 - along - drop * special.expit((across - edge) / width)
+
+    return _case("step in a flank", size, probability(drop), margin)
+
+
 KINDS: dict[str, Callable[[Generator], Case]] = {
     "pocket-2": lambda rng: pocket(rng, 2, 0.6),
     "pocket-3": lambda rng: pocket(rng, 3, 1.2),
     "cliff": lambda rng: second_mode(rng, "cliff"),
     "plateau": lambda rng: second_mode(rng, "plateau"),
+    "step": step,
 }

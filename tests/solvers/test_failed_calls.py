@@ -41,7 +41,7 @@ def test_the_bounds_hold_the_truth(kind):
 
 
 def test_failed_calls_at_absurd_points_end_nothing():
-    result = run(lambda a, b: b > 6.5)
+    result = run(lambda a, b: np.abs(b) > 5.5)
     assert result.status == "converged" and result.failed_calls["count"]
     assert result.failed_calls["bounds"] == pytest.approx([result.probability] * 2, rel=0.005)
 

@@ -98,7 +98,10 @@ class RegionChecks:
         hits = np.concatenate([sample.points[sample.margins <= 0] for sample in samples])
         descents.exhaust(hits[state.unexplained(hits)])
         if fitter.problem.dimension <= tuning.MOST_INPUTS_ON_PLATEAU:
-            descents.run_on_plateau(hits[_on_plateau(samples)])
+            flat = _on_plateau(samples)
+            descents.run_on_plateau(hits[flat])
+            margins = np.concatenate([sample.margins[sample.margins <= 0] for sample in samples])
+            descents.run_on_plateau(descents.behind_steps(hits[~flat], margins[~flat]))
         found = state.probability_since(added)
         if found > tuning.PLAIN_MISS * state.negligible:
             return found

@@ -49,6 +49,19 @@ class Descents:
         self._admit(found, announced)
         return found.reached
 
+    def behind_steps(self, points: Array, margins: Array) -> Array:
+        """Those of a few failing points that a step parts from the ray of their design point.
+
+        Slopes lead from there back over the step, to the design point that is known.
+        """
+        sites = self._state.design_points
+        rows = np.flatnonzero(~self._state.beyond_tangent_planes(points))
+        if not (len(sites) and len(rows)) or self._fruitless_on_plateau >= tuning.FRUITLESS_ON_PLATEAU:
+            return points[:0]
+        rows = rows[np.argsort(np.linalg.norm(points[rows], axis=1))[: tuning.TESTED_FOR_STEPS]]
+        feet = edges.feet_of(points[rows], sites)
+        return points[rows[edges.has_step(self._problem.margin, feet, points[rows], margins[rows])]]
+
     def run_on_plateau(self, points: Array) -> None:
         """Descend without slopes from failing points that no tangent planes predict, while that pays."""
         state = self._state
@@ -57,7 +70,7 @@ class Descents:
             if not len(points):
                 return
             nearest = int(np.linalg.norm(points, axis=1).argmin())
-            if found := edges.search(self._problem.margin, points[nearest]):
+            if found := edges.search(self._problem.margin, points[nearest], state.beyond_tangent_planes):
                 self.bisected = True
                 self._admit(found, announced=False)
             if not state.beyond_tangent_planes(points[[nearest]])[0]:

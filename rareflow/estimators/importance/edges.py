@@ -7,11 +7,13 @@ supporting hyperplane method (Veinott 1967), so that a corner is found as well a
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import linalg
 
-from rareflow.estimators.design_points.descent import SearchEnds, nearest_beyond
-from rareflow.problem import Array, Margin
+from rareflow.estimators.design_points.descent import SearchEnds, directions, nearest_beyond
+from rareflow.problem import Array, Margin, is_measured
 
 # A plane goes through edge points that lie this far apart, in standard deviations. Closer ones magnify the
 # error of bisection, and farther ones straddle a corner.
@@ -27,10 +29,44 @@ _ARRIVED = 0.2
 # A point this many times as far out as the nearest is mostly well inside the region, and meets its edge
 # squarely.
 _WELL_INSIDE = 1.5
+# A way has a *step* if, after so many halvings, one piece holds over this
+# share of the margin's fall. That of exp(x) over 20 standard deviations holds a quarter.
+_HALVINGS, _STEP_SHARE = 6, 0.5
 
 
-def search(margin: Margin, inside: Array) -> SearchEnds | None:
-    """From a failing point, or None if the region's edge is not like a few planes."""
+def feet_of(points: Array, sites: Array) -> Array:
+    """The nearest point to each on the rays through these sites."""
+    rays = directions(sites)
+    along = points @ rays.T
+    return along.max(axis=1, keepdims=True) * rays[along.argmax(axis=1)]
+
+
+def has_step(margin: Margin, starts: Array, ends: Array, margins: Array) -> Array:
+    """Whether the margin steps down between each pair of points. `margins` are those at the ends."""
+    if not len(starts):
+        return np.zeros(0, bool)
+    high, low = margin(starts), margins
+    usable = is_measured(high) & is_measured(low) & (high > low)
+    rows, falls = np.flatnonzero(usable), np.subtract(high, low, where=usable, out=np.zeros(len(low)))
+    starts, ends, high, low = starts[rows], ends[rows], high[rows], low[rows]
+    for _ in range(_HALVINGS):
+        if not len(rows):
+            break
+        middle = (starts + ends) / 2
+        between = margin(middle)
+        is_later = between > (high + low) / 2
+        starts[is_later], high[is_later] = middle[is_later], between[is_later]
+        ends[~is_later], low[~is_later] = middle[~is_later], between[~is_later]
+        steep = is_measured(between) & (high - low > _STEP_SHARE * falls[rows])
+        rows, starts, ends, high, low = (each[steep] for each in (rows, starts, ends, high, low))
+    return np.isin(np.arange(len(margins)), rows)
+
+
+def search(margin: Margin, inside: Array, is_known: Callable[[Array], Array]) -> SearchEnds | None:
+    """From a failing point, or None if the region's edge is not like a few planes.
+
+    `is_known` marks the points of other regions, into which the search must not stray.
+    """
     outside = origin = np.zeros(len(inside))
     normals, offsets = np.empty((0, len(inside))), np.empty(0)
     for _ in range(_MOST_PLANES):
@@ -51,7 +87,7 @@ def search(margin: Margin, inside: Array) -> SearchEnds | None:
             corners = {0: (normals[holding], offsets[holding])} if holding.sum() > 1 else {}
             return SearchEnds(nearest[None], np.ones(1, bool), corners)
         else:
-            outside, inside = beyond, deep if fails_deep else inside
+            outside, inside = beyond, deep if fails_deep and not is_known(deep[None])[0] else inside
     return None
 
 

@@ -14,6 +14,7 @@ from rareflow.estimators.common.tally import Tally, affordable
 from rareflow.estimators.importance import tuning
 from rareflow.estimators.importance.density.state import CarriedDensity, ProposalState
 from rareflow.estimators.importance.exploration import FailingSample
+from rareflow.estimators.importance.lattice import POCKETS, PocketLattice
 from rareflow.estimators.importance.learning import Learning, resumed
 from rareflow.estimators.importance.mixture_source import MixtureSource
 from rareflow.estimators.importance.sampling import NAME, AuditedSampler, Target
@@ -51,8 +52,9 @@ def run(problem: Problem, goal: Goal, rng: Generator, may_give_up: bool = False)
 
     learning = Learning(problem, goal.cov, rng)
     climbed = yield from learning.explore(pilot)
-    if goal.leads is not None:
-        follow_leads(learning, goal.leads)
+    follow_leads(
+        learning, _failures_on_lattice(learning, pilot.points, rng) if goal.leads is None else goal.leads
+    )
     if not len(learning.state):
         bound = splitting.estimate_of(NAME, splitting.run_of(climbed))
         yield replace(bound, finished=True, checks=(_NOTHING_FOUND,))
@@ -64,8 +66,20 @@ def run(problem: Problem, goal: Goal, rng: Generator, may_give_up: bool = False)
         yield from _sample(learning, rng, may_give_up, passed)
 
 
+def _failures_on_lattice(learning: Learning, called: Array, rng: Generator) -> Array:
+    """A solver may hide a pocket, which widened samples miss now and then even among few inputs."""
+    problem, state = learning.problem, learning.state
+    if problem.exact or problem.dimension not in POCKETS or not len(state):
+        return called[:0]
+    points = PocketLattice(problem.dimension, state.cov, rng).points(state.probability, called)
+    points = points[~state.beyond_tangent_planes(points)]
+    return points[problem.margin(points) <= 0]
+
+
 def follow_leads(learning: Learning, leads: Array) -> None:
     """Give the density a component for any region that only these failing points show."""
+    if not len(leads):
+        return
     fitter, unseen = learning.fitter, leads[learning.state.unseen(leads)]
     if fitter.few_inputs:
         fitter.absorb(FailingSample(unseen, 0.0))

@@ -357,6 +357,9 @@ LOST_RIVAL = 3
 MOST_INPUTS_ON_PLATEAU = 200
 # A run gives that up after so many searches that explain nothing. Pockets, shells and stripes.
 FRUITLESS_ON_PLATEAU = 4
+# Bisection also finds the corner behind a step in the margin. Of the hits that no tangent planes predict, a
+# check tests so many for one, at two to seven calls each. A solver that changes its regime in a mode's flank.
+TESTED_FOR_STEPS = 6
 # More hidden design points than this are several.
 SEVERAL_HIDDEN = 2
 

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from rareflow.estimators.design_points.descent import squared_distances
+from rareflow.estimators.importance import edges
+from rareflow.estimators.surrogate.density import Outlook
 from rareflow.estimators.surrogate.emulator import Unlearnable
 from rareflow.estimators.surrogate.learner import Learner
 from rareflow.estimators.surrogate.search import Search
@@ -22,6 +26,15 @@ _OFF_TREND, _IN_REGION = 0.5, 0.6
 # A run looks for a jump so often at most. Each time it closes in on the limit state in so many rounds of so
 # many calls, which shorten the way 36 times. A jump is left if that share of the change remains.
 _JUMP_TESTS, _ROUNDS, _CALLS, _REMAINING = 2, 2, 5, 0.25
+# So many places are tested for a step, if it could be this share of the margin at the origin.
+TESTED_FOR_STEPS, _LEAST_STEP = 4, 0.06
+# Ramps are sought on so many rays, from this share of a failing draw on, with so many bisections.
+_RAYS, _INNERMOST, _BISECTIONS = 128, 0.5, 8
+# A *ramp* is what the margin falls by across this share of the radius, beyond its fall on either side. It is
+# misplaced if a true margin on it is off by the second share of that.
+_RAMP_WIDTH, _MISPLACED = 0.15, 0.25
+# Among many inputs, a margin with a step takes more calls than this to learn and search.
+_EASILY_LEARNT = 180
 _UNFORESEEN = "the solver kept failing where the surrogate had ruled that out"
 
 
@@ -106,6 +119,51 @@ class Probes:
         if len(centres):
             raise Unlearnable(_UNFORESEEN)
         learner.discoveries = centres
+
+    def rule_out_step(self, outlook: Outlook) -> None:
+        """A process takes a step in the flank of a region for a ramp or for roughness, and is too sure."""
+        least = _LEAST_STEP * abs(self._predicted(0 * outlook.points[:1])[0])
+        is_hard = len(self._learner.points) > _EASILY_LEARNT and not self._search.is_exhaustive
+        if self._misplaces_ramp(outlook, least) or (is_hard and self._has_rough_step(outlook.centres, least)):
+            raise Unlearnable("the margin has a step")
+
+    def _predicted(self, points: Array) -> Array:
+        margins = self._learner.emulator.predict(points.reshape(-1, points.shape[-1])).margins
+        return np.where(is_measured(margins), margins, np.nan).reshape(points.shape[:-1])
+
+    def _misplaces_ramp(self, outlook: Outlook, least: float) -> bool:
+        """Hardly a draw is in doubt where the predicted limit state lies on a ramp, so it is called."""
+        points = outlook.failures.thinned(_RAYS).points if outlook.failures else outlook.points[:0]
+        points = points[self._predicted(_INNERMOST * points) > 0]
+        if not len(points):
+            return False
+        safe, failing = _INNERMOST * points, points
+        for _ in range(_BISECTIONS):
+            middle = (safe + failing) / 2
+            fails = (self._predicted(middle) <= 0)[:, None]
+            safe, failing = np.where(fails, safe, middle), np.where(fails, middle, failing)
+        along = self._predicted(np.multiply.outer(1 + _RAMP_WIDTH * np.arange(-1.5, 2), failing))
+        before, across, behind = -np.diff(along, axis=0)
+        heights = np.nan_to_num(across - np.maximum(before, behind))
+        rows = np.flatnonzero(heights > least)
+        rows = rows[np.argsort(-heights[rows])[:TESTED_FOR_STEPS]]
+        if not len(rows):
+            return False
+        foreseen = self._predicted(failing[rows])
+        errors = self._learner.call("search", failing[rows]) - foreseen
+        return bool((np.abs(errors) > _MISPLACED * heights[rows]).any())
+
+    def _has_rough_step(self, centres: Array, least: float) -> bool:
+        """Between the rays of the regions and the calls whose margins lie furthest below those there."""
+        learner = self._learner
+        points, margins, feet = learner.points, learner.margins, edges.feet_of(learner.points, centres)
+        falls = np.where(is_measured(margins), self._predicted(feet) - margins, 0.0)
+        rows = np.flatnonzero(falls > least)
+        # A step that is predicted is one of the formulas round the solver, and so exact.
+        rows = rows[~edges.has_step(self._predicted, feet[rows], points[rows], margins[rows])]
+        rows = rows[np.argsort(-falls[rows])[:TESTED_FOR_STEPS]]
+        true = partial(learner.call, "search")
+        return bool(edges.has_step(true, feet[rows], points[rows], margins[rows]).any())
 
     def rule_out_jump(self) -> None:
         """A process fits a jump by a ramp so steep that hardly a draw is in doubt, and so audited."""

@@ -6,7 +6,6 @@ Sobol points. Calls that are known already, from earlier runs too, take the plac
 
 from __future__ import annotations
 
-import itertools
 import math
 from abc import ABC, abstractmethod
 
@@ -14,24 +13,11 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from rareflow.estimators.design_points.descent import directions, squared_distances
+from rareflow.estimators.design_points.descent import directions
+from rareflow.estimators.importance.lattice import POCKETS, PocketLattice
 from rareflow.estimators.surrogate.arguments import Survey
 from rareflow.problem import Array
 
-# By the number of inputs that reach the solver: the radius of the smallest pocket that is sure to be hit.
-_POCKETS = {1: 0.3, 2: 0.6, 3: 1.2}
-# The lattices that cover best (Conway and Sloane 1999, chapter 2): the line's, the hexagonal, and the
-# body-centred cubic. These generators leave no point further than 1 from the lattice.
-_LATTICES = {
-    1: np.array([[2.0]]),
-    2: math.sqrt(3) * np.array([[1, 0], [0.5, math.sqrt(3) / 2]]),
-    3: 4 / math.sqrt(5) * np.array([[1, 0, 0], [0, 1, 0], [0.5, 0.5, 0.5]]),
-}
-# A pocket is sought as far out as it could hold this share of P, or so many times the target c.o.v.
-_POCKET_SHARE, _POCKET_COVS = 0.1, 2
-# Places of a pocket that are tried for each point of the lattice, to see if that is needed. A sliver between
-# them may go untried, so the lattice is this much finer.
-_TRIED_PLACES, _FINER = 60, 0.97
 # The first calls: so many, and one for each argument; within this radius, or else with that spread.
 _FIRST_CALLS, _FIRST_RADIUS, _FIRST_SPREAD = 10, 4.0, 2.5
 # So many widened points put a half-space of probability P this many of their standard deviations out, where
@@ -66,12 +52,12 @@ class Search(ABC):
     is_exhaustive: bool
 
     def __init__(self, survey: Survey, dimension: int, cov: float, rng: Generator) -> None:
-        self._survey, self._dimension, self._cov, self._rng = survey, dimension, cov, rng
+        self._survey, self._dimension, self._rng = survey, dimension, rng
         self._inputs = len(survey.active)
 
     @staticmethod
     def of(survey: Survey, dimension: int, cov: float, rng: Generator) -> Search:
-        return (_Lattice if len(survey.active) in _LATTICES else _Widened)(survey, dimension, cov, rng)
+        return (_Lattice if len(survey.active) in POCKETS else _Widened)(survey, dimension, cov, rng)
 
     def first_points(self, fewest: int, known: int) -> Array:
         """The origin and points round it, unless enough calls are known."""
@@ -134,22 +120,11 @@ class _Lattice(Search):
 
     def __init__(self, survey: Survey, dimension: int, cov: float, rng: Generator) -> None:
         super().__init__(survey, dimension, cov, rng)
-        self._pocket = _POCKETS[self._inputs]
-        turn = np.linalg.qr(rng.standard_normal((self._inputs, self._inputs)))[0]
-        self._generators = _FINER * self._pocket * _LATTICES[self._inputs] @ turn
-
-    def _within(self, radius: float) -> Array:
-        """Nearest first, and so from the origin."""
-        most = math.ceil(radius / np.linalg.svd(self._generators, compute_uv=False)[-1])
-        points = (
-            np.array(list(itertools.product(range(-most, most + 1), repeat=self._inputs))) @ self._generators
-        )
-        radii = np.linalg.norm(points, axis=1)
-        return points[np.argsort(radii, kind="stable")[: np.count_nonzero(radii <= radius)]]
+        self._lattice = PocketLattice(self._inputs, cov, rng)
 
     def _round_origin(self, count: int) -> Array:
         """Each as far as can be from those before."""
-        points = self._within(_FIRST_RADIUS)
+        points = self._lattice.within(_FIRST_RADIUS)
         gaps, rows = np.linalg.norm(points, axis=1), []
         for _ in range(min(count, len(points) - 1)):
             rows.append(int(gaps.argmax()))
@@ -158,43 +133,22 @@ class _Lattice(Search):
 
     def _moved(self, points: Array, inwards: Array, aside: float) -> Array:
         """Up to the diameter of a smallest pocket inwards, and half its radius aside."""
-        outwards = points / np.maximum(np.linalg.norm(points, axis=1, keepdims=True), self._pocket)
+        pocket = self._lattice.pocket
+        outwards = points / np.maximum(np.linalg.norm(points, axis=1, keepdims=True), pocket)
         sideways = directions(self._rng.standard_normal(points.shape))
-        return points + self._pocket * (aside * sideways / 2 - 2 * inwards**2 * outwards)
+        return points + pocket * (aside * sideways / 2 - 2 * inwards**2 * outwards)
 
     def still_serves(self, searched: float, probability: float) -> bool:
         return probability > searched / _FALLEN
 
-    def _reach(self, probability: float) -> float:
-        """How far out the centre of a smallest pocket may lie, if it is to matter."""
-        centres = np.arange(0, 14, 0.02)
-        masses = special.chndtr(self._pocket**2, self._inputs, centres**2)
-        least = min(_POCKET_SHARE, _POCKET_COVS * self._cov) * probability
-        return max(float(centres[masses >= least].max(initial=0.0)), _LEAST_BETA)
-
     def points(self, probability: float, called: Array) -> Array:
-        from scipy.spatial import KDTree
-
-        reach = self._reach(probability)
-        lattice = self._within(reach + self._pocket)
-        places = self._rng.standard_normal((_TRIED_PLACES * len(lattice), self._inputs))
-        radii = reach * self._rng.random(len(places)) ** (1 / self._inputs)
-        places *= (radii / np.linalg.norm(places, axis=1))[:, None]
-        if len(called):
-            places = places[KDTree(called[:, self._survey.active]).query(places)[0] > self._pocket]
-        needed = lattice[np.unique(KDTree(lattice).query(places)[1])]
-        # At the rim, and beside known calls, a point may serve only places that its neighbours serve too.
-        serves, kept = squared_distances(needed, places) <= self._pocket**2, np.ones(len(needed), bool)
-        servers = serves.sum(axis=0)
-        for row in np.argsort(serves.sum(axis=1), kind="stable"):
-            if (servers[serves[row]] > 1).all():
-                kept[row], servers = False, servers - serves[row]
-        return self._lifted(needed[kept])
+        return self._lifted(self._lattice.points(probability, called[:, self._survey.active]))
 
     def assurance(self, probability: float) -> str:
         return (
-            f"The search would have hit any region of failure with a radius of {self._pocket:g} standard "
-            f"deviations, up to {self._reach(probability):.1f} from the origin. A smaller one may be missed."
+            f"The search would have hit any region of failure with a radius of {self._lattice.pocket:g} "
+            f"standard deviations, up to {self._lattice.reach(probability):.1f} from the origin. "
+            "A smaller one may be missed."
         )
 
 

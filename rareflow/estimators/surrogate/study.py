@@ -125,6 +125,7 @@ class Study:
             self._require_worth_an_audit(outlook)
             if self._search_for(outlook.probability):
                 continue
+            self._probes.rule_out_step(outlook)
             failed_calls.require_remote(learner, outlook, self._search.is_exhaustive)
             audit = Audit(learner.emulator, outlook, lambda points: learner.call("audit", points), self._rng)
             for estimate in self._audit(

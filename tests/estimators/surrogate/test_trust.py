@@ -84,6 +84,8 @@ def test_it_is_unbiased_and_covers(name, seeds):
         ("pocket-2", [0]),
         ("pocket-3", [3]),
         ("cliff", [8, 35]),
+        ("step", [149]),
+        *thorough(("step", [32])),
         *thorough(*((kind, range(100, 130)) for kind in hiding.KINDS)),
     ],
 )

@@ -153,7 +153,7 @@ def stress_exceeds(output, limit=1.2005, area=2):
 
 @pytest.mark.parametrize("output", [Output(3), Output(4), Output(6), Output(noise=1e-3)], ids=str)
 def test_a_threshold_and_an_argument_of_a_rough_solver(output):
-    result = rf.estimate(stress_model(output), cov=0.02, seed=1)
+    result = rf.estimate(stress_model(output), cov=0.015, seed=1)
     assert_measured(result, "limit", slope(lambda limit: stress_exceeds(output, limit), 1.2005), 0.1)
     assert_measured(result, "area", slope(lambda area: stress_exceeds(output, area=area), 2), 0.1)
 
