@@ -17,6 +17,7 @@ RULES = [
     Rule("outliers-of-probe", ("finest-bends",), {f"{_AGREEMENT}.OUTLIER_SLACK": math.inf}),
     Rule("rays-to-modes", ("mode-remote-on-coarse",), {f"{_AGREEMENT}.MOST_GROWTH": math.inf}),
     Rule("overrated-level", ("coarse-too-common",), {f"{_AGREEMENT}.MOST_OVERRATED": math.inf}),
+    Rule("flanks-of-levels", ("finest-bends",), {"multilevel.screened.flanks.STEP_SCATTERS": 1e12}),
     Rule("close-forecasts", ("finest-bends",), {f"{_AGREEMENT}.LOOSEST": math.inf}),
     Rule("guides-on-cheap-level", ("diffusion",), {"multilevel.screened.adaptation.GRADIENT_BUDGET": 0}),
     Rule("refit-on-finest", ("coarse-too-common", "strongly-curved"), {f"{_LADDER}.REFITS": 1}),
@@ -26,8 +27,14 @@ RULES = [
     Rule(
         "turn-design-points",
         ("in-time",),
-        {"levels_in_time.scanning.Chain.turned": lambda _, sites, instants: sites},
+        {"levels_in_time.chain.Chain.turned": lambda _, sites, instants: sites},
     ),
+    Rule("suspect-instants", ("in-time",), {"levels_in_time.chain.SUSPECT_SLACK": math.inf}),
+    Rule("aim-of-guide", ("in-time",), {"levels_in_time.chain.MOST_MISAIMED": math.inf}),
+    Rule(
+        "courses-of-modes", ("in-time",), {"levels_in_time.guide._Courses.are_followed_by": lambda *_: True}
+    ),
+    Rule("brief-modes", ("beam", "tube"), {"time_variant.search.BRIEF_STARTS": 0}),
     Rule("cover-search", ("beam", "tube"), {f"{_FAMILIES}.UNSEEN_WEIGHT": 1e250}),
     Rule("rebalance-families", ("beam", "tube"), {f"{_FAMILIES}.Families._rebalance": lambda *_: None}),
     Rule("rate-of-failures", ("tube", "corroding_pipe"), {f"{_FAMILIES}.BY_RATE": 0.0}),

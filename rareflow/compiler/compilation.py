@@ -66,12 +66,14 @@ def compile_model(
     window: tuple[float, float] | None,
     steps: Mapping[str, int] | None,
     marks: tuple[float, ...] = (),
+    forecasts: bool = False,
 ) -> CompiledModel:
     """`steps` is for the grids that the model leaves open, by name. Without it, first grids are chosen.
 
-    The grid of time gets a point at each end of the window, and at each of the `marks`.
+    The grid of time gets a point at each end of the window, and at each of the `marks`. With `forecasts`, the
+    coarser levels only serve to forecast the finest at its own instants.
     """
-    variant = Variant(params, levels=levels, event=event, during=window, marks=marks)
+    variant = Variant(params, levels=levels, forecasts=forecasts, event=event, during=window, marks=marks)
     if window:
         _check_window(declared, variant, *window)
     if steps is None:

@@ -167,7 +167,7 @@ class Compiled:
                     if owner in sizes
                 }
             reads.append(read)
-        if self.finest.in_time:
+        if self.variant.forecasts:
             # All levels then share one small space for an instant, which needs the static rows first.
             owners = dict.fromkeys(owner for read in reads for owner in read)
             every = {

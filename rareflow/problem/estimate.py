@@ -145,8 +145,6 @@ class Estimate:
     # The relative bias of the finest level, and its standard error.
     bias: float | None = None
     bias_error: float | None = None
-    # Whether the levels were compared at single instants, so that `bias` lacks that of the grid of time.
-    bias_is_pointwise: bool = False
     saving: float | None = None
     # About how many more calls the target takes, once the error bar can tell. It corrects a forecast.
     calls_to_go: float | None = None

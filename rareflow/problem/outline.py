@@ -38,6 +38,8 @@ class GridAxis:
     most_steps: int
     # The event takes an integral or an extreme along it.
     integrated: bool
+    # Its steps differ between the levels, whose comparison then shows its bias.
+    follows_level: bool
 
 
 @dataclass(frozen=True)

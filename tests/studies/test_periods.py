@@ -41,7 +41,7 @@ def windows(result):
     return [(period["start"], period["end"]) for period in result.periods]
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_years_before_an_inspection_do_not_know_it():
     result = run(CRACK, every=1)
     truths = {10: 1.7399355850e-05, 14: 1.9854527598e-04, 15: 4.9183827995e-08, 20: 3.5967444860e-06}
@@ -261,11 +261,13 @@ def test_a_fallback_that_misses_the_thin_layer_is_doubted(monkeypatch):
     monkeypatch.setattr(time_importance, "_PATIENCE_AFTER_SURVIVAL", 0)
     monkeypatch.setattr(families, "EVEN_AFTER_SURVIVAL", 0.0)
     monkeypatch.setattr(search, "SUBMERGED", 0.0)
-    result = run(THIN_LAYER.text, during=(2, 2.5))
-    assert result.status == "doubtful" and "thin layer" in result.warnings[0]
+    monkeypatch.setattr(search, "BRIEF_STARTS", 0)
+    results = (run(THIN_LAYER.text, during=(2, 2.5), seed=seed) for seed in range(10, 0, -1))
+    missed = next(result for result in results if result.probability < THIN_LAYER.truth(2, 2.5) / 2)
+    assert missed.status == "doubtful" and "thin layer" in missed.warnings[0]
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_twenty_windows_cost_at_most_half_of_twenty_runs():
     """The calls of the run for the whole twenty years count against the windows."""
     model, settings = rf.load("examples/corroding_pipe.rare"), {"seed": 1, "sensitivities": False}

@@ -21,7 +21,7 @@ from rareflow.compiler.program.program import Program
 from rareflow.compiler.program.runtime import Runtime, SampleBatch
 from rareflow.compiler.program.terms import Term
 from rareflow.errors import RunError
-from rareflow.problem import WHOLE, Array
+from rareflow.problem import UNDEFINED, WHOLE, Array
 
 # Numbers in one temporary: with formulas, small enough for the cache; with a solver, wide for its workers.
 _CACHED, _WIDE = 2**14, 2**22
@@ -147,6 +147,8 @@ class EventEvaluator:
         if not count:
             return np.empty((instants, 0)), np.empty((extra_rows, 0))
         margins, extra = self._in_chunks(query, compute)
+        if self.event.lowering.only_forecasts:
+            return np.where(np.isnan(margins), UNDEFINED, margins), extra
         if np.isnan(margins.min()):
             broken = not runtime.runner.has_values and np.isnan(margins).all()
             margins = runtime.faults.settle(
@@ -196,7 +198,8 @@ class EventEvaluator:
         batch.calibrating = query.plain and not query.uniform
         # Behind a step, fresh samples repeat by chance. Were that free, no budget of calls would end a run.
         batch.once = self.event.has_solver and self.event.smooth and not query.plain
-        if self.event.has_solver and self.runtime.faults.strict and not self.event.has_branch:
+        is_strict = self.runtime.faults.strict and not self.event.lowering.only_forecasts
+        if self.event.has_solver and is_strict and not self.event.has_branch:
             batch.fatal = lambda row: query.plain or bool(np.linalg.norm(query.u[row]) < PLAUSIBLE_RADIUS)
         return batch
 

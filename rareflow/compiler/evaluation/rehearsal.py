@@ -25,9 +25,12 @@ _SPREADS = (3.0, 6.0)
 
 
 def rehearse(compiled: Compiled, runtime: Runtime) -> None:
-    """Each use on the coarsest level that has it, and after any solver that gives it an argument."""
+    """Each use on the coarsest level that has it, and after any solver that gives it an argument.
+
+    A level that only forecasts needs no test, and may not even work.
+    """
     inquiries = runtime.runner.inquiries
-    for event in compiled.events:
+    for event in (event for event in compiled.events if not event.lowering.only_forecasts):
         for term, use in _uses(event):
             if not inquiries.awaits_batch_test(use):
                 continue

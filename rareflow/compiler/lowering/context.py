@@ -58,7 +58,17 @@ class Context(ABC):
             raise ModelError("out-of-range", message, span=coordinate.span)
         return start, end
 
+    @property
+    def only_forecasts(self) -> bool:
+        return self.variant.forecasts and self.level != self.variant.levels[-1]
+
+    @cached_property
+    def _finest(self) -> Context:
+        return type(self)(self.declared, self.variant, self.variant.levels[-1])
+
     def steps(self, coordinate: Coordinate) -> int:
+        if coordinate.is_time and self.only_forecasts:
+            return self._finest.steps(coordinate)
         if coordinate.steps is None:
             alone = coordinate.is_time or sum(not c.is_time for c in self.declared.coordinates) == 1
             return self.variant.steps.get(coordinate, DEFAULT_STEPS if alone else DEFAULT_STEPS_PER_AXIS)
@@ -80,6 +90,9 @@ class Context(ABC):
         return duration
 
     def grid(self, coordinate: Coordinate) -> Grid:
+        if coordinate.is_time and self.only_forecasts:
+            # A grid of its own could step over a short way to fail.
+            return self._finest.grid(coordinate)
         if coordinate not in self._grids:
             pulses = [f for f in self.declared.fields if f.duration and f.coordinates == (coordinate,)]
             marks = (*(self.variant.during or ()), *self.variant.marks) if coordinate.is_time else ()

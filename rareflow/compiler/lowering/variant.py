@@ -32,6 +32,9 @@ class Variant:
     perturbation: Perturbation | None = None
     # Coarsest first; (None,) for a model without levels.
     levels: tuple[int | None, ...] = (None,)
+    # Whether the coarser levels only forecast the finest, instant by instant. They then share its grid of
+    # time and its rows, and a call that fails on one of them is no fault of the model.
+    forecasts: bool = False
     # For the coordinates that leave `steps` out.
     steps: Mapping[Coordinate, int] = field(default_factory=dict)
     # Integrals and extremes take every so many points, to estimate the bias of their grids.

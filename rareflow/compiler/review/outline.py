@@ -53,4 +53,15 @@ def _grid(compiled: Compiled, axis: Coordinate) -> GridAxis:
         free=axis.steps is None,
         most_steps=finest_steps(compiled.declared, axis),
         integrated=axis in compiled.lowering.gridded,
+        follows_level=len(_steps_by_level(compiled, axis)) > 1,
     )
+
+
+def _steps_by_level(compiled: Compiled, axis: Coordinate) -> set[int]:
+    """On the levels that use the grid. On others, its `steps` need not even be valid."""
+    users = (
+        event
+        for event in compiled.events
+        if (axis.is_time and event.in_time) or axis in event.lowering.gridded
+    )
+    return {event.lowering.steps(axis) for event in users}

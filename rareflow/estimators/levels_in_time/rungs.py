@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from rareflow.estimators.time_variant.any_instant import AnyInstant
@@ -10,13 +12,12 @@ from rareflow.problem import Array, InstantSpace, Problem, Timeline
 
 
 class LevelSpace(InstantSpace):
-    """The finest level's paths and instants, with the margins of a level at its own nearest instants."""
+    """The finest level's paths, with the margins of a level, which need not read all of their processes."""
 
     def __init__(self, own: Timeline, finest: Timeline) -> None:
         assert own.local is not None and finest.local is not None
         self._own, self._finest = own.local, finest.local
         self.static, self.dimension = finest.local.static, finest.local.dimension
-        self._nearest = _nearest(own.times, finest.times)
 
     def latents(self, u: Array) -> Array:
         return self._finest.latents(u)
@@ -25,17 +26,10 @@ class LevelSpace(InstantSpace):
         return self._finest.lift(shifts, instants)
 
     def margin(self, y: Array, instants: Array, mode: Array | None = None) -> Array:
-        return self._own.margin(y, self._nearest[instants], mode)
+        return self._own.margin(y, instants, mode)
 
     def gradient(self, y: Array, instants: Array, mode: Array | None = None) -> tuple[Array, Array]:
-        return self._own.gradient(y, self._nearest[instants], mode)
-
-
-def _nearest(own: Array, times: Array) -> Array:
-    """A grid has a time twice where a pulse ends, and the first of the two goes with the first."""
-    nearest = np.rint(np.interp(times, own, np.arange(len(own)))).astype(int)
-    before_a_jump = np.append(np.diff(times) == 0, False)
-    return np.where(before_a_jump, np.searchsorted(own, own[nearest]), nearest)
+        return self._own.gradient(y, instants, mode)
 
 
 class Rung(AnyInstant):
@@ -60,11 +54,12 @@ class Rung(AnyInstant):
         return np.column_stack([points, (instants + 0.5) / self._instants])
 
 
-def rungs_of(problem: Problem) -> list[Rung]:
+def rungs_of(problem: Problem, chosen: Sequence[int] | None) -> list[Rung]:
     """The finest level, after those that are cheaper and read each process at the current instant alone."""
     assert problem.timeline is not None
     rungs: list[Rung] = []
     for level in problem.levels:
-        if level is problem or (level.cost < problem.cost and level.timeline and level.timeline.local):
+        helps = level.cost < problem.cost and level.timeline and level.timeline.local
+        if level is problem or (helps and (chosen is None or level.level in chosen)):
             rungs.append(Rung(level, problem.timeline, rungs))
     return rungs

@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from numpy.random import Generator
 from scipy import special
 
+from rareflow.estimators.importance.exploration import WideSample
 from rareflow.estimators.time_variant.families import Families
 from rareflow.problem import WHOLE, Array, Problem
+
+# About a tenth of widened points lie in a mode that matters. So many for each instant, or in all, meet one
+# that is open for a fiftieth of the life nine times in ten.
+_WIDENED_AN_INSTANT, _MOST_WIDENED = 8, 1280
 
 
 class AnyInstant(Problem):
@@ -30,6 +37,14 @@ class AnyInstant(Problem):
         """The points that `split` into these."""
         places = (np.column_stack(np.unravel_index(instants, self.shape)) + 0.5) / self.shape
         return np.hstack([points, special.ndtri(places)])
+
+    def evenly_widened(self, spread: float, rng: Generator) -> WideSample:
+        """Points that meet all instants alike, as a way to fail may be open at few of them."""
+        count = math.prod(self.shape)
+        instants = np.linspace(0, count, min(_WIDENED_AN_INSTANT * count, _MOST_WIDENED), endpoint=False)
+        points = spread * rng.standard_normal((len(instants), self.space.dimension))
+        points = self.joined(points, instants.astype(int))
+        return WideSample(points, self.margin(points), spread)
 
     def _chosen(self, u: Array, mode: Array | None) -> Array | None:
         return mode if self._only == WHOLE else np.full(len(u), self._only)

@@ -62,19 +62,30 @@ class Families:
 
     def descend(self, start: Array, mode: int = WHOLE) -> bool:
         """Add the design points that one start leads to, at all instants at once. False if none is new."""
-        space, (chosen, nearest) = self.space, self.lattice()
-
-        def margin(points: Array, rows: Array) -> Array:
-            return space.margin(points, chosen[rows], np.full(len(rows), mode))
-
-        def gradient(points: Array, rows: Array) -> tuple[Array, Array]:
-            return space.gradient(points, chosen[rows], np.full(len(rows), mode))
-
-        slopes = descent.slopes_from(self.problem, margin, gradient, space.dimension)
-        found = descent.search(slopes, np.tile(start, (len(chosen), 1)))
+        chosen, nearest = self.lattice()
+        found = self.design_points(np.tile(start, (len(chosen), 1)), chosen, mode)
         shifts = np.nan_to_num(found.points)[nearest]
         masses = np.where(found.reached[nearest], special.ndtr(-np.linalg.norm(shifts, axis=1)), 0.0)
         return self._add_new(shifts, masses)
+
+    def design_points(self, starts: Array, instants: Array, mode: int) -> descent.SearchEnds:
+        """Each start descends at its own instant."""
+
+        def margin(points: Array, rows: Array) -> Array:
+            return self.space.margin(points, instants[rows], np.full(len(rows), mode))
+
+        def gradient(points: Array, rows: Array) -> tuple[Array, Array]:
+            return self.space.gradient(points, instants[rows], np.full(len(rows), mode))
+
+        return descent.search(
+            descent.slopes_from(self.problem, margin, gradient, self.space.dimension), starts
+        )
+
+    def reach(self, points: Array, instants: Array) -> Array:
+        """How far each point lies towards a design point of its instant: over 1 beyond a tangent plane."""
+        shifts = self.shifts[:, instants]
+        along = np.einsum("fnd,nd->fn", shifts, points) / np.maximum((shifts**2).sum(axis=2), TINY)
+        return along.max(axis=0, where=self.masses[:, instants] > 0, initial=-np.inf)
 
     def _add_new(self, shifts: Array, masses: Array) -> bool:
         close = ((shifts - self.shifts) ** 2).sum(axis=2) < _SAME_SHIFT**2

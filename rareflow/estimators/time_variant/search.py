@@ -34,6 +34,13 @@ SUBMERGED = 0.2
 _NEGLIGIBLE = 1e-3
 # So many descents from a search's sites may find nothing new. The same two modes, behind a solver.
 FRUITLESS_SITES = 3
+# So many widened points that fail short of all tangent planes start a descent at their own instant.
+BRIEF_STARTS = 8
+
+
+def announced_modes(modes: int) -> list[int]:
+    """Of so many that the compiler sees, those that are few enough to be followed one by one."""
+    return list(range(modes)) if 1 < modes <= MOST_FAMILIES // 2 else []
 
 
 @dataclass(frozen=True)
@@ -60,7 +67,7 @@ class FamilySearch:
             self._sites = goal.warm_start.sites
         # The sum of each announced mode's probabilities at the instants.
         self._masses: dict[int, float] = {}
-        for mode in range(modes) if 1 < modes <= MOST_FAMILIES // 2 else [families.mode]:
+        for mode in announced_modes(modes) or [families.mode]:
             if families.descend(_START_OFFSET * rng.standard_normal(families.space.dimension), mode):
                 self._masses[mode] = float(families.masses[-1].sum())
         # The mean probability at an instant, once it has been measured.
@@ -117,10 +124,24 @@ class FamilySearch:
         families.adopt(own, search._probability)
         return True
 
+    def _brief_sites(self) -> Array:
+        """Of modes open at few instants, which the search seldom meets, and its descents leave."""
+        families, problem = self._families, self._problem
+        if families.mode != WHOLE or families.problem.timeline is None:
+            return self._sites[:0]
+        sample = problem.evenly_widened(tuning.first_spread(self.learning.state.probability), self._rng)
+        points, instants = problem.split(sample.points[sample.margins <= 0])
+        reach = families.reach(points, instants)
+        rows = np.argsort(reach)[: min(BRIEF_STARTS, np.count_nonzero(reach < 1))]
+        if not len(rows):
+            return self._sites[:0]
+        found = families.design_points(points[rows], instants[rows], WHOLE)
+        return problem.joined(found.points[found.reached], instants[rows][found.reached])
+
     def _descend_from_sites(self) -> None:
         """A search meets design points that it has no use for, and those may be of a submerged mode."""
         families = self._families
-        sites = np.concatenate([self._sites, self.learning.fitter.descents.sites])
+        sites = np.concatenate([self._sites, self.learning.fitter.descents.sites, self._brief_sites()])
         points, instants = self._problem.split(sites)
         tails, useful, fruitless = special.ndtr(-np.linalg.norm(points, axis=1)), [], 0
         for row in np.argsort(-tails).tolist():

@@ -96,9 +96,10 @@ class GridEffects:
     @cached_property
     def of_quadrature(self) -> Bias | None:
         """All the coordinates of integrals and extremes share this figure."""
-        estimate = self.ratio.estimate
         free = any(axis.free for axis in self.integrated)
-        if not self.integrated or not (free or (self.problem.cheap and estimate.bias is None)):
+        if not self.integrated or not (
+            free or (self.problem.cheap and not self._levels_show(self.integrated))
+        ):
             return None
         factors = []
         with self.session.stoppable():
@@ -118,13 +119,12 @@ class GridEffects:
         found = [(self.integrated, self.of_quadrature), (self.time, self.of_instants)]
         return [(axes, bias) for axes, bias in found if bias]
 
+    def _levels_show(self, axes: Sequence[GridAxis]) -> bool:
+        """Whether the finest level's bias includes that of these grids."""
+        return self.ratio.estimate.bias is not None and any(axis.follows_level for axis in axes)
+
     def _biases_beside_levels(self) -> list[Bias]:
-        """Those that the finest level's bias lacks. It has those of grids that follow the level."""
-        found = self.ratio.estimate
-        if found.bias is None:
-            return [bias for _, bias in self._biases()]
-        follows = len({level.calls_per_sample for level in self.problem.levels}) > 1
-        return [self.of_instants] if self.of_instants and (found.bias_is_pointwise or not follows) else []
+        return [bias for axes, bias in self._biases() if not self._levels_show(axes)]
 
     @property
     def bias(self) -> float | None:

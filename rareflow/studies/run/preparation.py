@@ -92,6 +92,7 @@ def prepare(
         )
     levels = _levels_of(declared, settings.level)
     levels = levels if uses_coarse_levels(method) else levels[-1:]
+    forecasts = in_time and len(levels) > 1 and method.needs != "levels"
     compiled_on = partial(
         compile_model,
         declared,
@@ -102,11 +103,11 @@ def prepare(
         marks=marks,
     )
     try:
-        compiled = compiled_on(levels=levels)
+        compiled = compiled_on(levels=levels, forecasts=forecasts)
     except ModelError:
-        if len(levels) == 1 or not in_time or method.needs == "levels":
+        if not forecasts:
             raise
-        # A coarse grid may be too short for the model, as for its pulses. The finest level still serves.
+        # A coarse mesh may be too short for the model. The finest level still serves.
         compiled = compiled_on(levels=levels[-1:])
     outline = compiled.outline
     if in_time and not outline.in_time and (settings.during or method.needs == "time"):

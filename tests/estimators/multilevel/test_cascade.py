@@ -238,8 +238,8 @@ def test_the_finest_level_of_a_solver_with_many_inputs_gets_no_gradient():
     finest, truth = many_inputs()
     found = last_estimate(auto.METHOD, finest, seed=1)
     assert found.finished and abs(found.probability / truth - 1) < 4.4 * found.cov
-    # The probe, and less than one gradient more than the pilots and audits take.
-    assert finest.meter.calls_by_level[3] < 192 + 64 + 200
+    # The probe, the flanks, and less than one gradient more than the pilots and audits take.
+    assert finest.meter.calls_by_level[3] < 192 + 34 + 64 + 200
     assert found.saving > 3
 
 
@@ -251,3 +251,18 @@ def test_a_solver_with_many_inputs_is_unbiased_and_covered():
     # Each fails a sound method about once in 5,000 tries, if its intervals cover 94%.
     assert abs(errors.mean()) < 3.8 * errors.std() / 10
     assert sum(abs(np.log1p(error)) < 1.96 * run.cov for error, run in zip(errors, runs)) >= 84
+
+
+@pytest.mark.slow
+@needs("flanks-of-levels")
+def test_a_step_in_a_flank_that_only_the_finest_level_has():
+    def coarse(error):
+        return lambda u: plane(u) + error * (1 - u[:, 2] + 0.3 * np.sin(2 * u[:, 3]))
+
+    def fine(u):
+        return plane(u) - 1.5 * (u[:, 1] > 2.5)
+
+    truth = TAIL * ndtr(2.5) + ndtr(-2.5) ** 2
+    for seed in range(6):
+        found = last_estimate(auto.METHOD, levels(coarse(0.4), coarse(0.1), fine, dimension=10), seed=seed)
+        assert abs(found.probability / truth - 1) < 4.4 * found.cov

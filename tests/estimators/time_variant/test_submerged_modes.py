@@ -74,3 +74,16 @@ def test_each_period_keeps_the_hidden_mode():
     )
     for period in result.periods:
         assert abs(math.log(period["probability"] / (2 * Phi(-4.5)))) < 4.4 * period["cov"]
+
+
+@needs("brief-modes")
+def test_a_hidden_mode_that_is_open_at_three_instants():
+    def solver(x, t):
+        return np.minimum(3.5 - x[:, 0], 5 * (np.where(np.abs(t - 7) < 0.2, 3.2, 20) - x[:, 1]))
+
+    for seed in range(5):
+        model = rf.Model()
+        t, x = model.time("t", 0, 20, steps=160), model.random("x", rf.Normal(0, 1), size=4)
+        model.failure(model.extern(solver)(x, t) < 0)
+        result = rf.estimate(model, seed=seed, cov=0.1, sensitivities=False, workers=1)
+        assert_agrees(result, 1 - Phi(3.5) * Phi(3.2))

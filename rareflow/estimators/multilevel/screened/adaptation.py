@@ -12,6 +12,7 @@ from rareflow.estimators.importance.density.fitting import FULL
 from rareflow.estimators.importance.fitter import Round, guides_at
 from rareflow.estimators.importance.learning import Learning
 from rareflow.estimators.importance.sampling import AuditedSampler
+from rareflow.estimators.multilevel.screened import flanks
 from rareflow.estimators.multilevel.screened.audits import Planner
 from rareflow.estimators.multilevel.screened.cascade import Cascade, guessed_margins
 from rareflow.estimators.multilevel.screened.comparisons import Comparisons
@@ -85,6 +86,22 @@ class Adaptation:
         assert cascade.latest is not None
         draws, guesses = cascade.latest
         return self._learn(draws.points, draws.labels, guesses)
+
+    def holds_in_flanks(self) -> bool:
+        """Whether no level after the guide's has a step beside the density."""
+        comparisons, mixture = self._comparisons, self.state.mixture
+        forecaster = comparisons.forecaster(tuple(range(self._first, len(comparisons.levels))))
+        if forecaster is None:
+            return False
+
+        def measure(points: Array, _: Array) -> tuple[Array, Array]:
+            table = comparisons.blank(len(points))
+            for column in forecaster.chain:
+                table[:, column] = comparisons.levels[column].margin(points)
+            return table, points
+
+        labels = mixture.draw(2 * flanks.POINTS, self._rng, self._rng)[1]
+        return flanks.holds_in_flanks(measure, forecaster, mixture.means[labels], self._rng)
 
     def pilot(self, size: int) -> Round:
         """Fresh draws, with their true margins."""

@@ -35,7 +35,7 @@ STRAY_SCATTERS, STRAY_SLACK = 4.0, 0.25
 # However loosely they agree, so is one that ranks above this share of the probe.
 SURELY_SAFE = 0.6
 # The standard deviation of a normal, over its median absolute deviation.
-_NORMAL_PER_MEDIAN = 1.4826
+NORMAL_PER_MEDIAN = 1.4826
 
 # Ranks do not show a part of the limit state that lies only a little nearer on the finer level. So the
 # margins of each level and the next are compared too, at this share of the probe, the lowest on the finest.
@@ -55,7 +55,7 @@ _FEWEST_OUTLIERS = 2
 _TAIL_POINTS, LOPSIDED_SCATTERS = 4, 2.0
 
 # A ray's crossing is extrapolated from the design point, and from a point at this share of its radius.
-_INNER_POINT = 0.85
+INNER_POINT = 0.85
 # A level underrates a mode if the finest gives it so many times the share. The audits make up for less.
 MOST_GROWTH = 8.0
 # A level's checks let a share of its own P pass. They say too little if its P is so many times too large.
@@ -158,7 +158,7 @@ def _has_strays(coarser: Array, finer: Array) -> bool:
     own, true = _normal_scores(coarser), _normal_scores(finer)
     limit = special.ndtri(np.clip(np.mean(finer <= 0), _LOWEST_SHARE, 1 - _LOWEST_SHARE))
     differences = own - true
-    scatter = _NORMAL_PER_MEDIAN * np.median(np.abs(differences - np.median(differences)))
+    scatter = NORMAL_PER_MEDIAN * np.median(np.abs(differences - np.median(differences)))
     safe = min(limit + STRAY_SCATTERS * scatter, max(special.ndtri(SURELY_SAFE) - STRAY_SLACK, limit))
     return bool((((finer <= 0) | (true <= limit)) & (coarser > 0) & (own > safe + STRAY_SLACK)).any())
 
@@ -170,9 +170,9 @@ def _has_outliers(coarser: Array, finer: Array, points: Array, spread: float) ->
     if len(coarser) < 2 * FEWEST_POINTS or not np.ptp(coarser) > 0:
         return False
     # In two steps, or the coordinates would explain the coarser margin, and not the levels' difference.
-    residuals = _robust_residuals(finer, coarser, points[:, :0])
-    residuals = _robust_residuals(finer[:, :0], residuals, points)
-    scatter = _NORMAL_PER_MEDIAN * np.median(np.abs(residuals))
+    residuals = robust_residuals(finer, coarser, points[:, :0])
+    residuals = robust_residuals(finer[:, :0], residuals, points)
+    scatter = NORMAL_PER_MEDIAN * np.median(np.abs(residuals))
     per_deviation = np.subtract(*np.quantile(coarser, [0.75, 0.25])) / (_NEAR_QUARTILES * spread)
     far = residuals > OUTLIER_SCATTERS * scatter + OUTLIER_SLACK * per_deviation
     ordered = np.sort(residuals - np.median(residuals))
@@ -181,7 +181,7 @@ def _has_outliers(coarser: Array, finer: Array, points: Array, spread: float) ->
     return bool(lopsided or (far & (finer[:, 0] <= 0) & (coarser > 0)).sum() >= _FEWEST_OUTLIERS)
 
 
-def _robust_residuals(given: Array, values: Array, points: Array) -> Array:
+def robust_residuals(given: Array, values: Array, points: Array) -> Array:
     kept = np.ones(len(values), bool)
     for _ in range(_TRIMMINGS):
         fit = best_fit(given[kept], values[kept], points[kept], _CLEAR_CORRECTION, squares=False)
@@ -197,9 +197,9 @@ def _normal_scores(margins: Array) -> Array:
 
 def crossings(margin: Margin, sites: Array) -> Array:
     """Where the ray through each site meets the limit state, as a multiple of the site."""
-    inner, outer = margin(np.concatenate([_INNER_POINT * sites, sites])).reshape(2, -1)
+    inner, outer = margin(np.concatenate([INNER_POINT * sites, sites])).reshape(2, -1)
     falls = is_measured(inner) & is_measured(outer) & (inner > outer)
     with np.errstate(all="ignore"):
-        by_secant = _INNER_POINT + (1 - _INNER_POINT) * inner / (inner - outer)
+        by_secant = INNER_POINT + (1 - INNER_POINT) * inner / (inner - outer)
     # With no slope to follow, a ray that fails may do so from anywhere on, and one that does not is left be.
     return np.where(falls, np.maximum(by_secant, 0.0), np.where(np.minimum(inner, outer) <= 0, 0.0, 1.0))

@@ -40,6 +40,16 @@ class Forecaster:
             known[:, later] = step(known[:, max(later - _MEMORY, 0) : later], points)
         return known[:, -1]
 
+    def errors(self, margins: Array, points: Array) -> Array:
+        """For a full table: each level's margin but the first, less what those before it foretell."""
+        known = np.where(is_measured(margins), margins, np.nan)[:, self.chain]
+        return np.column_stack(
+            [
+                known[:, later] - step(known[:, max(later - _MEMORY, 0) : later], points)
+                for later, step in enumerate(self.steps, 1)
+            ]
+        )
+
     @cached_property
     def scatters(self) -> Array:
         """Of the finest margin about the forecast of each stage. The last stage is the truth."""

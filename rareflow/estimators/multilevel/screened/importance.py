@@ -106,6 +106,8 @@ class _LeveledRun:
             margins = self._on_all_levels(pilot)
             if pilot.hits < _LEAST_FAILING * size or not self._is_forecast_well(margins, pilot):
                 return False
+            if restarts_left == RESTARTS and not adaptation.holds_in_flanks():
+                return False
             cascade, table = Cascade(planner, self._rng), _convergence(margins, pilot, state.probability)
             plan = _Plan(guide, state, cascade.audits, _failures(pilot), *table)
             # The last try gives way to checks on the finest level only if those would be cheaper.
