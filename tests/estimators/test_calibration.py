@@ -34,6 +34,7 @@ def test_monte_carlo_on_inputs_that_it_draws_without_normals():
     assert covered(results, truth) >= fewest_covering(100)
 
 
+@pytest.mark.thorough
 def test_moving_one_particle_at_a_time_gives_a_power_of_the_papers_factor():
     model = rf.parse("x ~ Normal(0, 1)\nfailure when x > 2")
     options = {"particles": 40, "batch": 1, "runs": 1, "burn_in": 20}

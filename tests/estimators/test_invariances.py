@@ -71,6 +71,7 @@ def test_a_long_vector():
     assert result.beta == pytest.approx(3)
 
 
+@pytest.mark.thorough
 def test_thousands_of_inputs():
     names = [f"x{k}" for k in range(2000)]
     inputs = "".join(f"{name} ~ Gamma(shape=2, scale=1)\n" for name in names)

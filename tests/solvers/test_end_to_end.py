@@ -8,6 +8,7 @@ import subprocess
 import sys
 
 import pytest
+from support.calibration import thorough
 from support.solvers import ROOT, all_ended, essence, lines, rareflow, wait_until, write
 
 pytestmark = pytest.mark.slow
@@ -52,7 +53,7 @@ def start(*words):
     )
 
 
-@pytest.mark.parametrize("seed", [[], ["--seed", "7"]])
+@pytest.mark.parametrize("seed", [[], *thorough(["--seed", "7"])])
 def test_after_kill_a_rerun_repeats_only_the_calls_in_flight(home, capsys, seed):
     words = ["run", program_model(home, hang_after(100)), *QUICK, "--workers", "2"]
     stored = [*words, *seed, "--store", home / "mes appels"]
@@ -132,7 +133,7 @@ def python_model(home):
     return model_of(home, 'python("solver.py", "f")')
 
 
-@pytest.mark.parametrize("method", ["auto", "monte-carlo"])
+@pytest.mark.parametrize("method", ["auto", *thorough("monte-carlo")])
 def test_a_store_serves_a_tighter_target_and_another_threshold(home, capsys, method):
     words = ["run", python_model(home), "--method", method, "--json", "--store", home / "store"]
 

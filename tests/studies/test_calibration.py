@@ -9,11 +9,11 @@ from benchmarks.secondary import trials
 from benchmarks.secondary.figure import Figure, coverage
 
 RUNS = 24
-LEARNT = "sensitivities on a surrogate"
+QUICK = ("sensitivities", "sensitivities by the score", "modes", "hazard", "grid's bias")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", [*(kind for kind in trials() if kind != LEARNT), *thorough(LEARNT)])
+@pytest.mark.parametrize("kind", [*QUICK, *thorough(*(kind for kind in trials() if kind not in QUICK))])
 def test_no_figure_is_wrong_in_silence_and_the_intervals_cover(kind):
     """One run's figures may all err together, so each run counts once. A false alarm has odds of 1e-3."""
     by_run = [trials()[kind](number) for number in range(RUNS)]

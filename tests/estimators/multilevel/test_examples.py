@@ -26,7 +26,7 @@ FORMULAS = [
 SOLVERS = {"heat_conductivity": 2, "burgers": 2, "darcy_breakthrough": 1, "darcy_outflow": 1}
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [*(method for method in METHODS if method != "mlmp"), *thorough("mlmp")])
 @pytest.mark.parametrize("name", FORMULAS)
 def test_formula_matches_its_reference(name, method):
     assert_probability(run(load(name), method), REFERENCES[name]["probability"])
@@ -81,6 +81,7 @@ def test_levels_in_even_steps_are_said_not_to_converge(method):
     assert method == "auto" or warns(result, "did not pay")
 
 
+@pytest.mark.thorough
 def test_a_loosely_correlated_level_is_not_said_to_miss_a_region():
     model = load("heat_source")
     alarms = sum(warns(run(model, "auto", level=4, seed=seed), "misses a region") for seed in range(30))

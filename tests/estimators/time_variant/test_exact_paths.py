@@ -67,6 +67,7 @@ def test_daily_pulses_for_fifty_years():
     assert_agrees(result, WEIGHTS @ -np.expm1(50 * 365 * special.log_ndtr(6.5 + 0.5 * NODES)))
 
 
+@pytest.mark.thorough
 def test_the_interval_covers():
     case = CASES["unequal sides"]
     runs = [run(case.text, seed=seed) for seed in range(80)]

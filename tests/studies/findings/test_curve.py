@@ -85,6 +85,7 @@ def last_hazard(span):
     ],
     ids=["early curve", "last hazard", "last hazard on a fine grid", "pipe"],
 )
+@pytest.mark.thorough
 def test_a_narrow_band_holds_the_truth(text, truths):
     """Each count of covering runs raises a false alarm with odds of 1e-4."""
     results = [run(text, seed=seed) for seed in range(10)]

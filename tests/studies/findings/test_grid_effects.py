@@ -5,7 +5,6 @@ import math
 import numpy as np
 import pytest
 from scipy import special
-from support.calibration import thorough
 from support.exact_paths import (
     CASES,
     LINK,
@@ -152,7 +151,8 @@ def test_a_peak_between_the_instants_is_found_or_named():
     assert not run(CASES["deterioration"].text).warnings
 
 
-@pytest.mark.parametrize("period", [5.987, *thorough(5.3, 4.41, 3.77, 6.52)])
+@pytest.mark.parametrize("period", [5.987, 5.3, 4.41, 3.77, 6.52])
+@pytest.mark.thorough
 def test_a_first_grid_reaches_each_tooth_of_a_known_curve(period):
     """Coarser grids may share the last point before a jump, and then show no bias."""
     text = (

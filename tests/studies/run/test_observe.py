@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from support.calibration import thorough
 from support.exact_paths import PULSES, Phi, Z, assert_agrees, run, slope
 from support.exact_posteriors import CASES, PROOF, measured, proof_load, readings
 
@@ -20,7 +21,7 @@ def test_auto(name):
     assert_agrees(run(case.text, **case.settings), case.truth)
 
 
-@pytest.mark.parametrize("method", ["auto", *SAMPLERS])
+@pytest.mark.parametrize("method", ["auto", *thorough(*SAMPLERS)])
 def test_the_interval_covers(method):
     case = measured([0.8], 0.5, distance=2.5)
     runs = [run(case.text, method=method, cov=0.1, seed=seed) for seed in range(50)]
