@@ -9,7 +9,6 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from rareflow.estimators.design_points.descent import squared_distances
 from rareflow.problem import Array
 
 # By the number of inputs: the radius of the smallest pocket that is sure to be hit.
@@ -66,9 +65,12 @@ class PocketLattice:
             places = places[KDTree(called).query(places)[0] > self.pocket]
         needed = lattice[np.unique(KDTree(lattice).query(places)[1])]
         # At the rim, and beside known calls, a point may serve only places that its neighbours serve too.
-        serves, kept = squared_distances(needed, places) <= self.pocket**2, np.ones(len(needed), bool)
-        servers = serves.sum(axis=0)
-        for row in np.argsort(serves.sum(axis=1), kind="stable"):
-            if (servers[serves[row]] > 1).all():
-                kept[row], servers = False, servers - serves[row]
+        served, kept = KDTree(places).query_ball_point(needed, self.pocket), np.ones(len(needed), bool)
+        servers = np.zeros(len(places), int)
+        for own in served:
+            servers[own] += 1
+        for row in np.argsort([len(own) for own in served], kind="stable"):
+            if (servers[served[row]] > 1).all():
+                kept[row] = False
+                servers[served[row]] -= 1
         return needed[kept]

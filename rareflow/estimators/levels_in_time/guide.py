@@ -43,10 +43,8 @@ def find_guide(rungs: Sequence[Rung], probe: WideSample, goal: Goal, rng: Genera
     """On the cheapest level that has all regions of the finest, and gives each about its share."""
     if len(rungs) == 1:
         return None
-    strict, more = (
-        replace(goal, cov=ladder.STRICTNESS * goal.cov),
-        rungs[-1].evenly_widened(probe.spread, rng),
-    )
+    strict = replace(goal, cov=ladder.STRICTNESS * goal.cov)
+    more = rungs[-1].evenly_widened(probe.spread, rng)
     probe = WideSample(
         np.vstack([probe.points, more.points]), np.append(probe.margins, more.margins), probe.spread
     )
