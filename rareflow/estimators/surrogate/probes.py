@@ -33,8 +33,11 @@ _RAYS, _INNERMOST, _BISECTIONS = 128, 0.5, 8
 # A *ramp* is what the margin falls by across this share of the radius, beyond its fall on either side. It is
 # misplaced if a true margin on it is off by the second share of that.
 _RAMP_WIDTH, _MISPLACED = 0.15, 0.25
+# A smooth ramp, or the wall of a thin region, is in place after so many corrections.
+_MOST_MISPLACED = 2
 # Among many inputs, a margin with a step takes more calls than this to learn and search.
 _EASILY_LEARNT = 180
+_STEP = "the margin has a step"
 _UNFORESEEN = "the solver kept failing where the surrogate had ruled that out"
 
 
@@ -43,7 +46,7 @@ class Probes:
         """`audited` has the centres of the regions of failure in an earlier run's audit."""
         self._learner, self._search, self._audited = learner, search, audited
         self.is_cut_short = False
-        self._jump_tests, self._has_searched = 0, False
+        self._jump_tests, self._misplaced, self._has_searched = 0, 0, False
 
     def search(self, probability: float, room: float) -> bool:
         """Make the calls that are missing of a search, and follow what they find. False if there are none.
@@ -120,12 +123,22 @@ class Probes:
             raise Unlearnable(_UNFORESEEN)
         learner.discoveries = centres
 
-    def rule_out_step(self, outlook: Outlook) -> None:
-        """A process takes a step in the flank of a region for a ramp or for roughness, and is too sure."""
+    def doubts_flanks(self, outlook: Outlook) -> bool:
+        """A process takes a step in the flank of a region for a ramp or for roughness, and is too sure.
+
+        True if it has misplaced a ramp, and has learnt the calls that showed it.
+        """
         least = _LEAST_STEP * abs(self._predicted(0 * outlook.points[:1])[0])
         is_hard = len(self._learner.points) > _EASILY_LEARNT and not self._search.is_exhaustive
-        if self._misplaces_ramp(outlook, least) or (is_hard and self._has_rough_step(outlook.centres, least)):
-            raise Unlearnable("the margin has a step")
+        if self._misplaces_ramp(outlook, least):
+            self._misplaced += 1
+            if self._misplaced > _MOST_MISPLACED:
+                raise Unlearnable(_STEP)
+            self._learner.emulator.learn(refit=True)
+            return True
+        if is_hard and self._has_rough_step(outlook.centres, least):
+            raise Unlearnable(_STEP)
+        return False
 
     def _predicted(self, points: Array) -> Array:
         margins = self._learner.emulator.predict(points.reshape(-1, points.shape[-1])).margins

@@ -123,9 +123,8 @@ class Study:
                 yield from _interim(outlook)
             outlook = _required(learner.look(checked=True))
             self._require_worth_an_audit(outlook)
-            if self._search_for(outlook.probability):
+            if self._search_for(outlook.probability) or self._probes.doubts_flanks(outlook):
                 continue
-            self._probes.rule_out_step(outlook)
             failed_calls.require_remote(learner, outlook, self._search.is_exhaustive)
             audit = Audit(learner.emulator, outlook, lambda points: learner.call("audit", points), self._rng)
             for estimate in self._audit(
