@@ -66,10 +66,10 @@ class PocketLattice:
         needed = lattice[np.unique(KDTree(lattice).query(places)[1])]
         # At the rim, and beside known calls, a point may serve only places that its neighbours serve too.
         served, kept = KDTree(places).query_ball_point(needed, self.pocket), np.ones(len(needed), bool)
-        servers = np.zeros(len(places), int)
+        servers, sizes = np.zeros(len(places), int), np.vectorize(len, otypes=[int])(served)
         for own in served:
             servers[own] += 1
-        for row in np.argsort([len(own) for own in served], kind="stable"):
+        for row in np.argsort(sizes, kind="stable"):
             if (servers[served[row]] > 1).all():
                 kept[row] = False
                 servers[served[row]] -= 1
