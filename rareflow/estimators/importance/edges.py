@@ -29,8 +29,8 @@ _ARRIVED = 0.2
 # A point this many times as far out as the nearest is mostly well inside the region, and meets its edge
 # squarely.
 _WELL_INSIDE = 1.5
-# A way has a *step* if, after so many halvings, one piece holds over this
-# share of the margin's fall. That of exp(x) over 20 standard deviations holds a quarter.
+# A way has a *step* if, after so many halvings, one piece holds over this share of the margin's fall. That of
+# exp(x) over 20 standard deviations holds a quarter.
 _HALVINGS, _STEP_SHARE = 6, 0.5
 
 
@@ -113,8 +113,14 @@ def _edges(margin: Margin, safe: Array, failing: Array) -> Array | None:
     """A point of the limit state between each pair of points, if those are as their names say."""
     if (margin(failing) > 0).any() or (margin(safe) <= 0).any():
         return None
-    for _ in range(_BISECTIONS):
+    safe, failing = narrowed(margin, safe, failing, _BISECTIONS)
+    return (safe + failing) / 2
+
+
+def narrowed(margin: Margin, safe: Array, failing: Array, bisections: int) -> tuple[Array, Array]:
+    """Each pair of a safe and a failing point, closed in on the limit state."""
+    for _ in range(bisections):
         middle = (safe + failing) / 2
         fails = (margin(middle) <= 0)[:, None]
         safe, failing = np.where(fails, safe, middle), np.where(fails, middle, failing)
-    return (safe + failing) / 2
+    return safe, failing

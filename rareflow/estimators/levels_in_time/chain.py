@@ -10,7 +10,7 @@ from numpy.random import Generator
 from rareflow.estimators.common.numerics import TINY
 from rareflow.estimators.levels_in_time.rungs import Rung
 from rareflow.estimators.multilevel.screened import flanks
-from rareflow.estimators.multilevel.screened.agreement import INNER_POINT
+from rareflow.estimators.multilevel.screened.agreement import INNER_POINT, ray_slopes
 from rareflow.estimators.multilevel.screened.comparisons import Comparisons, Forecaster
 from rareflow.estimators.time_variant.paths import Paths
 from rareflow.problem import Array
@@ -39,7 +39,7 @@ class Chain:
         # In scatters. It grows if a forecast beyond it proves wrong.
         self.doubted = DOUBTED_SCATTERS
         # For each instant, whether only the finest level can tell.
-        self.suspect = np.zeros(rungs[0].shape, bool)
+        self._suspect = np.zeros(rungs[0].shape, bool)
 
     @staticmethod
     def fitted(rungs: Sequence[Rung], pilot: Paths) -> Chain | None:
@@ -50,14 +50,14 @@ class Chain:
                 kept.insert(0, rung)
         kept.insert(0, rungs[0])
         points, comparisons = pilot.at(np.arange(len(pilot.points)), pilot.aimed), Comparisons(kept)
-        margins = np.column_stack([rung.space.margin(points, pilot.aimed) for rung in kept])
-        comparisons.add(_features(kept[0], points, pilot.aimed), margins)
+        margins, features = _table(kept, points, pilot.aimed)
+        comparisons.add(features, margins)
         forecaster = comparisons.forecaster(tuple(range(len(kept))))
         return Chain(kept, forecaster) if forecaster else None
 
     def forecast(self, points: Array, instants: Array) -> tuple[Array, Array]:
         """The finest margins, and the same in scatters. Both are NaN where only the finest level can tell."""
-        features, rows = _features(self.rungs[0], points, instants), np.flatnonzero(~self.suspect[instants])
+        features, rows = _features(self.rungs[0], points, instants), np.flatnonzero(~self._suspect[instants])
         table = np.full((len(points), len(self.rungs)), np.nan)
         forecasts, scores = np.full((2, len(points)), np.nan)
         for stage, rung in enumerate(self.rungs[:-1]):
@@ -68,39 +68,35 @@ class Chain:
             forecasts[rows[sure]], scores[rows[sure]], rows = own[sure], own_scores[sure], rows[~sure]
         return forecasts, scores
 
-    def _table(self, points: Array, instants: Array) -> tuple[Array, Array]:
-        """The margins on all levels, and what the forecaster reads."""
-        table = np.column_stack([rung.space.margin(points, instants) for rung in self.rungs])
-        return table, _features(self.rungs[0], points, instants)
-
     def _first_forecast(self, points: Array, instants: Array, margins: Array | None = None) -> Array:
         """From the first level alone, whose margins may be given."""
         table = np.full((len(points), len(self.rungs)), np.nan)
         table[:, 0] = self.rungs[0].space.margin(points, instants) if margins is None else margins
         return self._forecaster.forecast(0, table, _features(self.rungs[0], points, instants))
 
-    def deviations(self, sites: Array, instants: Array) -> Array:
+    def _deviations(self, sites: Array, instants: Array, margins: Array | None = None) -> Array:
         """What one standard deviation along the ray of each design point moves the finest margin by."""
-        inner, outer = (self._first_forecast(share * sites, instants) for share in (INNER_POINT, 1.0))
-        return np.abs(inner - outer) / np.maximum((1 - INNER_POINT) * np.linalg.norm(sites, axis=1), TINY)
+        inner = self._first_forecast(INNER_POINT * sites, instants)
+        outer = self._first_forecast(sites, instants, margins)
+        return ray_slopes(inner, outer, np.linalg.norm(sites, axis=1))
 
     def aims_well(self, sites: Array, instants: Array) -> bool:
         """Whether the first level tells which way these design points lie."""
         missed = np.linalg.norm(sites, axis=1) * self._forecaster.scatters[0]
-        return bool(np.mean(missed <= MOST_MISAIMED * self.deviations(sites, instants)) > 0.5)
+        return bool(np.mean(missed <= MOST_MISAIMED * self._deviations(sites, instants)) > 0.5)
 
     def note_suspects(self, sites: Array, instants: Array) -> None:
         """The instants at whose design points some level is surely too safe, as in a resonance."""
-        table, features = self._table(sites, instants)
-        slack = SUSPECT_SLACK * self.deviations(sites, instants)
+        table, features = _table(self.rungs, sites, instants)
+        slack = SUSPECT_SLACK * self._deviations(sites, instants, table[:, 0])
         for stage, scatter in enumerate(self._forecaster.scatters[:-1]):
             excess = self._forecaster.forecast(stage, table, features) - table[:, -1]
-            self.suspect[instants[excess > self.doubted * scatter + slack]] = True
+            self._suspect[instants[excess > self.doubted * scatter + slack]] = True
 
     def holds_in_flanks(self, sites: Array, instants: Array, rng: Generator) -> bool:
         """Whether no later level has a step beside these design points, which are drawn by their shares."""
         return flanks.holds_in_flanks(
-            lambda points, rows: self._table(points, instants[rows]), self._forecaster, sites, rng
+            lambda points, rows: _table(self.rungs, points, instants[rows]), self._forecaster, sites, rng
         )
 
     def turned(self, sites: Array, instants: Array) -> Array:
@@ -118,6 +114,12 @@ class Chain:
         slopes += (self._first_forecast(sites, instants, further) - here)[:, None] * rays
         turned = -radii * slopes / np.linalg.norm(slopes, axis=1, keepdims=True)
         return np.where(np.isfinite(turned).all(axis=1, keepdims=True), turned, sites)
+
+
+def _table(rungs: Sequence[Rung], points: Array, instants: Array) -> tuple[Array, Array]:
+    """The margins on all levels, and what a forecaster reads."""
+    table = np.column_stack([rung.space.margin(points, instants) for rung in rungs])
+    return table, _features(rungs[0], points, instants)
 
 
 def _features(rung: Rung, points: Array, instants: Array) -> Array:

@@ -37,13 +37,13 @@ class Rung(AnyInstant):
 
     def __init__(self, level: Problem, finest: Timeline, coarser: list[Rung]) -> None:
         assert level.timeline is not None
-        self.of_level, self._instants = level, len(finest.times)
+        self._of_level, self._instants = level, len(finest.times)
         super().__init__(Families(level, LevelSpace(level.timeline, finest), self._instants), level.modes)
         self.levels = [*coarser, self]
 
     def families(self) -> Families:
         """Empty ones, on this level."""
-        return Families(self.of_level, self.space, self._instants)
+        return Families(self._of_level, self.space, self._instants)
 
     def split(self, u: Array) -> tuple[Array, Array]:
         # Folded at each whole number, a normal is uniform to within 2%.

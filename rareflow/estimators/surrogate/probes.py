@@ -27,7 +27,7 @@ _OFF_TREND, _IN_REGION = 0.5, 0.6
 # many calls, which shorten the way 36 times. A jump is left if that share of the change remains.
 _JUMP_TESTS, _ROUNDS, _CALLS, _REMAINING = 2, 2, 5, 0.25
 # So many places are tested for a step, if it could be this share of the margin at the origin.
-TESTED_FOR_STEPS, _LEAST_STEP = 4, 0.06
+_TESTED_FOR_STEPS, _LEAST_STEP = 4, 0.06
 # Ramps are sought on so many rays, from this share of a failing draw on, with so many bisections.
 _RAYS, _INNERMOST, _BISECTIONS = 128, 0.5, 8
 # A *ramp* is what the margin falls by across this share of the radius, beyond its fall on either side. It is
@@ -150,16 +150,12 @@ class Probes:
         points = points[self._predicted(_INNERMOST * points) > 0]
         if not len(points):
             return False
-        safe, failing = _INNERMOST * points, points
-        for _ in range(_BISECTIONS):
-            middle = (safe + failing) / 2
-            fails = (self._predicted(middle) <= 0)[:, None]
-            safe, failing = np.where(fails, safe, middle), np.where(fails, middle, failing)
+        _, failing = edges.narrowed(self._predicted, _INNERMOST * points, points, _BISECTIONS)
         along = self._predicted(np.multiply.outer(1 + _RAMP_WIDTH * np.arange(-1.5, 2), failing))
         before, across, behind = -np.diff(along, axis=0)
         heights = np.nan_to_num(across - np.maximum(before, behind))
         rows = np.flatnonzero(heights > least)
-        rows = rows[np.argsort(-heights[rows])[:TESTED_FOR_STEPS]]
+        rows = rows[np.argsort(-heights[rows])[:_TESTED_FOR_STEPS]]
         if not len(rows):
             return False
         foreseen = self._predicted(failing[rows])
@@ -174,7 +170,7 @@ class Probes:
         rows = np.flatnonzero(falls > least)
         # A step that is predicted is one of the formulas round the solver, and so exact.
         rows = rows[~edges.has_step(self._predicted, feet[rows], points[rows], margins[rows])]
-        rows = rows[np.argsort(-falls[rows])[:TESTED_FOR_STEPS]]
+        rows = rows[np.argsort(-falls[rows])[:_TESTED_FOR_STEPS]]
         true = partial(learner.call, "search")
         return bool(edges.has_step(true, feet[rows], points[rows], margins[rows]).any())
 

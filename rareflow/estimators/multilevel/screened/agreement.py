@@ -14,6 +14,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import special
 
+from rareflow.estimators.common.numerics import TINY
 from rareflow.estimators.design_points.descent import distinct
 from rareflow.estimators.importance import tuning
 from rareflow.estimators.importance.density.mixture import log_sum
@@ -35,7 +36,7 @@ STRAY_SCATTERS, STRAY_SLACK = 4.0, 0.25
 # However loosely they agree, so is one that ranks above this share of the probe.
 SURELY_SAFE = 0.6
 # The standard deviation of a normal, over its median absolute deviation.
-NORMAL_PER_MEDIAN = 1.4826
+_NORMAL_PER_MEDIAN = 1.4826
 
 # Ranks do not show a part of the limit state that lies only a little nearer on the finer level. So the
 # margins of each level and the next are compared too, at this share of the probe, the lowest on the finest.
@@ -158,7 +159,7 @@ def _has_strays(coarser: Array, finer: Array) -> bool:
     own, true = _normal_scores(coarser), _normal_scores(finer)
     limit = special.ndtri(np.clip(np.mean(finer <= 0), _LOWEST_SHARE, 1 - _LOWEST_SHARE))
     differences = own - true
-    scatter = NORMAL_PER_MEDIAN * np.median(np.abs(differences - np.median(differences)))
+    scatter = robust_scatter(differences - np.median(differences))
     safe = min(limit + STRAY_SCATTERS * scatter, max(special.ndtri(SURELY_SAFE) - STRAY_SLACK, limit))
     return bool((((finer <= 0) | (true <= limit)) & (coarser > 0) & (own > safe + STRAY_SLACK)).any())
 
@@ -172,13 +173,18 @@ def _has_outliers(coarser: Array, finer: Array, points: Array, spread: float) ->
     # In two steps, or the coordinates would explain the coarser margin, and not the levels' difference.
     residuals = robust_residuals(finer, coarser, points[:, :0])
     residuals = robust_residuals(finer[:, :0], residuals, points)
-    scatter = NORMAL_PER_MEDIAN * np.median(np.abs(residuals))
+    scatter = robust_scatter(residuals)
     per_deviation = np.subtract(*np.quantile(coarser, [0.75, 0.25])) / (_NEAR_QUARTILES * spread)
     far = residuals > OUTLIER_SCATTERS * scatter + OUTLIER_SLACK * per_deviation
     ordered = np.sort(residuals - np.median(residuals))
     lean = ordered[-_TAIL_POINTS:].mean() + ordered[:_TAIL_POINTS].mean()
     lopsided = lean > LOPSIDED_SCATTERS * scatter + OUTLIER_SLACK * per_deviation
     return bool(lopsided or (far & (finer[:, 0] <= 0) & (coarser > 0)).sum() >= _FEWEST_OUTLIERS)
+
+
+def robust_scatter(errors: Array) -> float:
+    """The standard deviation of errors that centre on 0, whatever their outliers."""
+    return _NORMAL_PER_MEDIAN * float(np.median(np.abs(errors)))
 
 
 def robust_residuals(given: Array, values: Array, points: Array) -> Array:
@@ -193,6 +199,11 @@ def robust_residuals(given: Array, values: Array, points: Array) -> Array:
 def _normal_scores(margins: Array) -> Array:
     """Points that tie all take the highest rank, or a plateau would hide a region."""
     return special.ndtri((np.searchsorted(np.sort(margins), margins, side="right") - 0.5) / len(margins))
+
+
+def ray_slopes(inner: Array, outer: Array, radii: Array) -> Array:
+    """What one standard deviation moves a margin by, given it at `INNER_POINT` of each radius and at all."""
+    return np.abs(inner - outer) / np.maximum((1 - INNER_POINT) * radii, TINY)
 
 
 def crossings(margin: Margin, sites: Array) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.random import Generator
 
 from rareflow.estimators.common.numerics import TINY
-from rareflow.estimators.multilevel.screened.agreement import INNER_POINT, NORMAL_PER_MEDIAN
+from rareflow.estimators.multilevel.screened.agreement import INNER_POINT, ray_slopes, robust_scatter
 from rareflow.estimators.multilevel.screened.comparisons import Forecaster
 from rareflow.problem import Array, is_measured
 
@@ -39,7 +39,7 @@ def holds_in_flanks(measure: Measure, forecaster: Forecaster, centres: Array, rn
 
     ends = measure(np.array([INNER_POINT * centres[0], centres[0]]), np.zeros(2, int))[0]
     ends = np.where(is_measured(ends), ends, 0.0)[:, forecaster.chain[1:]]
-    deviations = np.abs(ends[0] - ends[1]) / ((1 - INNER_POINT) * radii[0])
+    deviations = ray_slopes(ends[0], ends[1], radii[0])
     errors = np.empty((0, len(deviations)))
     for rows in np.array_split(np.arange(len(points)), 2):
         errors = np.concatenate([errors, forecaster.errors(*measure(points[rows], rows))])
@@ -55,6 +55,4 @@ def count_outliers(errors: Array, deviation: float) -> int:
     if not len(errors):
         return 0
     errors = errors - np.median(errors)
-    return int(
-        (errors < -STEP_SCATTERS * NORMAL_PER_MEDIAN * np.median(np.abs(errors)) - _SLACK * deviation).sum()
-    )
+    return int((errors < -STEP_SCATTERS * robust_scatter(errors) - _SLACK * deviation).sum())
