@@ -21,6 +21,8 @@ from . import hiding
 
 SETS = ("public", "generated", "hiding")
 MOST_INPUTS, LOG_PROBABILITIES = 50, (-8, -2)
+# A few systems of k out of n have hundreds of modes, and would take either method an hour.
+_CAP = {"max_calls": 400_000}
 
 
 def case_of(which: str, name: str, number: int) -> Case:
@@ -48,7 +50,12 @@ def measure(which: str, name: str, seeds: range, batch: int) -> tuple[str, Score
     """The problem's row in the table, and its scores with a surrogate and without."""
     case = case_of(which, name, seeds[0])
     learnt, plain = (
-        Score(case.name, case.truth, case.truth_error, [runs.run(case.hidden, seed, **how) for seed in seeds])
+        Score(
+            case.name,
+            case.truth,
+            case.truth_error,
+            [runs.run(case.hidden, seed, **how | _CAP) for seed in seeds],
+        )
         for how in ({"method": "surrogate", "options": {"batch": batch}}, {})
     )
     return case.name if which == "public" else case.kind, learnt, plain

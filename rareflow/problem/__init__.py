@@ -22,6 +22,7 @@ from rareflow.problem.problem import (
     Problem,
     Sites,
     Timeline,
+    fails_without_number,
     is_defined,
     is_measured,
 )
@@ -75,6 +76,7 @@ __all__ = [
     "UNDEFINED",
     "WHOLE",
     "WarmStart",
+    "fails_without_number",
     "is_defined",
     "is_measured",
 ]

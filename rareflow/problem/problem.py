@@ -33,6 +33,11 @@ def is_measured(margins: Array) -> Array:
     return np.isfinite(margins) & is_defined(margins)
 
 
+def fails_without_number(margins: Array) -> Array:
+    """A collapse, or a call that gave no number and is taken as a failure."""
+    return (margins <= 0) & ~is_measured(margins)
+
+
 class Problem(ABC):
     """One event on one level. Wider points than `dimension` are fine: a level reads a prefix."""
 

@@ -38,7 +38,7 @@ def feet_of(points: Array, sites: Array) -> Array:
     """The nearest point to each on the rays through these sites."""
     rays = directions(sites)
     along = points @ rays.T
-    return along.max(axis=1, keepdims=True) * rays[along.argmax(axis=1)]
+    return along.max(axis=1, keepdims=True, initial=0.0) * rays[along.argmax(axis=1)]
 
 
 def has_step(margin: Margin, starts: Array, ends: Array, margins: Array) -> Array:

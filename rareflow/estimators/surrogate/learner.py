@@ -83,7 +83,11 @@ class Learner:
         self.call("learning", points)
         self.emulator.learn()
         plain = self._rng.standard_normal((_SAMPLES_FOR_SCALES, self._problem.dimension))
+        unscaled = self.emulator.predict(points).margins
         self._problem.with_stand_in(self.emulator).pilot(plain)
+        factors = self.emulator.predict(points).margins / unscaled
+        rows = is_measured(self.margins) & np.isfinite(factors) & (factors > 0)
+        self.margins[rows] *= factors[rows]
         self.first_calls = len(points)
 
     def look(self, anew: bool = False, checked: bool = False) -> Outlook | None:

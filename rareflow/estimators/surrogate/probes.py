@@ -26,8 +26,9 @@ _OFF_TREND, _IN_REGION = 0.5, 0.6
 # A run looks for a jump so often at most. Each time it closes in on the limit state in so many rounds of so
 # many calls, which shorten the way 36 times. A jump is left if that share of the change remains.
 _JUMP_TESTS, _ROUNDS, _CALLS, _REMAINING = 2, 2, 5, 0.25
-# So many places are tested for a step, if it could be this share of the margin at the origin.
-_TESTED_FOR_STEPS, _LEAST_STEP = 4, 0.06
+# So many calls, and so many centres of regions, are tested for a step, if it could be this share of the
+# margin at the origin.
+_TESTED_FOR_STEPS, _TESTED_CENTRES, _LEAST_STEP = 4, 2, 0.06
 # Ramps are sought on so many rays, from this share of a failing draw on, with so many bisections.
 _RAYS, _INNERMOST, _BISECTIONS = 128, 0.5, 8
 # A *ramp* is what the margin falls by across this share of the radius, beyond its fall on either side. It is
@@ -35,8 +36,8 @@ _RAYS, _INNERMOST, _BISECTIONS = 128, 0.5, 8
 _RAMP_WIDTH, _MISPLACED = 0.15, 0.25
 # A smooth ramp, or the wall of a thin region, is in place after so many corrections.
 _MOST_MISPLACED = 2
-# Among many inputs, a margin with a step takes more calls than this to learn and search.
-_EASILY_LEARNT = 180
+# A process that has met a step is unsure of the margin along some way by over this share of its fall.
+_ROUGH = 0.01
 _STEP = "the margin has a step"
 _UNFORESEEN = "the solver kept failing where the surrogate had ruled that out"
 
@@ -126,19 +127,22 @@ class Probes:
     def doubts_flanks(self, outlook: Outlook) -> bool:
         """A process takes a step in the flank of a region for a ramp or for roughness, and is too sure.
 
-        True if it has misplaced a ramp, and has learnt the calls that showed it.
+        True if it has misplaced a ramp or overlooked a failure, and has learnt the calls that showed it.
         """
-        least = _LEAST_STEP * abs(self._predicted(0 * outlook.points[:1])[0])
-        is_hard = len(self._learner.points) > _EASILY_LEARNT and not self._search.is_exhaustive
+        least = _LEAST_STEP * abs(np.nan_to_num(self._predicted(0 * outlook.points[:1])[0]))
         if self._misplaces_ramp(outlook, least):
             self._misplaced += 1
             if self._misplaced > _MOST_MISPLACED:
                 raise Unlearnable(_STEP)
             self._learner.emulator.learn(refit=True)
             return True
-        if is_hard and self._has_rough_step(outlook.centres, least):
+        if not self._search.is_exhaustive and self._has_rough_step(outlook.centres, least):
             raise Unlearnable(_STEP)
-        return False
+        if not len(self._learner.discoveries):
+            return False
+        self._learner.emulator.learn()
+        self.follow_discoveries()
+        return True
 
     def _predicted(self, points: Array) -> Array:
         margins = self._learner.emulator.predict(points.reshape(-1, points.shape[-1])).margins
@@ -164,15 +168,27 @@ class Probes:
 
     def _has_rough_step(self, centres: Array, least: float) -> bool:
         """Between the rays of the regions and the calls whose margins lie furthest below those there."""
-        learner = self._learner
+        learner, true = self._learner, partial(self._learner.call, "search")
         points, margins, feet = learner.points, learner.margins, edges.feet_of(learner.points, centres)
-        falls = np.where(is_measured(margins), self._predicted(feet) - margins, 0.0)
+        rows = self._steepest(feet, points, margins, least, _TESTED_FOR_STEPS)
+        starts, ends, margins = feet[rows], points[rows], margins[rows]
+        # A centre may itself lie behind a step, and the ways from its ray then cross none.
+        feet = edges.feet_of(centres, centres[[np.linalg.norm(centres, axis=1).argmin()]])
+        rows = self._steepest(feet, centres, self._predicted(centres), least, _TESTED_CENTRES)
+        starts, ends = np.vstack([starts, feet[rows]]), np.vstack([ends, centres[rows]])
+        falls = self._predicted(starts) - self._predicted(ends)
+        if not (learner.emulator.predict((starts + ends) / 2).spreads > _ROUGH * falls).any():
+            return False
+        margins = np.append(margins, true(centres[rows])) if len(rows) else margins
+        return bool(edges.has_step(true, starts, ends, margins).any())
+
+    def _steepest(self, starts: Array, ends: Array, margins: Array, least: float, count: int) -> Array:
+        """The ways along which the margin falls most, to these margins at their ends."""
+        falls = np.where(is_measured(margins), self._predicted(starts) - margins, 0.0)
         rows = np.flatnonzero(falls > least)
         # A step that is predicted is one of the formulas round the solver, and so exact.
-        rows = rows[~edges.has_step(self._predicted, feet[rows], points[rows], margins[rows])]
-        rows = rows[np.argsort(-falls[rows])[:_TESTED_FOR_STEPS]]
-        true = partial(learner.call, "search")
-        return bool(edges.has_step(true, feet[rows], points[rows], margins[rows]).any())
+        rows = rows[~edges.has_step(self._predicted, starts[rows], ends[rows], self._predicted(ends[rows]))]
+        return rows[np.argsort(-falls[rows])[:count]]
 
     def rule_out_jump(self) -> None:
         """A process fits a jump by a ramp so steep that hardly a draw is in doubt, and so audited."""

@@ -12,13 +12,14 @@ from rareflow.estimators.importance.exploration import WideSample
 from rareflow.estimators.importance.fitter import Round
 from rareflow.estimators.importance.learning import Learning
 from rareflow.estimators.importance.sampling import AuditedSampler
-from rareflow.estimators.multilevel.screened import agreement, ladder
+from rareflow.estimators.multilevel.screened import agreement, flanks, ladder
 from rareflow.estimators.multilevel.screened.adaptation import Adaptation
 from rareflow.estimators.multilevel.screened.agreement import Agreement, predicts_closely
 from rareflow.estimators.multilevel.screened.audits import Planner, Stakes
 from rareflow.estimators.multilevel.screened.cascade import Cascade
 from rareflow.estimators.multilevel.screened.comparisons import Comparisons
 from rareflow.estimators.multilevel.screened.regression import regress
+from rareflow.problem import UNDEFINED
 
 TAIL = ndtr(-4)
 
@@ -253,8 +254,32 @@ def test_a_solver_with_many_inputs_is_unbiased_and_covered():
     assert sum(abs(np.log1p(error)) < 1.96 * run.cov for error, run in zip(errors, runs)) >= 84
 
 
-@pytest.mark.slow
 @needs("flanks-of-levels")
+@pytest.mark.parametrize("beyond", [lambda margins: margins - 1.5, lambda margins: margins - np.inf])
+def test_the_flanks_show_a_step_or_a_collapse(beyond):
+    rng, centres = np.random.default_rng(0), np.tile(4 * np.eye(10)[0], (2 * flanks.POINTS, 1))
+
+    def table(u, edge):
+        return np.column_stack(
+            [plane(u) + 0.05 * np.sin(u[:, 2]), np.where(u[:, 1] > edge, beyond(plane(u)), plane(u))]
+        )
+
+    comparisons, draws = (
+        Comparisons(levels(plane, plane, dimension=10).levels),
+        centres + rng.standard_normal(centres.shape),
+    )
+    comparisons.add(draws, table(draws, np.inf))
+
+    def holds(edge):
+        return flanks.holds_in_flanks(
+            lambda u, _: (table(u, edge), u), comparisons.forecaster((0, 1)), centres, rng
+        )
+
+    assert holds(np.inf)
+    assert not holds(0.5)
+
+
+@pytest.mark.slow
 def test_a_step_in_a_flank_that_only_the_finest_level_has():
     def coarse(error):
         return lambda u: plane(u) + error * (1 - u[:, 2] + 0.3 * np.sin(2 * u[:, 3]))
@@ -266,3 +291,16 @@ def test_a_step_in_a_flank_that_only_the_finest_level_has():
     for seed in range(6):
         found = last_estimate(auto.METHOD, levels(coarse(0.4), coarse(0.1), fine, dimension=10), seed=seed)
         assert abs(found.probability / truth - 1) < 4.4 * found.cov
+
+
+@pytest.mark.parametrize("collapse", [-np.inf, UNDEFINED])
+def test_a_flank_in_which_only_the_finest_level_collapses(collapse):
+    def fine(u):
+        return np.where((u[:, 1] > 2.5) & (plane(u) < 2), collapse, plane(u))
+
+    for seed in range(6):
+        points = 3.2 * np.random.default_rng(seed).standard_normal((192, 10))
+        for finest, is_seen in ((fine, False), (plane, True)):
+            chain = levels(lambda u: plane(u) + 0.05 * (1 - u[:, 2]), finest, dimension=10).levels
+            probe = WideSample(points, finest(points), 3.2)
+            assert Agreement(chain, probe).sees_all_regions(chain[0]) == is_seen

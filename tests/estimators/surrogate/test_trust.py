@@ -97,6 +97,14 @@ def test_a_region_to_which_no_slope_leads_is_found(kind, numbers):
         assert deviation(result, case.truth) < 4.5
 
 
+@pytest.mark.parametrize("size", [12, *thorough(20)])
+def test_a_step_far_out_in_a_flank_is_found(size):
+    """With 12 inputs, one centre of the density lies behind the step. With 20, the rest is easily learnt."""
+    axes = np.linalg.qr(np.random.default_rng(0).standard_normal((size, size)))[0]
+    result = estimate(hidden(size, lambda x: 4.5 - x @ axes[0] - 1.5 * (x @ axes[1] > 3)), seed=0)
+    assert deviation(result, Phi(3) * Phi(-4.5) + Phi(-3) ** 2) < 4.5
+
+
 def test_a_pocket_that_fails_only_beside_a_low_strength():
     """At the median strength, its stress is just another safe value."""
     model, centre = rf.Model(), np.array([-2.0, 0.0])

@@ -22,7 +22,7 @@ from rareflow.estimators.importance.exploration import WideSample
 from rareflow.estimators.importance.fitter import Round
 from rareflow.estimators.importance.learning import Learning
 from rareflow.estimators.multilevel.screened.regression import FEWEST_POINTS, best_fit, regress
-from rareflow.problem import Array, Margin, Problem, is_defined, is_measured
+from rareflow.problem import Array, Margin, Problem, fails_without_number, is_defined, is_measured
 
 # Levels that cost up to this share of the finest are steps of the comparison. Neighbours agree more closely
 # than distant levels, so that a missed region stands out better.
@@ -50,6 +50,7 @@ _TRIMMINGS, _KEPT_SHARE, _CLEAR_CORRECTION = 3, 0.7, 0.4
 # so many standard deviations of the inputs. The audits cope with less. Levels that miss a flank.
 OUTLIER_SCATTERS, OUTLIER_SLACK = 4.0, 0.5
 # It takes so many of them. So far out, a solver's output jumps now and then on one mesh and not on the next.
+# One collapse is enough, as few of the points in its region can show it.
 _FEWEST_OUTLIERS = 2
 # With that slack, the mean of so many residuals on the unsafe side may lie so many scatters farther out than
 # that on the other. Finer levels that bend towards failure in a direction that the density is not fitted in.
@@ -71,7 +72,8 @@ class Agreement:
         """`probe` holds the margins of the last level."""
         self._levels, self._probes = levels, {levels[-1]: probe}
         measured = np.flatnonzero(is_measured(probe.margins))
-        self._near = measured[np.argsort(probe.margins[measured])[: int(_NEAR_SHARE * len(probe.margins))]]
+        lowest = measured[np.argsort(probe.margins[measured])[: int(_NEAR_SHARE * len(probe.margins))]]
+        self._near = np.append(lowest, np.flatnonzero(fails_without_number(probe.margins)))
         self._near_probes: dict[Problem, Array] = {}
         self._outliers: dict[Problem, bool] = {}
 
@@ -166,8 +168,10 @@ def _has_strays(coarser: Array, finer: Array) -> bool:
 
 def _has_outliers(coarser: Array, finer: Array, points: Array, spread: float) -> bool:
     """The margins are those of the probe's lowest points, which are given in units of its spread."""
-    usable = is_measured(coarser) & is_measured(finer)
-    coarser, finer, points = coarser[usable], finer[usable, None], points[usable]
+    # A collapse shows only that the margin is at most 0, and only where the coarser level is safe.
+    collapses = fails_without_number(finer) & (coarser > 0)
+    usable = is_measured(coarser) & (is_measured(finer) | collapses)
+    coarser, finer, points = coarser[usable], np.where(collapses, 0.0, finer)[usable, None], points[usable]
     if len(coarser) < 2 * FEWEST_POINTS or not np.ptp(coarser) > 0:
         return False
     # In two steps, or the coordinates would explain the coarser margin, and not the levels' difference.
@@ -179,7 +183,8 @@ def _has_outliers(coarser: Array, finer: Array, points: Array, spread: float) ->
     ordered = np.sort(residuals - np.median(residuals))
     lean = ordered[-_TAIL_POINTS:].mean() + ordered[:_TAIL_POINTS].mean()
     lopsided = lean > LOPSIDED_SCATTERS * scatter + OUTLIER_SLACK * per_deviation
-    return bool(lopsided or (far & (finer[:, 0] <= 0) & (coarser > 0)).sum() >= _FEWEST_OUTLIERS)
+    outliers = far & (finer[:, 0] <= 0) & (coarser > 0)
+    return bool(lopsided or outliers.sum() >= _FEWEST_OUTLIERS or (outliers & collapses[usable]).any())
 
 
 def robust_scatter(errors: Array) -> float:

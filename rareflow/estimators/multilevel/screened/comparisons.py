@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from rareflow.estimators.multilevel.screened.regression import LEADING, Regression, regress
-from rareflow.problem import Array, Problem, is_measured
+from rareflow.problem import Array, Problem, fails_without_number, is_measured
 
 # A chain names levels by their positions, cheapest first, and ends with the finest.
 Chain = tuple[int, ...]
@@ -41,14 +41,19 @@ class Forecaster:
         return known[:, -1]
 
     def errors(self, margins: Array, points: Array) -> Array:
-        """For a full table: each level's margin but the first, less what those before it foretell."""
+        """For a full table: each level's margin but the first, less what those before it foretell.
+
+        A collapse that was foretold to be safe counts as a margin of 0.
+        """
         known = np.where(is_measured(margins), margins, np.nan)[:, self.chain]
-        return np.column_stack(
+        foretold = np.column_stack(
             [
-                known[:, later] - step(known[:, max(later - _MEMORY, 0) : later], points)
+                step(known[:, max(later - _MEMORY, 0) : later], points)
                 for later, step in enumerate(self.steps, 1)
             ]
         )
+        collapses = fails_without_number(margins[:, self.chain[1:]]) & (foretold > 0)
+        return np.where(collapses, 0.0, known[:, 1:]) - foretold
 
     @cached_property
     def scatters(self) -> Array:
