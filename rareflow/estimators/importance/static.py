@@ -52,9 +52,11 @@ def run(problem: Problem, goal: Goal, rng: Generator, may_give_up: bool = False)
 
     learning = Learning(problem, goal.cov, rng)
     climbed = yield from learning.explore(pilot)
-    follow_leads(
-        learning, _failures_on_lattice(learning, pilot.points, rng) if goal.leads is None else goal.leads
-    )
+    leads = _failures_on_lattice(learning, pilot.points, rng) if goal.leads is None else goal.leads
+    if goal.leads is not None and len(leads) and learning.fitter.few_inputs:
+        # These lie deep in their regions. A component fitted to them would hide the near edge from checks.
+        learning.fitter.descents.exhaust(leads[learning.state.unseen(leads)])
+    follow_leads(learning, leads)
     if not len(learning.state):
         bound = splitting.estimate_of(NAME, splitting.run_of(climbed))
         yield replace(bound, finished=True, checks=(_NOTHING_FOUND,))

@@ -23,7 +23,8 @@ _DRAWS_SHARES, _QUICK_DRAWS = (0.25, 0.45), 30_000
 _DRAWS, _MOST_NUMBERS = (6000, 200_000), 2**24
 # Far from the limit state only the sign counts. So an error may also be this share of the predicted margin.
 _SLACK = 0.3
-# The values were as predicted if their errors are at most so many standard deviations, in root mean square.
+# The values were as predicted if their errors are at most so many standard deviations, in root mean square,
+# and none is beyond `REACH`.
 _MOST_ERROR = 2.0
 
 
@@ -114,7 +115,9 @@ class Audit(sampling.Source[MixtureDraws], sampling.Predictor[MixtureDraws]):
     def bears_out(self) -> bool:
         """Thirty signs prove little, but thirty values prove much."""
         misled = wrong_signs(Prediction(*self._audited.T[:2]), self._audited[:, 2]).any()
-        is_close = float(self.errors @ self.errors) <= _MOST_ERROR**2 * self.calls
+        errors = self.errors
+        # One blind call may be all that shows a region which the surrogate has cut off.
+        is_close = errors @ errors <= _MOST_ERROR**2 * self.calls and (np.abs(errors) <= REACH).all()
         has_numbers = self.calls and is_measured(self._audited[:, 2]).all()
         return bool(
             has_numbers and is_close and not misled and self._sampler.tally.total > 0 and self._failing.hits

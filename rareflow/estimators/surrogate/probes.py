@@ -9,7 +9,7 @@ import numpy as np
 from rareflow.estimators.design_points.descent import squared_distances
 from rareflow.estimators.importance import edges
 from rareflow.estimators.surrogate.density import Outlook
-from rareflow.estimators.surrogate.emulator import Unlearnable
+from rareflow.estimators.surrogate.emulator import REACH, Unlearnable
 from rareflow.estimators.surrogate.learner import Learner
 from rareflow.estimators.surrogate.search import Search
 from rareflow.problem import Array, is_measured
@@ -32,7 +32,7 @@ _TESTED_FOR_STEPS, _TESTED_CENTRES, _LEAST_STEP = 4, 2, 0.06
 # Ramps are sought on so many rays, from this share of a failing draw on, with so many bisections.
 _RAYS, _INNERMOST, _BISECTIONS = 128, 0.5, 8
 # A *ramp* is what the margin falls by across this share of the radius, beyond its fall on either side. It is
-# misplaced if a true margin on it is off by the second share of that.
+# misplaced if a true margin on it is off by the second share of that, or by more than it may be.
 _RAMP_WIDTH, _MISPLACED = 0.15, 0.25
 # A smooth ramp, or the wall of a thin region, is in place after so many corrections.
 _MOST_MISPLACED = 2
@@ -130,10 +130,11 @@ class Probes:
         True if it has misplaced a ramp or overlooked a failure, and has learnt the calls that showed it.
         """
         least = _LEAST_STEP * abs(np.nan_to_num(self._predicted(0 * outlook.points[:1])[0]))
-        if self._misplaces_ramp(outlook, least):
+        if (row := self._off_the_ramp(outlook, least)) is not None:
             self._misplaced += 1
             if self._misplaced > _MOST_MISPLACED:
                 raise Unlearnable(_STEP)
+            self._close_in_from(row)
             self._learner.emulator.learn(refit=True)
             return True
         if not self._search.is_exhaustive and self._has_rough_step(outlook.centres, least):
@@ -148,12 +149,15 @@ class Probes:
         margins = self._learner.emulator.predict(points.reshape(-1, points.shape[-1])).margins
         return np.where(is_measured(margins), margins, np.nan).reshape(points.shape[:-1])
 
-    def _misplaces_ramp(self, outlook: Outlook, least: float) -> bool:
-        """Hardly a draw is in doubt where the predicted limit state lies on a ramp, so it is called."""
+    def _off_the_ramp(self, outlook: Outlook, least: float) -> int | None:
+        """Hardly a draw is in doubt where the predicted limit state lies on a ramp, so it is called.
+
+        Returns the row of a call that shows the ramp to be misplaced.
+        """
         points = outlook.failures.thinned(_RAYS).points if outlook.failures else outlook.points[:0]
         points = points[self._predicted(_INNERMOST * points) > 0]
         if not len(points):
-            return False
+            return None
         _, failing = edges.narrowed(self._predicted, _INNERMOST * points, points, _BISECTIONS)
         along = self._predicted(np.multiply.outer(1 + _RAMP_WIDTH * np.arange(-1.5, 2), failing))
         before, across, behind = -np.diff(along, axis=0)
@@ -161,10 +165,11 @@ class Probes:
         rows = np.flatnonzero(heights > least)
         rows = rows[np.argsort(-heights[rows])[:_TESTED_FOR_STEPS]]
         if not len(rows):
-            return False
-        foreseen = self._predicted(failing[rows])
-        errors = self._learner.call("search", failing[rows]) - foreseen
-        return bool((np.abs(errors) > _MISPLACED * heights[rows]).any())
+            return None
+        foreseen, first = self._learner.emulator.predict(failing[rows]), len(self._learner.points)
+        errors = np.abs(self._learner.call("search", failing[rows]) - foreseen.margins)
+        excess = np.nan_to_num(errors - np.minimum(_MISPLACED * heights[rows], REACH * foreseen.spreads))
+        return first + int(excess.argmax()) if excess.max() > 0 else None
 
     def _has_rough_step(self, centres: Array, least: float) -> bool:
         """Between the rays of the regions and the calls whose margins lie furthest below those there."""
@@ -194,14 +199,17 @@ class Probes:
         """A process fits a jump by a ramp so steep that hardly a draw is in doubt, and so audited."""
         learner = self._learner
         jolt, learner.jolt = learner.jolt, None
-        if jolt is None or self._jump_tests == _JUMP_TESTS:
-            return
+        if jolt is not None and self._jump_tests < _JUMP_TESTS:
+            self._jump_tests += self._close_in_from(jolt)
+
+    def _close_in_from(self, row: int) -> bool:
+        """On the limit state, from one call to the nearest with the other outcome. False if there is none."""
+        learner = self._learner
         fails = learner.margins <= 0
-        others = np.flatnonzero((fails != fails[jolt]) & is_measured(learner.margins))
+        others = np.flatnonzero((fails != fails[row]) & is_measured(learner.margins))
         if not len(others):
-            return
-        self._jump_tests += 1
-        rows = [jolt, others[np.linalg.norm(learner.points[others] - learner.points[jolt], axis=1).argmin()]]
+            return False
+        rows = [row, others[np.linalg.norm(learner.points[others] - learner.points[row], axis=1).argmin()]]
         ends, margins = learner.points[rows], learner.margins[rows]
         least = _REMAINING * np.ptp(margins)
         for _ in range(_ROUNDS):
@@ -210,5 +218,5 @@ class Probes:
             first = int(np.flatnonzero(np.diff(margins <= 0))[0])
             ends, margins = line[first : first + 2], margins[first : first + 2]
             if np.ptp(margins) < least:
-                return
+                return True
         raise Unlearnable("the margin jumps at the limit state")

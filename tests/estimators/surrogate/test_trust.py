@@ -83,7 +83,7 @@ def test_it_is_unbiased_and_covers(name, seeds):
         # On these, a process once fitted the hidden region by a spike or a ramp, and was sure of it.
         ("pocket-2", [0]),
         ("pocket-3", [3]),
-        ("cliff", [8, 35]),
+        ("cliff", [8, 11, 35]),
         ("step", [149]),
         *thorough(("step", [32])),
         *thorough(*((kind, range(100, 130)) for kind in hiding.KINDS)),
@@ -167,3 +167,15 @@ def test_the_audit_keeps_both_design_points_of_a_concave_limit_state_in_many_inp
     """With this seed, the checks of the density once dropped a mode that the surrogate had learnt."""
     case = case_of("generated", "", 1232)
     assert deviation(estimate(case.hidden(), method="surrogate", seed=1232), case.truth) < 4
+
+
+def test_one_audited_value_that_is_far_off_is_enough_to_learn_on():
+    """Here the surrogate cuts a corner off a wedge, and a single blind call shows that."""
+    case = case_of("generated", "", 2116)
+    assert deviation(estimate(case.hidden(), method="surrogate", seed=2116), case.truth) < 4
+
+
+def test_a_failure_that_is_handed_over_leads_to_the_design_point_of_its_region():
+    case = case_of("generated", "", 4239)
+    result = estimate(case.hidden(), method="surrogate", seed=4239)
+    assert_handed_over(result, case.truth, "too uncertain")
