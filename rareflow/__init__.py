@@ -18,6 +18,8 @@ from rareflow.language import load, parse
 from rareflow.model.builder import Model
 from rareflow.model.expressions.expr import Expr
 from rareflow.model.expressions.functions import (
+    Phi,
+    Phi_inverse,
     abs,
     acos,
     all,
@@ -43,6 +45,7 @@ from rareflow.model.expressions.functions import (
     matern,
     max,
     maximum,
+    mean,
     min,
     minimum,
     path,
@@ -60,6 +63,7 @@ from rareflow.model.expressions.functions import (
     where,
 )
 from rareflow.model.fields import Pulses
+from rareflow.model.fitted import Fitted
 from rareflow.results import Result, Sensitivity, Solution, Sweep, load_result
 from rareflow.solvers import command, python, umbridge
 from rareflow.studies.estimation import estimate
@@ -76,12 +80,12 @@ __all__ = [
     # Distributions, copulas and solvers
     "Normal", "LogNormal", "Gumbel", "GumbelMin", "Logistic", "Laplace", "Weibull", "Frechet", "Gamma", "GEV",
     "GeneralizedPareto", "Exponential", "Uniform", "Beta", "Triangular", "Rayleigh", "StudentT", "Bernoulli",
-    "Poisson", "Binomial", "Discrete", "Truncated", "Maximum", "Minimum", "Mixture", "Pulses",
+    "Poisson", "Binomial", "Discrete", "Truncated", "Maximum", "Minimum", "Mixture", "Fitted", "Pulses",
     "Clayton", "Frank", "GumbelCopula", "StudentCopula", "command", "python", "umbridge",
     # Functions of the language
     "pi", "inf", "sqrt", "exp", "log", "log10", "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh",
     "cosh", "tanh", "abs", "sign", "floor", "ceil", "erf", "gamma_function", "radians", "matern", "quantile",
-    "min", "max", "sum", "prod", "any", "all", "where", "at_least",
+    "Phi", "Phi_inverse", "min", "max", "sum", "mean", "prod", "any", "all", "where", "at_least",
     "lag", "at", "path", "integral", "cumulative", "maximum", "minimum",
 ]
 # fmt: on

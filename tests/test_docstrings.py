@@ -79,6 +79,9 @@ def test_every_attribute_is_described(instance):
 
 def test_every_function_of_the_language_is_public_under_its_name():
     for name, builtin in FUNCTIONS.items():
+        if name == "len":
+            assert name not in rf.__all__, "it is Python's own"
+            continue
         assert name in rf.__all__, f'add "{name}" to __all__ in rareflow/__init__.py, and import it there'
         assert builtin.documentation == inspect.getdoc(getattr(rf, name))
 

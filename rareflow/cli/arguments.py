@@ -108,6 +108,25 @@ def _run_flags(command: argparse.ArgumentParser) -> None:
     add("--report", metavar="FILE.html", help="also write a page that can be filed and printed")
 
 
+def _fit_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("file", metavar="FILE", help="a table, as text or xlsx")
+    add("column", metavar="COLUMN", help="its name, or its number from 0")
+    add(
+        "--censored",
+        type=_assignment,
+        metavar="COLUMN=WORD",
+        help="marks the values known only to be exceeded",
+    )
+    add("--skip", type=number, metavar="N", help="pass over so many lines at the top")
+    add("--separator", metavar="CHARACTER", help='the one between cells, or "tab", or " "')
+    add("--decimal", metavar="MARK", help='"." or ","')
+    add("--missing", action="append", metavar="TEXT", help="a further cell that stands for a gap")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--json", action="store_true", help="print the result as JSON")
+    add("--report", metavar="FILE.html", help="also write a page with Q-Q plots and return levels")
+
+
 def parser() -> argparse.ArgumentParser:
     # An abbreviation that works today could become ambiguous with a later flag.
     top = argparse.ArgumentParser(
@@ -136,6 +155,7 @@ def parser() -> argparse.ArgumentParser:
     target = solve.add_mutually_exclusive_group(required=True)
     target.add_argument("--beta", type=number, help="the target reliability index")
     target.add_argument("--probability", type=number, metavar="P", help="the target failure probability")
+    _fit_flags(command("fit", "rank the families that a column of data could come from"))
     store = command("store", "list the calls in a store, by solver, with their inputs and outputs")
     store.add_argument("file", metavar="FILE", help="a file that --store has written; it is not changed")
     store.add_argument("--csv", action="store_true", help="print one table as CSV, in full precision")

@@ -8,33 +8,42 @@ import json
 import sys
 from argparse import Namespace
 from collections.abc import Iterable
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
 
 from rareflow.cli.progress import progress_bar
+from rareflow.data import ReadingOptions
 from rareflow.errors import ModelError
 from rareflow.language import load
+from rareflow.model.builder import Model, declarations
 from rareflow.report import text
+from rareflow.report.data import ranking
 from rareflow.results import Result, Solution, Sweep
-from rareflow.results.files import require_writable_report
+from rareflow.results.files import require_writable_report, write_text
 from rareflow.streams import silence
-from rareflow.studies import estimation, explanation, solving, sweeping
+from rareflow.studies import estimation, explanation, fitting, solving, sweeping
 from rareflow.studies.run.settings import Keywords
 from rareflow.studies.sampling import Sampler
 
 
-def _keywords(arguments: Namespace) -> Keywords:
+def _keywords(arguments: Namespace, model: Model) -> Keywords:
     given = {name: value for name, value in vars(arguments).items() if name in Keywords.__annotations__}
     given |= {"set": dict(arguments.set or ()), "options": dict(arguments.option or ()), "report": None}
     if report := getattr(arguments, "report", None):
-        # Checked before the run, and written after the result is printed, so that no work is lost.
-        kept = [Path(path).resolve() for path in (arguments.model, arguments.store) if path]
-        if Path(report).resolve() in kept:
-            raise ModelError("cannot-write", f"the report would overwrite {report}")
-        require_writable_report(Path(report))
+        _check_report(
+            report, [arguments.model, arguments.store, *(each.file for each in declarations(model).data)]
+        )
     return cast(Keywords, given)
+
+
+def _check_report(report: str, kept: Iterable[str | None]) -> None:
+    """Before the run. It is written after the result is printed, so that no work is lost."""
+    if Path(report).resolve() in [Path(path).resolve() for path in kept if path]:
+        raise ModelError("cannot-write", f"the report would overwrite {report}")
+    require_writable_report(Path(report))
 
 
 def _warn(warnings: Iterable[str]) -> None:
@@ -76,7 +85,7 @@ def _deliver(
 def run(arguments: Namespace) -> int:
     model = load(arguments.model)
     with progress_bar():
-        result = estimation.estimate(model, **_keywords(arguments))
+        result = estimation.estimate(model, **_keywords(arguments, model))
     shown = _json(result.to_dict()) if arguments.json else text.result(result, warnings=False)
     return _deliver(arguments, result, [result], shown, result.warnings)
 
@@ -86,7 +95,7 @@ def sweep(arguments: Namespace) -> int:
     if arguments.json and arguments.csv:
         raise ModelError("bad-setting", "choose one of --json and --csv")
     with progress_bar():
-        swept = sweeping.sweep(model, *arguments.range, **_keywords(arguments))
+        swept = sweeping.sweep(model, *arguments.range, **_keywords(arguments, model))
     if arguments.csv:
         (header, rows), table = swept._table(), io.StringIO()
         csv.writer(table, lineterminator="\n").writerows([header, *rows])
@@ -107,21 +116,23 @@ def solve(arguments: Namespace) -> int:
             arguments.parameter,
             beta=arguments.beta,
             probability=arguments.probability,
-            **_keywords(arguments),
+            **_keywords(arguments, model),
         )
     shown = _json(solved.to_dict()) if arguments.json else text.solution(solved, warnings=False)
     return _deliver(arguments, solved, [solved.result], shown, solved.result.warnings)
 
 
 def check(arguments: Namespace) -> int:
-    compiled = explanation.checked(load(arguments.model), _keywords(arguments)).compiled
+    model = load(arguments.model)
+    compiled = explanation.checked(model, _keywords(arguments, model)).compiled
     print(f"{arguments.model}: no errors; dimension {compiled.outline.dimensions[-1]}")
     _warn(compiled.warnings())
     return 0
 
 
 def explain(arguments: Namespace) -> int:
-    lines = explanation.explain(load(arguments.model), **_keywords(arguments)).split("\n")
+    model = load(arguments.model)
+    lines = explanation.explain(model, **_keywords(arguments, model)).split("\n")
     print("\n".join(map(text.printable, lines)))
     return 0
 
@@ -138,6 +149,18 @@ def sample(arguments: Namespace) -> int:
             if arguments.seed is None:
                 print(f"seed {sampler.session.seed}", file=sys.stderr)
         writer.writerows(np.concatenate(list(batch.values())).T.tolist())
+    return 0
+
+
+def fit(arguments: Namespace) -> int:
+    if arguments.report:
+        _check_report(arguments.report, [arguments.file])
+    options = {option.name: getattr(arguments, option.name) for option in fields(ReadingOptions)}
+    found = fitting.ranking(arguments.file, arguments.column, arguments.censored, options)
+    print(_json(found.record) if arguments.json else ranking.as_text(found.record))
+    _warn(found.record["warnings"])
+    if arguments.report:
+        write_text(Path(arguments.report), ranking.as_page(found))
     return 0
 
 

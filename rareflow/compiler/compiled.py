@@ -38,7 +38,9 @@ from rareflow.compiler.transform.transform import Layout, Pairing, Transform, mi
 from rareflow.compiler.unit_warnings import unit_warnings
 from rareflow.distributions.dependence.copulas import Coupling, realise_copula
 from rareflow.errors import ModelError
+from rareflow.model.data import data_warnings
 from rareflow.model.declarations import CopulaPair, Declarations, Field, Input
+from rareflow.model.fitted import fit_warnings
 from rareflow.model.graph import Named, postorder
 from rareflow.model.repeats import repeat_warnings
 from rareflow.problem import Array
@@ -237,6 +239,7 @@ class Compiled:
         roots += [node for seen in self.declared.measurements for node in seen.arguments.values()]
         found = repeat_warnings(self.declared, of_failures=self.variant.event is None)
         found += unit_warnings(self.lowering, roots)
+        found += [*data_warnings(self.declared.data), *fit_warnings(self.declared)]
         gridded: set[object] = {
             *self.lowering.gridded,
             *([self.declared.time] if self.finest.in_time else []),

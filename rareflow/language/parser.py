@@ -52,7 +52,8 @@ def parse(text: str, path: str | os.PathLike[str] | None = None) -> Model:
     source = Source(text, "<text>" if path is None else os.fspath(path))
     statements = list(lines.statements(scanner.scan(source)))
     names = Names(source, (name for statement in statements for name in statement.names))
-    reader = StatementReader(source, names, None if path is None else Path(path).parent)
+    tokens = [token for statement in statements for token in statement.tokens]
+    reader = StatementReader(source, names, None if path is None else Path(path).parent, tokens)
     declared = declarations(reader.model)
     declared.source, declared.path = source.text, None if path is None else source.path
 

@@ -11,10 +11,12 @@ from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias
 
 from rareflow import solvers
 from rareflow.console import legible
-from rareflow.distributions import Distribution, Marginal, as_distribution, is_discrete, leaves, realise
+from rareflow.data import ReadingOptions
+from rareflow.distributions import Distribution, Marginal, as_distribution, is_discrete, realise
 from rareflow.distributions.dependence.copulas import Copula, copula_leaves
 from rareflow.errors import ModelError, did_you_mean
 from rareflow.model import dependence, limits
+from rareflow.model.data import Data, data_set
 from rareflow.model.declarations import (
     STATED_ONCE,
     CopulaPair,
@@ -31,6 +33,7 @@ from rareflow.model.expressions import constructors
 from rareflow.model.expressions.expr import Expr, Value, node_of
 from rareflow.model.expressions.usage import with_usage
 from rareflow.model.fields import Pulses, declare_field, leveled_constant, with_advice_on_options
+from rareflow.model.fitted import bound_leaves
 from rareflow.model.graph import Coordinate, Index, Named, Node, constant, make
 from rareflow.model.listing import listing
 from rareflow.model.origins import origin_now
@@ -106,6 +109,46 @@ class Model:
         param = Param(self._claim(name), self._declared.span, number)
         self._declared.params.append(param)
         return self._handle("param", param)
+
+    @with_usage
+    def data(
+        self,
+        name: str,
+        source: Any,
+        *,
+        skip: int | None = None,
+        separator: str | None = None,
+        decimal: str | None = None,
+        missing: str | float | Sequence[str | float] | None = None,
+        sheet: str | int | None = None,
+    ) -> Data:
+        """A table. A row with a gap in any column that the model reads is left out of all of them.
+
+        Args:
+            name: Its name in results, messages and reports.
+            source: The path of a text file or an xlsx workbook; or a DataFrame, or a dict of columns.
+            skip: How many lines at the top to pass over.
+            separator: The character between cells, or " " for any run of spaces.
+            decimal: The decimal mark, "." or ",".
+            missing: Further texts or numbers that stand for a gap.
+            sheet: The sheet of a workbook, by its name or its number from 0.
+
+        Returns:
+            A handle that gives a column by its name or its number from 0. A column of words can be compared
+            with a word. Name all columns before you use any, as later ones may leave rows out.
+
+        Examples:
+            >>> m = rf.Model()
+            >>> tests = m.data("tests", {"cycles": [2e5, 6e5, None, 1e7], "end": ["break"] * 3 + ["stop"]})
+            >>> cycles, stopped = tests["cycles"], tests["end"] == "stop"
+            >>> len(cycles)
+            3
+        """
+        options = ReadingOptions.checked(skip, separator, decimal, missing, sheet)
+        declared = data_set(name, self._declared.span, source, options)
+        self._claim(name)
+        self._declared.data.append(declared)
+        return Data(declared)
 
     @with_usage
     def random(self, name: str, distribution: Marginal, size: Value | None = None) -> Expr:
@@ -353,7 +396,7 @@ class Model:
             "modes": modes,
             "variance": variance,
         }
-        field = declare_field(name, self._declared.span, nodes, marginal, options)
+        field = declare_field(self._declared, name, nodes, marginal, options)
         parts = [node for node in (*field.arguments.values(), field.kernel, field.modes) if node]
         for node in parts:
             self._own(Expr(node))
@@ -698,7 +741,7 @@ class Model:
 
     def _arguments(self, name: str, distribution: Distribution, size: int | None) -> dict[str, Node]:
         arguments = {}
-        for key, leaf in leaves(distribution).items():
+        for key, leaf in bound_leaves(self._declared, name, distribution).items():
             node = constructors.number(self._own(leaf))
             if node.op == "table" or node.size not in (None, size):
                 has = f"{size} components" if size else "one value"

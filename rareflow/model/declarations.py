@@ -6,10 +6,12 @@ import copy
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
 
+from rareflow.data import Table
 from rareflow.distributions import Distribution
 from rareflow.distributions.dependence.copulas import Copula
 from rareflow.errors import Span
 from rareflow.model.graph import Coordinate, Named, Node, Owner, postorder
+from rareflow.problem import Array
 from rareflow.solvers import Solver
 
 # The hint for Python that declares something again, as a notebook's cell does when it runs twice.
@@ -46,6 +48,30 @@ class Input(Uncertain):
     @property
     def conditional(self) -> bool:
         return any(argument.random for argument in self.arguments.values())
+
+
+@dataclass(eq=False)
+class FitScores(Input):
+    """The standard normals that stand for the posterior of a fit's arguments. No statement declares them."""
+
+    key: Hashable
+    # No user sees this param. At 0, the likeliest arguments are taken as known.
+    switch: Param
+
+
+def is_drawn_by_fit(node: Node) -> bool:
+    """Whether it is a component of some `FitScores`."""
+    return node.op == "item" and isinstance(node.args[0].value, FitScores)
+
+
+@dataclass(eq=False)
+class DataSet(Named):
+    table: Table
+    # None for a table from memory.
+    file: str | None
+    # The rows with no gap in any column that has been named. They are settled once a column is used.
+    kept: Array
+    is_used: bool = False
 
 
 @dataclass(eq=False)
@@ -158,6 +184,7 @@ class Declarations(Owner):
     uses: dict[Span, Use] = field(default_factory=dict)
     handles: dict[Named, Node] = field(default_factory=dict)
     definitions: dict[str, Node] = field(default_factory=dict)
+    data: list[DataSet] = field(default_factory=list)
     params: list[Param] = field(default_factory=list)
     inputs: list[Input] = field(default_factory=list)
     fields: list[Field] = field(default_factory=list)
@@ -180,6 +207,10 @@ class Declarations(Owner):
     @property
     def time(self) -> Coordinate | None:
         return next((coordinate for coordinate in self.coordinates if coordinate.is_time), None)
+
+    @property
+    def written_inputs(self) -> list[Input]:
+        return [owner for owner in self.inputs if not isinstance(owner, FitScores)]
 
     def branch(self) -> Declarations:
         """A copy that can use all handles made so far. This one must not be added to afterwards."""

@@ -17,6 +17,7 @@ from rareflow.model.declarations import (
     Field,
     Input,
     Member,
+    is_drawn_by_fit,
     member_name,
 )
 from rareflow.model.expressions import constructors
@@ -90,7 +91,16 @@ def _members(kind: str, handles: Sequence[Node]) -> tuple[Member, ...]:
     if len(set(members)) < len(members):
         raise ModelError("dependence", f"{kind}() names the same input twice")
     for owner in {owner for owner, _ in members}:
-        if any(argument.random for argument in owner.arguments.values()):
+        random = [argument for argument in owner.arguments.values() if argument.random]
+        if random and all(map(is_drawn_by_fit, random)):
+            if kind == "corr":
+                message = (
+                    f"the shape of the fitted '{owner.name}' is uncertain, so corr() has no single meaning"
+                )
+                raise ModelError(
+                    "dependence", message, "use spearman(), kendall(), gaussian_corr() or a copula"
+                )
+        elif random:
             raise ModelError(
                 "dependence",
                 f"'{owner.name}' already depends on other inputs through its arguments, so {kind}() cannot "

@@ -10,10 +10,11 @@ from typing import Any, TypeVar, cast, overload
 from rareflow.distributions import Distribution, Marginal, as_distribution, leaves
 from rareflow.distributions.composite.wrappers import Maximum
 from rareflow.distributions.forms import Form, HasForms, Signature
-from rareflow.errors import ModelError, Span, did_you_mean
-from rareflow.model.declarations import Field, Level
+from rareflow.errors import ModelError, did_you_mean
+from rareflow.model.declarations import Declarations, Field, Level
 from rareflow.model.expressions import constructors
 from rareflow.model.expressions.expr import Expr, Value, node_of
+from rareflow.model.fitted import bound_leaves
 from rareflow.model.graph import Coordinate, Node
 
 OPTIONS = ("corr", "gaussian_corr", "expansion", "modes", "variance")
@@ -89,8 +90,9 @@ def with_advice_on_options(method: _Method) -> _Method:
 
 
 def declare_field(
-    name: str, span: Span | None, axes: Sequence[Node], marginal: object, options: dict[str, Any]
+    declared: Declarations, name: str, axes: Sequence[Node], marginal: object, options: dict[str, Any]
 ) -> Field:
+    span = declared.span
     coordinates = tuple(constructors.coordinate_of(axis, f"each argument of '{name}'") for axis in axes)
     if not 1 <= len(set(coordinates)) == len(coordinates) <= 3:
         raise ModelError("arguments", f"'{name}' needs one to three different coordinates")
@@ -100,20 +102,24 @@ def declare_field(
             raise ModelError("arguments", "Pulses take one coordinate, and no correlation or expansion")
         distribution = marginal._distribution
         derived = frozenset(key for key, leaf in leaves(distribution).items() if leaf is marginal._share)
-        arguments = _arguments(name, distribution, coordinates)
+        arguments = _arguments(declared, name, distribution, coordinates)
         return Field(
             name, span, distribution, arguments, coordinates, duration=marginal._duration, derived=derived
         )
     distribution = as_distribution(marginal)
-    field = Field(name, span, distribution, _arguments(name, distribution, coordinates), coordinates)
+    field = Field(
+        name, span, distribution, _arguments(declared, name, distribution, coordinates), coordinates
+    )
     field.kernel, field.pearson = _kernel(field, options), "corr" in options
     _truncate(field, options)
     return field
 
 
-def _arguments(name: str, distribution: Distribution, coordinates: Sequence[Coordinate]) -> dict[str, Node]:
+def _arguments(
+    declared: Declarations, name: str, distribution: Distribution, coordinates: Sequence[Coordinate]
+) -> dict[str, Node]:
     arguments = {}
-    for key, leaf in leaves(distribution).items():
+    for key, leaf in bound_leaves(declared, name, distribution).items():
         node = arguments[key] = constructors.scalar(
             constructors.number(node_of(leaf)), f"'{key}' of '{name}'"
         )

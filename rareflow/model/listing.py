@@ -61,6 +61,7 @@ def listing(declared: Declarations) -> list[str]:
     """The statements, grouped by kind."""
     names = names_of(declared)
     lines = [f'model "{declared.title}"'] if declared.title else []
+    lines += [f'data {each.name} = "{each.file}"' for each in declared.data if each.file]
     lines += [f"param {param.name} = {param.value:.12g}" for param in declared.params]
     if (level := declared.level) and level.cost:
         lines.append(f"level {level.name} in {level.first}..{level.last}, cost={to_text(level.cost, names)}")
@@ -68,7 +69,7 @@ def listing(declared: Declarations) -> list[str]:
         steps = f", steps={to_text(axis.steps, names)}" if axis.steps else ""
         interval = f"[{to_text(axis.start)}, {to_text(axis.end)}]"
         lines.append(f"{'time' if axis.is_time else 'space'} {axis.name} in {interval}{steps}")
-    owners: list[Input | Field] = [*declared.inputs, *declared.fields]
+    owners: list[Input | Field] = [*declared.written_inputs, *declared.fields]
     lines += [f"{heading(owner)} ~ {distribution_text(owner, names)}" for owner in owners]
     lines += dependence_lines(declared, names)
     lines += [f"extern {extern.name} = {extern.solver.describe()}" for extern in declared.externs]

@@ -19,6 +19,17 @@ def number(value: float | None, digits: int = 4) -> str:
     return f"{float(mantissa):.15g}e{exponent}"
 
 
+def with_error(value: float, std_error: float | None) -> str:
+    """To the second digit of the error."""
+    if not std_error:
+        return f"{number(value)} (no error bar)"
+    decimals = 1 - math.floor(math.log10(std_error))
+    if 0 <= decimals <= 6 and abs(value) < 1e6:
+        return f"{value:z.{decimals}f} ± {std_error:.{decimals}f}"
+    digits = 1 + decimals + math.floor(math.log10(abs(value) or std_error))
+    return f"{number(value, min(max(digits, 2), 12))} ± {number(std_error, 2)}"
+
+
 def exact(value: float) -> str:
     """The shortest text that reads back as the same number."""
     return repr(value).removesuffix(".0")

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from rareflow.report import markup, plots, reproduce, sections, statements, summary
+from rareflow.report.data.lines import digests
 from rareflow.report.markup import element
 from rareflow.report.numbers import chances, exact
 from rareflow.report.sections import note, section
@@ -42,6 +43,11 @@ def render(outcome: Result | Sweep | Solution) -> str:
     else:
         body = _solution(outcome, source) if isinstance(outcome, Solution) else _result(outcome, source)
     title = found.model or Path(found._details.path or "Untitled model").name
+    ending = [sections.missing_plots(), sections.listing(found, source), _record(outcome, found, source)]
+    return framed(title, kind, [*body, *ending])
+
+
+def framed(title: str, kind: str, body: Iterable[str]) -> str:
     parts = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
@@ -51,9 +57,6 @@ def render(outcome: Result | Sweep | Solution) -> str:
         element("p", kind, "kind"),
         element("h1", title),
         *body,
-        sections.missing_plots(),
-        sections.listing(found, source),
-        _record(outcome, found, source),
         "</body>\n</html>\n",
     ]
     return "\n".join(filter(None, parts))
@@ -123,7 +126,7 @@ def _record(outcome: Result | Sweep | Solution, found: Result, source: str | Non
     details, settings, seed = found._details, found.settings, found.seed
     path = None if source is None else details.path
     spell_out = source is None or "estimate" in source
-    parts = [markup.facts([("version", f"rareflow {found.version}"), ("seed", str(seed))])]
+    parts = [markup.facts([("version", f"rareflow {found.version}"), ("seed", str(seed)), *digests(found)])]
     if isinstance(outcome, Sweep):
         command = reproduce.sweep(
             settings, seed, path, outcome.parameter, outcome.values, spell_out=spell_out

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Told apart in grey and by colour-blind readers too.
-_BLUE, _ORANGE, _GREY, _PURPLE = "#4c8cc8", "#e08214", "#8c959f", "#542788"
+BLUE, ORANGE, GREY, _PURPLE = "#4c8cc8", "#e08214", "#8c959f", "#542788"
 _Z95 = 1.96
 _BARS, _PANELS, _BINS = 16, 6, 28
 # A curve whose values span this factor gets a logarithmic axis, which shows no more than that one.
@@ -70,7 +70,7 @@ def elasticities(found: Result) -> Figure:
     subject = "elasticities" + f", the largest {_BARS} of {len(ranked):,}" * (len(ranked) > _BARS)
     figure, (axes,) = canvas.panels(_title(found, subject), 0.8 + 0.23 * len(names))
     values, places = [entry.elasticity for entry in entries], range(len(names))
-    axes.barh(places, values, height=0.68, color=[_ORANGE if value > 0 else _BLUE for value in values])
+    axes.barh(places, values, height=0.68, color=[ORANGE if value > 0 else BLUE for value in values])
     errors = np.array([summary.elasticity_error(found, entry) for entry in entries], dtype=float)
     has_errors = bool(np.any(errors > 0))
     if has_errors:
@@ -99,11 +99,11 @@ def samples(found: Result) -> Figure:
     for axes, k in zip(panels, chosen):
         own = details.plain_samples[:, k] if details.plain_samples.size else np.empty(0)
         edges = _edges(bins, own, details.samples[:, k])
-        _histogram(axes, own, np.ones(len(own)), edges, _GREY, "own distribution")
+        _histogram(axes, own, np.ones(len(own)), edges, GREY, "own distribution")
         if found.alpha:
-            axes.axvline(details.samples[0, k], color=_ORANGE, linewidth=2, label=failing)
+            axes.axvline(details.samples[0, k], color=ORANGE, linewidth=2, label=failing)
         else:
-            _histogram(axes, details.samples[:, k], details.weights, edges, _ORANGE, failing)
+            _histogram(axes, details.samples[:, k], details.weights, edges, ORANGE, failing)
         axes.set_xlabel(canvas.label(details.columns[k], 20), **canvas.VERBATIM)
         axes.set_yticks([])
         axes.spines["left"].set_visible(False)
@@ -161,7 +161,7 @@ def curve(found: Result) -> Figure:
     canvas = load_canvas()
     figure, panels = canvas.panels(_title(found, "failure over time"), 2.7, 2)
     labels = {"probability": "cumulative P", "hazard": "hazard, per unit of time"}
-    for axes, (key, name), prefix, colour in zip(panels, labels.items(), ("", "hazard_"), (_BLUE, _ORANGE)):
+    for axes, (key, name), prefix, colour in zip(panels, labels.items(), ("", "hazard_"), (BLUE, ORANGE)):
         # A result of an earlier release has no band.
         band = [found.curve[end] for end in (f"{prefix}low", f"{prefix}high") if end in found.curve]
         _over_time(axes, found.curve["time"], np.array([found.curve[key], *band], dtype=float), colour)
@@ -207,18 +207,18 @@ def periods(found: Result) -> Figure:
 
     if known:
         estimates, starts, ends = ([row[key] for row in known] for key in ("probability", "start", "end"))
-        axes.hlines(estimates, starts, ends, color=_BLUE, label="estimate")
+        axes.hlines(estimates, starts, ends, color=BLUE, label="estimate")
         low, high = zip(*(row["interval"] or (row["probability"],) * 2 for row in known))
-        axes.vlines(middles(known), low, high, color=_BLUE, alpha=0.4, linewidth=3, label="95% interval")
+        axes.vlines(middles(known), low, high, color=BLUE, alpha=0.4, linewidth=3, label="95% interval")
     if doubted := [row for row in known if row["status"] != "converged"]:
         places, name = (
             (middles(doubted), [row["probability"] for row in doubted]),
             "stopped short, or doubtful",
         )
-        axes.plot(*places, "o", color=_ORANGE, fillstyle="none", ms=10, label=name)
+        axes.plot(*places, "o", color=ORANGE, fillstyle="none", ms=10, label=name)
     if bounds:
         uppers = [row["interval"][1] for row in bounds]
-        axes.plot(middles(bounds), uppers, "v", color=_ORANGE, label="upper bound")
+        axes.plot(middles(bounds), uppers, "v", color=ORANGE, label="upper bound")
     canvas.logarithmic(axes, "y")
     axes.set(xlabel="time", ylabel="probability in the period", xlim=(rows[0]["start"], rows[-1]["end"]))
     _legend_above(axes, 4)
@@ -238,7 +238,7 @@ def levels(found: Result) -> Figure:
         logarithmic = bool(np.any(values > 0))
         values = np.where(values > 0, values, np.nan) if logarithmic else values
         axes.plot(places[:1], values[:1], "s", color="0.45", label="coarsest level")
-        axes.plot(places[1:], values[1:], "o-", color=_BLUE, label="finer levels' terms")
+        axes.plot(places[1:], values[1:], "o-", color=BLUE, label="finer levels' terms")
         if logarithmic:
             canvas.logarithmic(axes, "y")
         axes.set(xlabel="level", ylabel=name, xticks=places[:: 1 + len(places) // 12])
@@ -254,12 +254,12 @@ def surrogate(found: Result) -> Figure:
     canvas = load_canvas()
     figure, (values, errors) = canvas.panels(_title(found, "the surrogate's audit"), 3.0, 2)
     predicted, spreads, true = np.array(found._details.audit, dtype=float).T
-    values.axline((0, 0), slope=1, color=_GREY, linewidth=0.8)
-    errors.axhspan(-2, 2, color=_GREY, alpha=0.15, linewidth=0)
+    values.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+    errors.axhspan(-2, 2, color=GREY, alpha=0.15, linewidth=0)
     differs = (predicted <= 0) != (true <= 0)
     for rows, colour, label in (
-        (~differs, _BLUE, "outcome as predicted"),
-        (differs, _ORANGE, "other outcome"),
+        (~differs, BLUE, "outcome as predicted"),
+        (differs, ORANGE, "other outcome"),
     ):
         values.plot(
             predicted[rows], true[rows], "o", color=colour, markersize=3, label=f"{label}: {rows.sum()}"
@@ -282,10 +282,10 @@ def convergence(found: Result) -> Figure:
     factors = np.exp(_Z95 * np.minimum(covs, 2))
     low, high = estimates / factors, np.minimum(estimates * factors, 1)
     if len(calls) > 12:
-        axes.fill_between(calls, low, high, color=_BLUE, alpha=0.18, linewidth=0, label="95% interval")
+        axes.fill_between(calls, low, high, color=BLUE, alpha=0.18, linewidth=0, label="95% interval")
     else:
-        axes.vlines(calls, low, high, color=_BLUE, alpha=0.3, linewidth=5, label="95% interval")
-    axes.plot(calls, estimates, "o-", color=_BLUE, markersize=3, label="estimate")
+        axes.vlines(calls, low, high, color=BLUE, alpha=0.3, linewidth=5, label="95% interval")
+    axes.plot(calls, estimates, "o-", color=BLUE, markersize=3, label="estimate")
     if found.probability:
         axes.axhline(found.probability, color="0.3", linewidth=0.8, linestyle="--", label="result")
     if calls.min() > 0 and calls.max() > 30 * calls.min():
@@ -326,13 +326,13 @@ def sweep(swept: Sweep) -> Figure:
     title = _title(swept[0], f"sweep of {swept.parameter}")
     figure, (axes,) = canvas.panels(title, 3.4 + _CAPTION_LINE * len(caption))
     if worst:
-        _series(axes, whole, _BLUE, "whole window: " if swept[0].settings.get("during") else "whole life: ")
+        _series(axes, whole, BLUE, "whole window: " if swept[0].settings.get("during") else "whole life: ")
         _series(axes, worst, _PURPLE, "worst period: ", marker="s")
     else:
-        _series(axes, whole, _BLUE)
+        _series(axes, whole, BLUE)
     if doubted := [p[:2] for p in whole + worst if p.probability and p.status in ("budget", "doubtful")]:
         axes.plot(
-            *zip(*doubted), "o", color=_ORANGE, fillstyle="none", ms=10, label="stopped short, or doubtful"
+            *zip(*doubted), "o", color=ORANGE, fillstyle="none", ms=10, label="stopped short, or doubtful"
         )
     canvas.logarithmic(axes, "y")
     axes.set_xlabel(canvas.label(swept.parameter), **canvas.VERBATIM)
@@ -351,4 +351,4 @@ def _series(axes: Axes, points: list[_Point], colour: str, prefix: str = "", mar
         errors = np.abs(ends - estimates)
         axes.errorbar(places, estimates, errors, fmt=f"{marker}-", color=colour, ms=3, capsize=3, label=name)
     if bounds := [(point.value, point.bound) for point in points if point.bound]:
-        axes.plot(*zip(*bounds), "v", color=colour if prefix else _ORANGE, label=f"{prefix}upper bound")
+        axes.plot(*zip(*bounds), "v", color=colour if prefix else ORANGE, label=f"{prefix}upper bound")

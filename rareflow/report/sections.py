@@ -27,6 +27,11 @@ _FINDINGS: dict[str, tuple[str, str, Callable[[Result], Figure] | None]] = {
         'Each period has a run of its own. A figure given as "below" is a bound, as no failure was found.',
         plots.periods,
     ),
+    "fits": (
+        "Fits",
+        "± is one standard error. P includes the uncertainty of all arguments that are not taken as known.",
+        None,
+    ),
     "sensitivities": (
         "Sensitivities",
         "An elasticity is the change of P in % as the number grows by 1%. ± is one standard error.",

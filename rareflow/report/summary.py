@@ -9,6 +9,7 @@ from scipy import special
 
 from rareflow.estimators import METHODS
 from rareflow.report import numbers, periods
+from rareflow.report.data.lines import few_data, fit_columns
 from rareflow.report.numbers import chance, chances, count, fixed, number, percent, scientific
 from rareflow.results import Result, Sensitivity, Solution, Sweep
 from rareflow.results.result import period_risk
@@ -45,7 +46,7 @@ def answer(found: Result) -> Lines:
     if found.beta is not None:
         lines.append(("reliability index", fixed(found.beta, 3)))
     lines += question(found)
-    lines += _prior(found)
+    lines += _prior(found) + few_data(found)
     if (bias := found.discretization_bias) is not None:
         lines.append(("discretisation bias", _bias(bias, found.discretization_bias_error)))
     return [*lines, ("status", STATUS[found.status])]
@@ -162,6 +163,8 @@ def _table(kind: str, columns: _Columns, caveat: str, most: int | None = None) -
 def _columns(found: Result) -> Iterator[tuple[str, _Columns]]:
     if found.periods:
         yield "periods", periods.columns(found.periods)
+    if found.fits:
+        yield "fits", fit_columns(found.fits)
     if found.sensitivities and found.probability:
         yield "sensitivities", _sensitivities(found)
     if len(found.importance) > 1 or found.failure_point:

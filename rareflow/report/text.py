@@ -18,38 +18,38 @@ def printable(text: str) -> str:
 
 
 def result(found: Result, warnings: bool = True) -> str:
-    blocks = [_labelled(found.model, summary.headline(found)), *map(_table, summary.tables(found))]
+    blocks = [labelled(found.model, summary.headline(found)), *map(table, summary.tables(found))]
     return _joined(blocks, found.warnings if warnings else ())
 
 
 def sweep(swept: Sweep, warnings: bool = True) -> str:
-    headline = _labelled(swept[0].model, summary.sweep_headline(swept))
-    blocks = [headline, *map(_table, summary.sweep_tables(swept))]
+    headline = labelled(swept[0].model, summary.sweep_headline(swept))
+    blocks = [headline, *map(table, summary.sweep_tables(swept))]
     return _joined(blocks, sweep_warnings(swept) if warnings else ())
 
 
 def solution(solved: Solution, warnings: bool = True) -> str:
     last = solved.result
     blocks = [
-        _labelled(last.model, summary.solution_headline(solved)),
-        _labelled(summary.nearest_run(solved), summary.headline(last)),
-        *map(_table, summary.tables(last)),
+        labelled(last.model, summary.solution_headline(solved)),
+        labelled(summary.nearest_run(solved), summary.headline(last)),
+        *map(table, summary.tables(last)),
     ]
     return _joined(blocks, last.warnings if warnings else ())
 
 
-def _table(table: Table) -> str:
-    cells = [[printable(cell) for cell in row] for row in (table.header, *table.rows)]
+def table(shown: Table) -> str:
+    cells = [[printable(cell) for cell in row] for row in (shown.header, *shown.rows)]
     widths = [max(map(display_width, column)) for column in zip(*cells)]
     lines = []
     for row in cells:
         gaps = [" " * (width - display_width(cell)) for cell, width in zip(row, widths)]
         padded = [row[0] + gaps[0], *(gap + cell for gap, cell in zip(gaps[1:], row[1:]))]
         lines.append("  ".join(["", *padded]).rstrip())
-    return "\n".join([*lines, f"  {printable(table.caveat)}"] if table.caveat else lines)
+    return "\n".join([*lines, f"  {printable(shown.caveat)}"] if shown.caveat else lines)
 
 
-def _labelled(title: str, lines: Lines) -> str:
+def labelled(title: str, lines: Lines) -> str:
     lines = [(printable(label), value) for label, value in lines]
     width = max(display_width(label) for label, _ in lines)
     rows = [f"  {label}{' ' * (width - display_width(label))}  {value}" for label, value in lines]

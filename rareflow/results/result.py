@@ -149,6 +149,10 @@ class Result:
         beta: The reliability index, -Φ⁻¹(P).
         prior_probability: With evidence: P without it.
         prior_interval: Its 95% interval.
+        data: By table: its "file", the "sha256" of its content, its "rows", and the "rows_left_out" for gaps.
+        fits: By fitted input: its "family"; its "n" values, and how many are "censored"; the likeliest
+            "parameters", each with "value" and "std_error"; whether their "uncertainty" is carried; and
+            the "plug_in_probability", the P of taking them as known, with its "plug_in_interval".
         failure_modes: By named failure, its probability. Modes may overlap.
         failure_mode_intervals: By named failure, the 95% interval of its probability, or None.
         curve: For a time-variant run: lists of "time", cumulative "probability" and "hazard", and the ends
@@ -223,6 +227,8 @@ class Result:
     periods: list[dict[str, Any]] | None = None
     hindsight: dict[str, Any] | None = None
     surrogate: dict[str, Any] | None = None
+    data: dict[str, Any] | None = None
+    fits: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         details = self._details

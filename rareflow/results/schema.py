@@ -88,6 +88,15 @@ _period = _whole_record(
     beta=_real,
     status=_status,
 )
+_fit = _whole_record(
+    family=_text,
+    n=_whole,
+    censored=_whole,
+    parameters=_by_name(_whole_record(value=_number, std_error=_real)),
+    uncertainty=_is(bool),
+    plug_in_probability=_maybe(_probability),
+    plug_in_interval=_maybe(_list(_probability, 2)),
+)
 _KEYS: dict[str, Shape] = {
     **dict.fromkeys(("format", "seed", "calls"), _whole),
     **dict.fromkeys(("version", "model", "method"), _text),
@@ -129,6 +138,10 @@ _OPTIONAL_KEYS: dict[str, Shape] = {
     "periods": _maybe(lambda value: value != [] and _list(_period)(value)),
     "hindsight": _maybe(_record(until=_number, figures=_list(_text))),
     "prior_interval": _maybe(_list(_probability, 2)),
+    "data": _maybe(
+        _by_name(_whole_record(file=_maybe(_text), sha256=_text, rows=_whole, rows_left_out=_whole))
+    ),
+    "fits": _maybe(_by_name(_fit)),
     "surrogate": _maybe(
         _whole_record(learning=_whole, search=_whole, audit=_whole, rounds=_whole, handed_over=_is(bool))
     ),

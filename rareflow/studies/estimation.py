@@ -20,6 +20,7 @@ from rareflow.results.result import FORMAT, Status, plain
 from rareflow.studies.findings import input_importance
 from rareflow.studies.findings.boundary import Boundary
 from rareflow.studies.findings.failure_point import failure_point_and_samples
+from rareflow.studies.findings.fits import Fits, data_records
 from rareflow.studies.findings.grid_effects import GridEffects
 from rareflow.studies.findings.modes import FailureModes
 from rareflow.studies.findings.sensitivities import sensitivities
@@ -149,7 +150,7 @@ class Run:
         self.windows = prepared.windows()
         probability = ConditionalProbability(session, prepared, start.warm_starts, start.explore)
         self.ratio = probability.run(self.settings.cov)
-        self.cost = session.meter.cost - start.cost
+        self.calls, self.cost = session.meter.calls - start.calls, session.meter.cost - start.cost
         self.problem = self.ratio.factors[0].problem.second_look()
         self.outline = self.problem.outline
         self.grids = GridEffects(session, self.ratio, self.problem, self.cost)
@@ -251,7 +252,7 @@ class Run:
         return counts | {"handed_over": booked["handed_over"] > 0}
 
     def result(self, side_runs: bool = True) -> Result:
-        """`side_runs` are those for P before the evidence, and for the early part of the curve."""
+        """`side_runs` are those for P before the evidence or with a fit as known, and for the early curve."""
         session, settings, found = self.session, self.settings, self.ratio.estimate
         status = status_of(found, settings.cov)
         warnings = self._first_warnings(status)
@@ -272,6 +273,9 @@ class Run:
         curve, doubts = self.grids.curve(short_runs=side_runs)
         if doubts:
             status, warnings = "doubtful", [*doubts, *warnings]
+        fits = Fits(session, self.prepared, found, self.calls, self.problem.calls_per_sample).records(
+            side_runs
+        )
         session.runner.save()
         return Result(
             format=FORMAT,
@@ -303,6 +307,8 @@ class Run:
             hindsight=hindsight_of(self.prepared, has_curve=curve is not None),
             prior_probability=prior.probability if prior else None,
             prior_interval=plain(interval_of(prior)) if prior else None,
+            data=data_records(self.prepared.declared),
+            fits=fits,
             failed_calls=self.ratio.failed_calls,
             warnings=list(dict.fromkeys([*warnings, *session.runner.warnings])),
             checks=self._checks(),

@@ -41,7 +41,7 @@ class Sampler:
             raise ModelError("no-input", "the model has no random input to sample")
         self.count, self.session = count, Session(settings)
         self.inputs = prepare_inputs(declared, self.session)
-        owners: list[Input | Field] = [*declared.inputs, *declared.fields]
+        owners: list[Input | Field] = [*declared.written_inputs, *declared.fields]
         self._owners = {owner.name: owner for owner in owners}
 
     @property

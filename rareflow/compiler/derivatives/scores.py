@@ -48,7 +48,8 @@ class Scores:
     def __init__(self, compiled: Compiled, u: Array, values: Mapping[str, Array]) -> None:
         self.compiled, self.count = compiled, len(u)
         self.z = compiled.transform.scores(u.T)
-        self.x = np.zeros(self.z.shape)
+        # The normals of a fit are their own values.
+        self.x = self.z.copy()
         for owner in compiled.declared.inputs:
             if owner.name in values:
                 rows = compiled.layout.rows[owner]

@@ -18,7 +18,7 @@ class Inputs(InputValues):
     def __init__(self, compiled: Compiled, runtime: Runtime, with_fields: bool = False) -> None:
         self.compiled, self.runtime = compiled, runtime
         lowering, declared = compiled.lowering, compiled.declared
-        terms = {owner: input_term(lowering, owner) for owner in declared.inputs}
+        terms = {owner: input_term(lowering, owner) for owner in declared.written_inputs}
         self.terms = {
             owner: term
             for owner, term in terms.items()

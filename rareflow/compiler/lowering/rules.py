@@ -11,12 +11,15 @@ from rareflow.compiler.lowering.context import Context, Translation
 from rareflow.compiler.lowering.scopes import COMPONENT, Scope, each, guarded, live
 from rareflow.compiler.program.primitives import AllOutputs, Holds, MarginalValue, NormalScore, Not, Where
 from rareflow.compiler.program.terms import OUTPUTS, Term, Trait, fresh_axis, union
+from rareflow.distributions import Law, realise
+from rareflow.distributions.fitting.predictive import predictive_quantile
 from rareflow.errors import ModelError
 from rareflow.model import limits
-from rareflow.model.declarations import Level, Uncertain
+from rareflow.model.declarations import Level, Uncertain, is_drawn_by_fit
 from rareflow.model.expressions import constructors
 from rareflow.model.expressions.operations import OPERATIONS
 from rareflow.model.graph import Node
+from rareflow.problem import Array
 
 if TYPE_CHECKING:
     from rareflow.compiler.lowering.scopes import Rule
@@ -107,6 +110,14 @@ def _vector(context: Context, node: Node, scope: Scope) -> Rule:
     return context.terms.take(context.terms.stack(items, axis), axis, index)
 
 
+def _column(context: Context, node: Node, scope: Scope) -> Rule:
+    wanted = scope[COMPONENT]
+    values = node.value.values[np.rint(wanted.value).astype(int)]
+    return _leaf(
+        context.terms.constant(np.where(values, -1.0, 1.0) if node.condition else values, wanted.axes)
+    )
+
+
 def _item(context: Context, node: Node, scope: Scope) -> Rule:
     of = node.args[0]
     index = yield node.args[1], scope
@@ -192,11 +203,26 @@ def _quantile(context: Context, node: Node, scope: Scope) -> Rule:
     share = yield node.args[0], scope
     if not share.is_constant or not ((share.value > 0) & (share.value < 1)).all():
         raise ModelError("out-of-range", "the probability of a quantile lies between 0 and 1")
-    return (
-        yield from mapped(
-            context, node.value, context.terms.constant(special.ndtri(share.value), share.axes), scope
-        )
-    )
+    if any(map(is_drawn_by_fit, node.value.arguments.values())):
+        return (yield from _predictive_quantile(context, node.value, share, scope))
+    score = context.terms.constant(special.ndtri(share.value), share.axes)
+    return (yield from mapped(context, node.value, score, scope))
+
+
+def _predictive_quantile(context: Context, owner: Uncertain, share: Term, scope: Scope) -> Rule:
+    arguments = yield from context.arguments(owner, scope)
+    drawn = {key: node for key, node in owner.arguments.items() if is_drawn_by_fit(node)}
+    others = {key: term for key, term in arguments.items() if key not in drawn}
+    if any(term.axes or not term.is_constant for term in (share, *others.values())):
+        message = f"the quantile of the fitted '{owner.name}' needs single, fixed numbers for all else"
+        raise ModelError("not-constant", message)
+    normals = list(dict.fromkeys(drawn.values()))
+
+    def law_at(scores: Array) -> Law:
+        values = {key: scores[normals.index(node)] for key, node in drawn.items()}
+        return realise(owner.distribution, {key: float(term) for key, term in others.items()} | values)
+
+    return context.terms.constant(predictive_quantile(law_at, len(normals), float(share)))
 
 
 TRANSLATIONS = {
@@ -215,6 +241,7 @@ TRANSLATIONS = {
     "and": Translation(_and, Trait.NONE),
     "where": Translation(_where, Trait.JUMPS),
     "vector": Translation(_vector, Trait.NONE),
+    "column": Translation(_column, Trait.NONE),
     "item": Translation(_item, Trait.NONE),
     "reduce": Translation(_reduce, Trait.NONE),
     "at_least": Translation(_at_least, Trait.NONE),

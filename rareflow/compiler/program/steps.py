@@ -11,6 +11,7 @@ from scipy import special
 
 from rareflow.compiler.program.terms import Term
 from rareflow.distributions import Law
+from rareflow.distributions.numerics.tails import log_normal_density
 from rareflow.model.expressions.operations import OPERATIONS
 from rareflow.problem import Array
 
@@ -64,6 +65,8 @@ _PLAIN_PARTIALS: dict[str, Sequence[Callable[..., Any]]] = {
     "min": (lambda a, b: a <= b, lambda a, b: a > b),
     "max": (lambda a, b: a >= b, lambda a, b: a < b),
     "abs": (lambda a: np.where(a < 0, -1.0, 1.0),),
+    "Phi": (lambda a: np.exp(log_normal_density(a)),),
+    "Phi_inverse": (lambda a: np.exp(-log_normal_density(special.ndtri(a))),),
 }
 
 

@@ -15,6 +15,7 @@ from rareflow.model.expressions.operations import OPERATIONS
 
 _FORMS = {
     "model": 'model "Roof truss"',
+    "data": 'data gauge = "levels.csv"',
     "param": "param limit = 0.03",
     "time": "time t in [0, 20], steps=640",
     "space": "space x in [0, 1], steps=256",
@@ -167,9 +168,18 @@ def _keyword(slip: _Slip) -> ModelError | None:
             "a param is a constant, not a random input", "leave out 'param', or write = and a number"
         )
     starts_option = found.kind == "NAME" and slip.near(1).kind == "=" and slip.position > 3
-    if word in ("time", "space", "level", "estimate") and starts_option:
+    if word in ("data", "time", "space", "level", "estimate") and starts_option:
         return slip.error(f"a comma is missing before '{found.text}'", None)
-    fixed_part = {"model": 3, "param": 3, "time": 4, "space": 4, "level": 3, "extern": 5, "estimate": 3}
+    fixed_part = {
+        "model": 3,
+        "data": 4,
+        "param": 3,
+        "time": 4,
+        "space": 4,
+        "level": 3,
+        "extern": 5,
+        "estimate": 3,
+    }
     if slip.position < fixed_part.get(word, 0) or (word in ("time", "space") and found.kind == ".."):
         return slip.error(f"this is not the form of {word}", f"write it as in: {_FORMS[word]}")
     return None

@@ -26,6 +26,7 @@ from rareflow.model.declarations import Use
 from rareflow.model.expressions import constructors, functions
 from rareflow.model.expressions.builtin import Builtin
 from rareflow.model.expressions.expr import Expr, node_of
+from rareflow.model.fitted import Fitted
 from rareflow.model.graph import Coordinate, Node
 
 if TYPE_CHECKING:
@@ -140,13 +141,22 @@ def _law(
 ) -> Step:
     if len(arguments.positional) > (1 if arguments.keywords else 2):
         decimal_commas.refuse_surplus(syntax.tokens, reader.source)
-    positional = yield each(reader.value(value, scope) for value in arguments.positional)
+    # Only here does a family stand without its arguments.
+    family = _bare_family(arguments.positional[:1], scope) if callee.call is Fitted else []
+    positional = family + (
+        yield each(reader.value(value, scope) for value in arguments.positional[len(family) :])
+    )
     keywords = yield each(reader.value(keyword.parts[1], scope) for keyword in arguments.keywords.values())
     named = dict(zip(arguments.keywords, plain(keywords)))
     try:
         return reader.wrap([*positional, *keywords], lambda: callee.call(*plain(positional), **named))
     except ModelError as error:
         raise error.at(arguments.blamed(error)) from None
+
+
+def _bare_family(first: Sequence[Syntax], scope: Scope) -> list[Any]:
+    named = [scope[part.text] for part in first if part.kind == "name"]
+    return [each.call for each in named if isinstance(each, Builtin)]
 
 
 def _series(reader: ExpressionReader, kind: str, loop: Syntax, scope: Scope) -> Step:

@@ -10,8 +10,9 @@ from rareflow.language.hints import decimal_commas
 from rareflow.language.meaning import calls
 from rareflow.language.meaning.reader import ExpressionReader
 from rareflow.language.meaning.trampoline import each
-from rareflow.language.meaning.values import Function, NamedLaw, NamedSolver, Scope
+from rareflow.language.meaning.values import Function, NamedLaw, NamedSolver, Scope, plain
 from rareflow.language.syntax import Syntax
+from rareflow.model.data import Data
 from rareflow.model.declarations import Use
 from rareflow.model.expressions import constructors
 from rareflow.model.expressions.builtin import Builtin
@@ -78,13 +79,29 @@ def _logic(reader: ExpressionReader, syntax: Syntax, scope: Scope) -> Step:
 
 
 def _comparison(reader: ExpressionReader, syntax: Syntax, scope: Scope) -> Step:
+    if syntax.text in ("==", "!=") and sorted(part.kind for part in syntax.parts) == ["item", "string"]:
+        item, word = sorted(syntax.parts, key=lambda part: part.kind)
+        if table := _table_of(item, scope):
+            column = yield from _column(reader, table, item, scope)
+            return column == word.text[1:-1] if syntax.text == "==" else column != word.text[1:-1]
     sides = yield each(reader.node(part, scope) for part in syntax.parts)
     links = [constructors.compare(sign.text, *pair) for sign, *pair in zip(syntax.tokens, sides, sides[1:])]
     return Expr(functools.reduce(functools.partial(constructors.logic, "and"), links))
 
 
 def _item(reader: ExpressionReader, syntax: Syntax, scope: Scope) -> Step:
+    if table := _table_of(syntax, scope):
+        return Expr(node_of((yield from _column(reader, table, syntax, scope))))
     return Expr(constructors.item(*(yield each(reader.node(part, scope) for part in syntax.parts))))
+
+
+def _table_of(item: Syntax, scope: Scope) -> Data | None:
+    head = item.parts[0]
+    return table if head.kind == "name" and isinstance(table := scope[head.text], Data) else None
+
+
+def _column(reader: ExpressionReader, table: Data, item: Syntax, scope: Scope) -> Step:
+    return table[plain((yield reader.value(item.parts[1], scope)))]
 
 
 def _list(reader: ExpressionReader, syntax: Syntax, scope: Scope) -> Step:

@@ -13,6 +13,7 @@ from rareflow.language.syntax import Syntax
 from rareflow.language.text import limits
 from rareflow.language.text.source import Source
 from rareflow.model import limits as model_limits
+from rareflow.model.data import Data
 from rareflow.model.declarations import Declarations, Use
 from rareflow.model.expressions import constructors
 from rareflow.model.expressions.expr import Expr, node_of
@@ -151,6 +152,8 @@ class ExpressionReader:
         kind, hint = "a distribution", "declare a random input with ~ on a line of its own, and use its name"
         if isinstance(value, str | list):
             kind, hint = ("a string" if isinstance(value, str) else "this list"), "write names without quotes"
+        if isinstance(value, Data):
+            kind, hint = "a table", value.usage()
         message = f"{kind} stands where a number or a condition is needed"
         return ModelError("wrong-type", message, hint, self.source.span(syntax))
 

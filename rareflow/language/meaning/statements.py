@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from rareflow.data import ReadingOptions
 from rareflow.distributions import Distribution
 from rareflow.distributions.dependence.copulas import Copula
 from rareflow.errors import ModelError, Span, did_you_mean
@@ -19,9 +21,10 @@ from rareflow.language.meaning.reader import ExpressionReader, Written
 from rareflow.language.meaning.trampoline import run
 from rareflow.language.meaning.values import SOLVERS, NamedLaw, NamedSolver, Varying, plain
 from rareflow.language.syntax import Syntax
-from rareflow.language.text.scanner import DEPENDENCE
+from rareflow.language.text.scanner import DEPENDENCE, Token
 from rareflow.language.text.source import Source
 from rareflow.model.builder import Model, declarations
+from rareflow.model.data import Data
 from rareflow.model.declarations import Use
 from rareflow.model.expressions import constructors
 from rareflow.model.expressions.expr import Expr, node_of
@@ -32,8 +35,9 @@ from rareflow.model.graph import Node
 class StatementReader:
     """Adds statements to a model, with one method for each statement of the grammar."""
 
-    def __init__(self, source: Source, names: Names, directory: Path | None) -> None:
-        self.model = Model()
+    def __init__(self, source: Source, names: Names, directory: Path | None, tokens: Sequence[Token]) -> None:
+        """`tokens` are those of the whole text."""
+        self.model, self._tokens = Model(), tokens
         self.expressions = ExpressionReader(source, declarations(self.model), RULES)
         self._source, self._names, self._directory = source, names, directory
         self._declared = declarations(self.model)
@@ -64,6 +68,18 @@ class StatementReader:
         else:
             handle = self.model.define(name, value if isinstance(value, Expr) else self._handle(body))
             self._bind(name, Written(node_of(handle), use))
+
+    def _data(self, statement: Syntax, head: Syntax, file: Syntax, *options: Syntax) -> None:
+        name, arguments = self._new(head), Arguments("data", options, self._source, statement)
+        arguments.check_keywords([option.name for option in fields(ReadingOptions)])
+        settings = {key: self._setting(keyword) for key, keyword in arguments.keywords.items()}
+        with self._at(statement):
+            table = self.model.data(name, (self._directory or Path()) / file.text[1:-1], **settings)
+        # A later statement's column may leave out rows, which no earlier one must have used by then.
+        for key in _subscripts(name, self._tokens):
+            with contextlib.suppress(ModelError):
+                table[key]
+        self._bind(name, table)
 
     def _param(self, statement: Syntax, head: Syntax, body: Syntax) -> None:
         name = self._new(head)
@@ -193,7 +209,7 @@ class StatementReader:
 
     def _law(self, statement: Syntax, syntax: Syntax) -> Any:
         law = self._value(syntax)
-        if not isinstance(law, Expr | str | list):
+        if not isinstance(law, Expr | str | list | Data):
             return law
         hint = "a definition takes =, and a random input a distribution such as Normal(mean=1, std=0.2)"
         if syntax.kind == "name" and isinstance(law, Expr) and node_of(law).op == "input":
@@ -251,6 +267,16 @@ class StatementReader:
             keywords = [part for part in syntax.parts if part.kind == "keyword"]
             error.at(error.span or Arguments("", keywords, self._source, syntax).blamed(error))
             raise error.at(self._source.span(syntax)) from None
+
+
+def _subscripts(name: str, tokens: Sequence[Token]) -> Iterator[str | int]:
+    """The strings and whole numbers with which the text indexes this name."""
+    for head, opening, key, closing in zip(tokens, tokens[1:], tokens[2:], tokens[3:]):
+        if (head.text, opening.kind, closing.kind) == (name, "[", "]"):
+            if key.kind == "STRING":
+                yield key.text[1:-1]
+            elif key.text.isdecimal():
+                yield int(key.text)
 
 
 def _axis(node: Node) -> Node:

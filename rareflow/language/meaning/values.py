@@ -12,6 +12,7 @@ from rareflow import solvers
 from rareflow.distributions.catalogue import CATALOGUE
 from rareflow.distributions.dependence.copulas import COPULAS
 from rareflow.language.syntax import Syntax
+from rareflow.model import fitted
 from rareflow.model.expressions.builtin import Builtin
 from rareflow.model.expressions.expr import Expr, node_of
 from rareflow.model.expressions.functions import FUNCTIONS
@@ -73,6 +74,7 @@ class Varying:
 LAWS = {
     **{name: Builtin(name, kind) for name, kind in CATALOGUE.items()},
     **{name: Builtin(name, kind) for name, kind in COPULAS.items()},
+    "Fitted": Builtin("Fitted", fitted.Fitted, fitted.USAGE),
     "Pulses": Builtin("Pulses", Pulses),
     "Process": Builtin("Process", Varying, "write Process(Normal(mean=1, std=0.2), corr=exp(-lag(t) / 2))"),
     "Field": Builtin("Field", Varying, "write Field(Normal(mean=1, std=0.2), corr=exp(-lag(x) / 2))"),

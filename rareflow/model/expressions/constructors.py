@@ -10,7 +10,8 @@ import numpy as np
 
 from rareflow.errors import ModelError
 from rareflow.model import limits
-from rareflow.model.declarations import Extern
+from rareflow.model.declarations import Extern, is_drawn_by_fit
+from rareflow.model.expressions.known import values_from_data
 from rareflow.model.expressions.operations import OPERATIONS
 from rareflow.model.graph import Coordinate, Index, Node, constant, make
 
@@ -57,6 +58,10 @@ def fixed(node: Node, what: str) -> Node:
 
 def truth(value: bool) -> Node:
     return make("truth", value=value, condition=True)
+
+
+def _plain(value: np.generic) -> Node:
+    return truth(bool(value)) if isinstance(value, np.bool_) else constant(value.item())
 
 
 def elementwise(name: str, *args: Node) -> Node:
@@ -119,6 +124,8 @@ def item(of: Node, index: Node) -> Node:
         position = check_index(index.value, of.size or limits.VECTOR_LENGTH)
         if of.op in ("vector", "table"):
             return of.args[position]
+        if of.op == "column":
+            return _plain(of.value.values[position])
     if of.op == "table":
         if any(row.op == "table" for row in of.args):
             raise ModelError("table", "a list of lists of lists takes only a constant first index")
@@ -157,6 +164,9 @@ def reduce(kind: str, args: Sequence[Node]) -> Node:
         if over and only.coordinates:
             hint = f"over a coordinate, write {over}(..., {only.coordinates[-1].name})"
         raise ModelError("not-a-vector", f"{kind}() needs a vector, or several values", hint)
+    if (values := values_from_data(only)) is not None:
+        with np.errstate(all="ignore"):
+            return _plain(getattr(np, kind)(values))
     if only.op == "vector" and not only.random and all(arg.op == "constant" for arg in only.args):
         return reduce(kind, only.args) if len(only.args) > 1 else only.args[0]
     return make("reduce", [only], kind, condition=logical)
@@ -204,7 +214,8 @@ def quantile(of: Node, probability: Node) -> Node:
     if probability.op == "constant" and not 0 < probability.value < 1:
         message = f"the probability of a quantile lies between 0 and 1, not at {probability.value:g}"
         raise ModelError("out-of-range", message, "write 5% as 0.05")
-    arguments = [probability, *of.value.arguments.values()]
+    # That of a fitted input is of a new value, whatever the fitted arguments are.
+    arguments = [probability, *(node for node in of.value.arguments.values() if not is_drawn_by_fit(node))]
     return make("quantile", arguments, of.value, size=of.size, owner=of.owner)
 
 

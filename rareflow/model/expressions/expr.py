@@ -37,7 +37,9 @@ def node_of(value: object) -> Node:
         return node_of(value.item())
     if isinstance(value, list | tuple | range | np.ndarray):
         return constructors.vector([node_of(item) for item in value])
-    raise ModelError("wrong-type", f"a {type(value).__name__} stands where a number or a handle is needed")
+    hint = value.usage() if hasattr(value, "usage") else None
+    message = f"a {'table' if hint else type(value).__name__} stands where a number or a handle is needed"
+    raise ModelError("wrong-type", message, hint)
 
 
 def _combined(operation: Callable[..., Node], *operands: Any) -> Expr:

@@ -11,7 +11,7 @@ from rareflow.model.expressions import constructors
 from rareflow.model.expressions.builtin import Builtin
 from rareflow.model.expressions.expr import Expr, Value, node_of
 from rareflow.model.expressions.usage import with_usage
-from rareflow.model.graph import Index, Node, make
+from rareflow.model.graph import Index, Node, constant, make
 
 FUNCTIONS: dict[str, Builtin] = {}
 
@@ -292,6 +292,28 @@ def erf(value: Value, /) -> Expr:
 
 
 @_builtin()
+def Phi(value: Value, /) -> Expr:
+    """The standard normal distribution function.
+
+    Examples:
+        >>> rf.Phi(0)
+        Expr(0.5)
+    """
+    return _elementwise("Phi", value)
+
+
+@_builtin()
+def Phi_inverse(value: Value, /) -> Expr:
+    """The value that a standard normal stays below with this probability.
+
+    Examples:
+        >>> rf.Phi_inverse(0.05)
+        Expr(-1.64485362695)
+    """
+    return _elementwise("Phi_inverse", value)
+
+
+@_builtin()
 def gamma_function(value: Value, /) -> Expr:
     """Euler's gamma function. `Gamma` is the distribution.
 
@@ -331,6 +353,38 @@ def sum(*values: Terms) -> Expr:
         >>> moment = rf.sum(lambda i: i * bars[i], 1, 3)
     """
     return _reduce("sum", values)
+
+
+@_builtin("write mean(x), of a list or a vector")
+def mean(value: Value, /) -> Expr:
+    """The average of the components of a list or a vector.
+
+    Examples:
+        >>> rf.mean([1, 2, 6])
+        Expr(3)
+    """
+    count = _length(value, "mean")
+    return _reduce("sum", (value,)) / count
+
+
+def _length(value: Value, function: str = "len") -> Expr:
+    node = node_of(value)
+    if node.size is None:
+        hint = (
+            f"the mean over a coordinate is integral(..., {node.coordinates[-1].name}) / length"
+            if node.coordinates
+            else None
+        )
+        if node.op == "input":
+            hint = "to use the mean of a distribution twice, make it a param or a definition"
+        raise ModelError(
+            "not-a-vector", f"{function}() needs a list or a vector", hint if function == "mean" else None
+        )
+    return Expr(constant(node.size))
+
+
+# In Python, len() is Python's own.
+FUNCTIONS["len"] = Builtin("len", lambda value, /: _length(value), "write len(x), of a list or a vector")
 
 
 @_builtin(reduces=True)

@@ -61,6 +61,8 @@ def _spell(node: Node, args: list[tuple[str, int]]) -> tuple[str, int]:
         return str(value).lower(), _ATOM
     if op in ("param", "input", "field", "variable"):
         return value.name, _ATOM
+    if op == "column":
+        return value.text, _ATOM
     if op in ("vector", "table"):
         return f"[{', '.join(texts)}]", _ATOM
     if op == "item":
@@ -105,6 +107,8 @@ def _formula(sp: Any, node: Node, args: list[Any]) -> Any:
         return sp.true if value else sp.false
     if op in ("param", "input", "field", "variable"):
         return sp.Symbol(value.name)
+    if op == "column":
+        return sp.Symbol(value.text)
     if op in ("scalar", "dated"):
         return args[0]
     if op in OPERATIONS:

@@ -62,6 +62,8 @@ OPERATIONS: dict[str, Operation] = {
     "floor": Operation(np.floor, _named("floor"), jumps=True, rounds=True),
     "ceil": Operation(np.ceil, _named("ceiling"), jumps=True, rounds=True),
     "erf": Operation(special.erf, _named("erf")),
+    "Phi": Operation(special.ndtr, lambda sp, a: sp.Function("Phi")(a)),
+    "Phi_inverse": Operation(special.ndtri, lambda sp, a: sp.Function("Phi_inverse")(a)),
     "gamma_function": Operation(special.gamma, _named("gamma")),
     "radians": Operation(np.radians, lambda sp, a: a * sp.pi / 180),
     "matern": Operation(_matern, lambda sp, a, b: sp.Function("matern")(a, b)),

@@ -14,7 +14,7 @@ from rareflow.errors import ModelError
 from rareflow.estimators import METHODS
 from rareflow.estimators.choice import Choice, choose, require_fit, uses_coarse_levels
 from rareflow.estimators.options import REUSE
-from rareflow.model.declarations import Declarations
+from rareflow.model.declarations import Declarations, FitScores
 from rareflow.problem import InputValues, ProblemFamily
 from rareflow.studies.run.calendar import Calendar, Window
 from rareflow.studies.run.session import Session
@@ -70,10 +70,11 @@ def prepare(
     settings: Settings,
     steps: Mapping[str, int] | None = None,
     marks: tuple[float, ...] = (),
+    known_fit: FitScores | None = None,
 ) -> Prepared:
     """`steps` is for the grids that the model leaves open. Without it, the compiler chooses first ones.
 
-    `marks` are further times that the grid must have.
+    `marks` are further times that the grid must have. `known_fit` is taken to have no uncertainty.
     """
     if not settings.extern and declared.externs:
         extern = declared.externs[0]
@@ -96,7 +97,7 @@ def prepare(
     compiled_on = partial(
         compile_model,
         declared,
-        params=param_values(declared, settings.set),
+        params=param_values(declared, settings.set) | ({known_fit.switch: 0.0} if known_fit else {}),
         event=settings.event,
         window=settings.during,
         steps=steps,

@@ -142,6 +142,20 @@ class Session:
         finally:
             meter.max_calls, meter.deadline = most, -math.inf if self.is_halted else deadline
 
+    @contextmanager
+    def aside(self, most_calls: int) -> Iterator[None]:
+        """A stage that the result can do without. If it uses up these calls, the session goes on."""
+        meter, most = self.meter, self.meter.max_calls
+        if meter.remaining <= most_calls:
+            yield
+            return
+        meter.max_calls = meter.calls + most_calls
+        try:
+            yield
+        finally:
+            meter.max_calls = most
+            self.stopped = self.stopped if self.is_spent else None
+
     def announce_run(self, later_runs: int) -> None:
         """For the forecast: one run of a sweep begins, and so many are to follow."""
         self._forecast.outlook.begin_run(self.meter.calls, later_runs)
