@@ -145,6 +145,7 @@ def parser() -> argparse.ArgumentParser:
     _model_flags(sample)
     sample.add_argument("-n", type=number, default=1000, help="how many rows (default 1000)")
     sample.add_argument("--seed", type=number, metavar="N", help="by default one is drawn, and reported")
+    sample.add_argument("--posterior", action="store_true", help="draw them given the evidence")
     sweep = command("sweep", "the failure probability over the values of a param")
     _run_flags(sweep)
     sweep.add_argument("range", type=_range, metavar="NAME=FIRST:LAST:COUNT", help="or NAME=A,B,C")

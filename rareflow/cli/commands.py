@@ -140,7 +140,12 @@ def explain(arguments: Namespace) -> int:
 def sample(arguments: Namespace) -> int:
     count = int(arguments.n) if arguments.n % 1 == 0 else arguments.n
     sampler = Sampler(
-        load(arguments.model), count, arguments.seed, dict(arguments.set or ()), arguments.level
+        load(arguments.model),
+        count,
+        arguments.seed,
+        dict(arguments.set or ()),
+        arguments.level,
+        arguments.posterior,
     )
     writer = csv.writer(sys.stdout, lineterminator="\n")
     for position, batch in enumerate(sampler.batches()):

@@ -7,7 +7,6 @@ from dataclasses import replace
 
 from rareflow.compiler.compiled import Compiled
 from rareflow.compiler.evaluation.family import CompiledFamily, Resources, runtime_on
-from rareflow.compiler.evaluation.inputs import Inputs
 from rareflow.compiler.event.event import chosen_failures
 from rareflow.compiler.explanation import explanation_of
 from rareflow.compiler.lowering.lowering import Lowering
@@ -17,7 +16,7 @@ from rareflow.compiler.review.outline import outline_of
 from rareflow.compiler.transform.first_grids import first_steps
 from rareflow.errors import ModelError
 from rareflow.model.declarations import Declarations, Param
-from rareflow.problem import Explanation, InputValues, Outline, ProblemFamily
+from rareflow.problem import Explanation, Outline, ProblemFamily
 
 
 class CompiledModel:
@@ -84,11 +83,10 @@ def compile_model(
 
 
 def compile_inputs(
-    declared: Declarations, resources: Resources, *, params: Mapping[Param, float], level: int | None
-) -> InputValues:
+    declared: Declarations, *, params: Mapping[Param, float], level: int | None
+) -> CompiledModel:
     """Every variable, and every process and field on its grid, whether or not an event reads it."""
-    compiled = Compiled(declared, Variant(params, levels=(level,)), everything=True)
-    return Inputs(compiled, runtime_on(resources), with_fields=True)
+    return CompiledModel(Compiled(declared, Variant(params, levels=(level,)), everything=True))
 
 
 def _check_window(declared: Declarations, variant: Variant, opens: float, closes: float) -> None:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+import copy
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -20,10 +21,11 @@ from rareflow.compiler.program.primitives import (
     FieldReading,
     FieldWeights,
     LogDensity,
+    LogSurvival,
     MarginalValue,
+    MeasuredScore,
     NormalScore,
     OfField,
-    PeakDensity,
     Pure,
     Scaled,
     SolverCall,
@@ -33,19 +35,24 @@ from rareflow.compiler.program.solver_steps import OutputCheckStep, SolverStep
 from rareflow.compiler.program.steps import Step
 from rareflow.compiler.program.terms import Axis, Term, Trait
 from rareflow.compiler.transform import correlations
+from rareflow.compiler.transform.conditioning import Conditioning
 from rareflow.compiler.transform.random_fields import Expanded, coarse_grid_warnings, expand_field
+from rareflow.compiler.transform.readings import affine_form
 from rareflow.compiler.transform.transform import Layout, Pairing, Transform, mixing
 from rareflow.compiler.unit_warnings import unit_warnings
 from rareflow.distributions.dependence.copulas import Coupling, realise_copula
 from rareflow.errors import ModelError
 from rareflow.model.data import data_warnings
 from rareflow.model.declarations import CopulaPair, Declarations, Field, Input
+from rareflow.model.evidence import Exactly
 from rareflow.model.fitted import fit_warnings
 from rareflow.model.graph import Named, postorder
 from rareflow.model.repeats import repeat_warnings
 from rareflow.problem import Array
 
 _LOST_VARIANCE = 1e-3
+# A score that moves by less does so only through the rounding of a posterior's map.
+_ROUNDING = 1e-12
 
 
 def input_term(lowering: Lowering, owner: Input, components: Array | None = None) -> Term:
@@ -89,18 +96,29 @@ class Compiled:
         declared.runs += 1
         self.failures = [] if everything else chosen_failures(declared, variant.event)
         self.events: list[Event] = []
-        for level in variant.levels:
+        # The finest level says which measurements are linear.
+        for level in reversed(variant.levels):
             lowering = Lowering(declared, variant, level)
             also = [input_term(lowering, owner) for owner in declared.inputs] if everything else []
             also += [field_term(lowering, field) for field in declared.fields] if everything else []
-            self.events.append(Event(lowering, self.failures, also))
+            self.events.insert(
+                0, Event(lowering, self.failures, also, self.events[-1] if self.events else None)
+            )
         self.finest = self.events[-1]
         self.lowering = self.finest.lowering
         self.blocks = correlations.blocks(declared)
         self.fields = self._expand(base)
         self.layout: Layout = base.layout if base else self._lay_out()
         self.marginals = correlations.Marginals(self.lowering)
-        self.transform = self._transform()
+        self.transform = prior = self._transform()
+        if base and variant.sites:
+            self.transform = replace(
+                prior, proposal=base.transform.proposal, conditioning=base.transform.conditioning
+            )
+        else:
+            self.transform = replace(
+                prior, proposal=base and base.transform.proposal, conditioning=self._conditioning()
+            )
         if base is None:
             self._check_unused()
 
@@ -111,12 +129,38 @@ class Compiled:
         """The finest level alone, with the rows of this one."""
         return Compiled(self.declared, replace(variant, levels=self.variant.levels[-1:]), self)
 
+    def transformed(self, transform: Transform) -> Compiled:
+        twin = copy.copy(self)
+        twin.transform = transform
+        vars(twin).pop("uniform_inputs", None)
+        return twin
+
+    def _conditioning(self) -> Conditioning | None:
+        residuals = self.finest.residuals
+        if not residuals:
+            return None
+        terms, dimension = list(residuals.values()), self.layout.dimensions[-1]
+        rows = self.transform.feeding(self.rows_read(terms))
+        slopes, targets = affine_form(self.program(self.finest, terms), self.transform, dimension, rows)
+        owners = np.repeat(np.array(list(residuals)), [term.width for term in terms])
+        for seen in owners[~np.isfinite(targets + slopes.sum(axis=1))][:1]:
+            raise ModelError("not-a-number", "the model gives no number for this measurement", span=seen.span)
+        found = Conditioning.on(
+            slopes, targets, np.array([isinstance(seen.distribution, Exactly) for seen in owners])
+        )
+        for seen in owners[found.refuted][-1:]:
+            hint = "give the readings their error, as in observe 35 ~ Normal(mean=c(5), std=0.5)"
+            raise ModelError(
+                "impossible-evidence", "the field cannot meet all its exact readings", hint, seen.span
+            )
+        return found
+
     def _expand(self, base: Compiled | None) -> dict[Field, Expanded]:
         if base and self.variant.sites:
             return base.fields
         readings: dict[Field, list[OfField]] = {}
         for event in self.events:
-            for reading in event.primitives(OfField):
+            for reading in event.readings(OfField):
                 readings.setdefault(reading.field, []).append(reading)
         if base:
             return {field: self._like(base, field, readings[field]) for field in readings}
@@ -151,7 +195,7 @@ class Compiled:
         return expanded
 
     def _lay_out(self) -> Layout:
-        sizes: dict[Named, int] = {owner: owner.size or 1 for owner in self.declared.inputs} | {SPARE: 1}
+        sizes: dict[Named, int] = {owner: owner.size or 1 for owner in self.declared.inputs} | {SPARE: 2}
         # Processes come last, so that all that is static is a prefix.
         for field in sorted(
             self.fields, key=lambda field: (field in self.processes, self.declared.fields.index(field))
@@ -160,7 +204,7 @@ class Compiled:
         reads = []
         for event in self.events:
             read = event.components_read()
-            for reading in event.primitives(OfField):
+            for reading in event.readings(OfField):
                 field, modes = reading.field, reading.modes
                 group = next((b.members for b in self.blocks if (field, 0) in b.members), [(field, 0)])
                 read |= {
@@ -221,7 +265,7 @@ class Compiled:
     @cached_property
     def uniform_inputs(self) -> list[Input]:
         """Inputs for which plain sampling can skip the normal."""
-        dependent = self.transform.dependent_rows()
+        dependent = self.transform.dependent_rows() | self.transform.measured_rows()
         able: dict[Input, bool] = {}
         for term, marginal in self.finest.find(MarginalValue):
             owner = marginal.owner
@@ -240,6 +284,7 @@ class Compiled:
         found = repeat_warnings(self.declared, of_failures=self.variant.event is None)
         found += unit_warnings(self.lowering, roots)
         found += [*data_warnings(self.declared.data), *fit_warnings(self.declared)]
+        found += self.transform.conditioning.warnings() if self.transform.conditioning else []
         gridded: set[object] = {
             *self.lowering.gridded,
             *([self.declared.time] if self.finest.in_time else []),
@@ -261,14 +306,21 @@ class Compiled:
 
     def solver_inputs(self, event: Event, dimension: int) -> Array:
         """The rows of u that reach an argument of a solver, if only through a dependence between inputs."""
-        reaches = np.zeros(dimension, bool)
-        for term in postorder(event.having(Trait.CALLS_SOLVER), lambda part: part.args):
+        reaches, transform = self.rows_read(event.having(Trait.CALLS_SOLVER)), self.transform
+        origin, moved = (transform.scores(u) for u in (np.zeros((dimension,) * 2), np.eye(dimension)))
+        rows = np.flatnonzero((np.abs(moved - origin) > _ROUNDING)[reaches].any(axis=0))
+        proposed = transform.proposal.rows if transform.proposal else rows
+        return np.union1d(rows, proposed) if np.isin(proposed, rows).any() else rows
+
+    def rows_read(self, terms: Sequence[Term]) -> Array:
+        """Those of the normal scores."""
+        rows = [np.empty(0, int)]
+        for term in postorder(terms, lambda part: part.args):
             if isinstance(op := term.op, NormalScore):
-                reaches[self.layout.rows[op.owner][np.rint(op.components.value).astype(int)]] = True
+                rows.append(self.layout.rows[op.owner][np.rint(op.components.value).astype(int)].ravel())
             elif isinstance(op, OfField):
-                reaches[self.field_rows(op.field, op.modes)] = True
-        origin, moved = (self.transform.scores(u) for u in (np.zeros((dimension,) * 2), np.eye(dimension)))
-        return np.flatnonzero((moved != origin)[reaches].any(axis=0))
+                rows.append(self.field_rows(op.field, op.modes))
+        return np.unique(np.concatenate(rows))
 
     def program(self, event: Event, outputs: list[Term], direct: bool = False) -> Program:
         """With `direct`, the program can also take uniform numbers for `uniform_inputs`."""
@@ -293,10 +345,12 @@ class Compiled:
                     return OutputCheckStep(op, term, event.blame_call)
                 case LogDensity():
                     return random_steps.LogDensityStep(op.owner, term)
-                case PeakDensity():
-                    return random_steps.PeakDensityStep(op.owner, term)
+                case LogSurvival():
+                    return random_steps.LogSurvivalStep(op.owner, term)
+                case MeasuredScore():
+                    return random_steps.MeasuredScoreStep(op.owner, term)
                 case Acceptance():
-                    return random_steps.AcceptanceStep()
+                    return random_steps.AcceptanceStep(event is self.finest)
             raise NotImplementedError(f"{type(op).__name__} has no step")
 
         uniform = set(self.uniform_inputs) if direct else set()

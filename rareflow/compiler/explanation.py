@@ -70,7 +70,12 @@ def _event(compiled: Compiled) -> Iterator[str]:
         yield f"{axis.name} in [{start:g}, {end:g}]: {lowering.steps(axis)} steps{refined}"
     for level in problem.levels if declared.level else ():
         yield f"level {level.level}: dimension {level.dimension}, cost {level.cost:g}"
-    if declared.conditions or declared.measurements:
+    event = compiled.finest
+    if count := sum(term.width for term in event.residuals.values()):
+        yield f"{count:,} measured value{'s are' if count > 1 else ' is'} linear in u: exact conditioning, at no call"
+    if count := sum(each.axis.size for each in event.weighed):
+        yield f"{count:,} measured value{'s weigh' if count > 1 else ' weighs'} the draws, which descents first place near the posterior"
+    if event.evidence:
         yield "with evidence: P = P(failure and evidence) / P(evidence), from two independent runs"
 
 

@@ -41,6 +41,10 @@ class Law(ABC):
         """The log-density of a measured value. A measured angle counts on whichever turn it is given."""
         return self.log_density(x)
 
+    def log_survival(self, x: Real) -> Real:
+        """log P(X > x)."""
+        return special.log_ndtr(-self.normal_score(x))
+
     @property
     def discrete(self) -> bool:
         """Whether any value has mass."""

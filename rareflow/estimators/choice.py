@@ -17,7 +17,7 @@ DEFAULT = auto.METHOD
 # The cheapest rough answer, and its options.
 ROUGH, ROUGH_OPTIONS = form.FORM, {form.STARTS.name: 1}
 # For a costly solver; and the cheapest rough answer of that kind.
-LEARNING, unaudited = surrogate.METHOD, surrogate.unaudited
+LEARNING, unaudited, first_stand_in = surrogate.METHOD, surrogate.unaudited, surrogate.first_stand_in
 # From so many seconds a call, the calls that learning saves outweigh its own few seconds.
 COSTLY_SECONDS = 0.05
 
@@ -56,7 +56,7 @@ def require_fit(method: Method, *, in_time: bool, leveled: bool, observed: bool,
         if method.needs in ("static", "solver") and in_time:
             return "cannot take an event that depends on time"
         if method.needs == "static" and observed:
-            return "cannot condition on evidence"
+            return "cannot condition on evidence, other than linear measurements"
         return None
 
     if found := obstacle(method):

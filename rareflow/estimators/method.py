@@ -32,8 +32,8 @@ class Method:
     options: tuple[Option, ...] = ()
     # Why these options, each valid alone, do not go together; or None if they do.
     objection: Callable[[Options, Levels], str | None] = lambda options, levels: None
-    # "time" or "levels" if the model must have that; "static" if it must have neither time nor evidence.
-    # "solver" if it must have one, and no time.
+    # "time" or "levels" if the model must have that; "static" if it must have no time, and only linear
+    # evidence; "solver" if it must have one, and no time.
     needs: Literal["time", "levels", "static", "solver"] | None = None
     # Whether it draws no samples, and so has no error bar, as FORM.
     approximate: bool = False

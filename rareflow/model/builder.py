@@ -15,7 +15,7 @@ from rareflow.data import ReadingOptions
 from rareflow.distributions import Distribution, Marginal, as_distribution, is_discrete, realise
 from rareflow.distributions.dependence.copulas import Copula, copula_leaves
 from rareflow.errors import ModelError, did_you_mean
-from rareflow.model import dependence, limits
+from rareflow.model import dependence, evidence, limits
 from rareflow.model.data import Data, data_set
 from rareflow.model.declarations import (
     STATED_ONCE,
@@ -25,7 +25,6 @@ from rareflow.model.declarations import (
     Failure,
     Input,
     Level,
-    Measurement,
     Param,
     Statement,
 )
@@ -532,7 +531,7 @@ class Model:
                     f"the failure condition does not say where along '{coordinate.name}' it holds",
                     f"for failure anywhere, write minimum(margin, {coordinate.name}) <= 0",
                 )
-        _refuse_loose_variables(node)
+        evidence.refuse_loose_variables(node)
         if name is not None and not (isinstance(name, str) and name):
             raise ModelError("wrong-type", "the name of a failure is a string")
         if name and any(failure.name == name for failure in self._declared.failures):
@@ -543,12 +542,16 @@ class Model:
         self._note_origin(failure)
 
     @with_usage
-    def observe(self, seen: Value, distribution: Marginal | None = None) -> None:
+    def observe(
+        self, seen: Value, distribution: Marginal | None = None, *, censored: Value | None = None
+    ) -> None:
         """Condition the probability on what was seen.
 
         Args:
-            seen: A condition that held; or a measured number, or a list of them.
+            seen: A condition that held; a measured number, or a list of them; or an exact value of a
+                field, as `cohesion(5) == 35`.
             distribution: For measured numbers, their distribution given the model's inputs.
+            censored: For each of them, whether it is only known to be exceeded.
 
         Examples:
             >>> m = rf.Model()
@@ -556,32 +559,22 @@ class Model:
             >>> m.observe(resistance > 250)
             >>> m.observe([310, 295], rf.Normal(mean=resistance, std=15))
         """
-        node = self._own(seen)
-        if distribution is None:
-            node = constructors.condition(node)
-            node = constructors.reduce("all", [node]) if node.size else constructors.scalar(node, "")
-            _check_evidence([node])
-            self._declared.conditions.append(node)
-            self._note_origin(node)
+        node, declared = self._own(seen), self._declared
+        if distribution is not None:
+            evidence.require_measured(node)
+            law = as_distribution(distribution)
+            arguments = self._arguments("the measurement", law, node.size, evidence.next_name(declared))
+            marks = None if censored is None else self._own(censored)
+            declared.measurements.append(evidence.measurement(declared, node, law, arguments, marks))
+        elif censored is not None:
+            raise ModelError("measurement", "censored= is for measured values, which need a distribution")
+        elif node.op == "exact":
+            declared.measurements.append(evidence.exact_reading(declared, node))
+        else:
+            declared.conditions.append(evidence.observed_condition(node))
+            self._note_origin(declared.conditions[-1])
             return
-        if node.random or node.free or node.op == "table":
-            hint = (
-                "the measured number comes first, and the model's quantity is in its distribution: "
-                "observe 0.021 ~ Normal(mean=deflection, std=0.002)"
-            )
-            raise ModelError("measurement", "a measurement is a constant, or a list of constants", hint)
-        law = as_distribution(distribution)
-        name = f"observe[{len(self._declared.measurements)}]"
-        arguments = self._arguments("the measurement", law, constructors.number(node).size)
-        _check_evidence(list(arguments.values()))
-        if not any(argument.random for argument in arguments.values()):
-            message = "the distribution of this measurement depends on no random input, so it tells nothing"
-            raise ModelError(
-                "measurement", message, "write, say, observe 0.021 ~ Normal(mean=deflection, std=0.002)"
-            )
-        measurement = Measurement(name, self._declared.span, law, arguments, node)
-        self._declared.measurements.append(measurement)
-        self._note_origin(measurement)
+        self._note_origin(declared.measurements[-1])
 
     @with_usage
     def clear(self, statements: Clearable) -> None:
@@ -739,15 +732,17 @@ class Model:
             raise ModelError("not-constant", f"{what} must be a plain finite number", hint)
         return node.value
 
-    def _arguments(self, name: str, distribution: Distribution, size: int | None) -> dict[str, Node]:
+    def _arguments(
+        self, name: str, distribution: Distribution, size: int | None, owner: str = ""
+    ) -> dict[str, Node]:
         arguments = {}
-        for key, leaf in bound_leaves(self._declared, name, distribution).items():
+        for key, leaf in bound_leaves(self._declared, owner or name, distribution).items():
             node = constructors.number(self._own(leaf))
             if node.op == "table" or node.size not in (None, size):
                 has = f"{size} components" if size else "one value"
                 message = f"'{key}' is a list of {node.size}, but {name} has {has}"
                 raise ModelError("length-mismatch", message, f"a vector is declared as x[{node.size}] ~ ...")
-            _refuse_loose_variables(node)
+            evidence.refuse_loose_variables(node)
             arguments[key] = constructors.scalar(node, "") if node.open else node
         _check_literals(name, distribution, arguments)
         return arguments
@@ -793,21 +788,3 @@ def _check_literals(name: str, distribution: Distribution, arguments: dict[str, 
             realise(distribution, {key: node.value for key, node in arguments.items()})
         except ModelError as error:
             raise ModelError(error.code, f"{name}: {error.message}", error.hint) from None
-
-
-def _refuse_loose_variables(node: Node) -> None:
-    for variable in node.free:
-        if isinstance(variable, Index):
-            raise ModelError("free-coordinate", f"'{variable.name}' has no meaning outside its kernel or sum")
-
-
-def _check_evidence(nodes: Sequence[Node]) -> None:
-    for node in nodes:
-        _refuse_loose_variables(node)
-        for coordinate in node.coordinates:
-            name = coordinate.name
-            raise ModelError(
-                "free-coordinate",
-                f"the observation does not say at which '{name}' it was made",
-                f"write at(..., {name}=10) for one point, or maximum(..., {name}) for the whole interval",
-            )

@@ -92,6 +92,8 @@ class Field(Uncertain):
 @dataclass(eq=False)
 class Measurement(Uncertain):
     values: Node
+    # Conditions: which of the values are only known to be exceeded.
+    censored: Node | None = None
 
 
 # A scalar random variable: an input or a field, and the component if it is a vector.
@@ -211,6 +213,9 @@ class Declarations(Owner):
     @property
     def written_inputs(self) -> list[Input]:
         return [owner for owner in self.inputs if not isinstance(owner, FitScores)]
+
+    def without_evidence(self) -> Declarations:
+        return replace(self, conditions=[], measurements=[])
 
     def branch(self) -> Declarations:
         """A copy that can use all handles made so far. This one must not be added to afterwards."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from rareflow.distributions import describe
 from rareflow.distributions.dependence.copulas import describe_copula
 from rareflow.model.declarations import Declarations, Failure, Field, Input, Measurement, Statement, Uncertain
+from rareflow.model.evidence import Exactly
 from rareflow.model.expressions.notation import to_text
 from rareflow.model.graph import Node
 
@@ -50,7 +51,12 @@ def dependence_lines(declared: Declarations, names: dict[Node, str]) -> list[str
 
 def statement_text(statement: Statement, names: dict[Node, str]) -> str:
     if isinstance(statement, Measurement):
-        return f"observe {to_text(statement.values)} ~ {distribution_text(statement, names)}"
+        values, law = to_text(statement.values), distribution_text(statement, names)
+        if isinstance(statement.distribution, Exactly):
+            return f"observe {law} == {values}"
+        return f"observe {values} ~ {law}" + (
+            f", censored={to_text(statement.censored)}" if statement.censored else ""
+        )
     if isinstance(statement, Failure):
         label = f"{statement.name} " if statement.name else ""
         return f"failure {label}when {names.get(statement.condition) or to_text(statement.condition, names)}"

@@ -74,9 +74,11 @@ class Outline:
     # Whether the event reads, at its own instant, a train of pulses; and whether a continuous process.
     has_pulses: bool
     has_continuous_process: bool
-    # Whether anything was observed, and how many measured values are part of that.
+    # Whether anything was observed; whether some of that is not conditioned on exactly, so that P is a ratio;
+    # and whether measurements are part of that.
     has_evidence: bool
-    measured_values: int
+    has_event_evidence: bool
+    has_weights: bool
     # Those that the event calls with something random.
     solvers: tuple[SolverFacts, ...]
 

@@ -11,14 +11,18 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from numpy.random import Generator
+
 from rareflow.errors import RunError
 from rareflow.problem.estimate import Failures
 from rareflow.problem.outline import Outline
 from rareflow.problem.problem import Array
 from rareflow.problem.stand_in import Learnable, StandIn
+from rareflow.problem.weights import Misfit, Weighing
 
 # The evidence alone; and together with it, the failure, a failure before the window, or none before it.
-Part = Literal["evidence", "failure", "before", "survival"]
+# The misfit is no event: see `Misfit`.
+Part = Literal["evidence", "failure", "before", "survival", "misfit"]
 
 
 @dataclass(frozen=True)
@@ -31,17 +35,6 @@ class FailedCalls:
     # Whether those that could matter end the run; and whether the others count as failures.
     strict: bool
     as_failure: bool
-
-
-@dataclass(frozen=True)
-class LikelihoodBound:
-    """The bound on the log-likelihood by which measurements become an event."""
-
-    value: float
-    # The log-likelihood is cut off only this far above the bound.
-    headroom: float
-    # Whether some call so far was cut off.
-    exceeded: bool
 
 
 @dataclass(kw_only=True)
@@ -78,6 +71,15 @@ class Quantity(ABC):
         """Whether the event depends on it at all."""
 
 
+@dataclass(frozen=True)
+class FieldPlaces:
+    # By coordinate, the points of a grid; the last runs fastest.
+    grid: dict[str, Array]
+    # Shape (readings, coordinates): where the field itself was measured; and what was found there.
+    positions: Array
+    readings: Array
+
+
 class InputValues(ABC):
     """From points in standard normal space back to the inputs in the user's own terms."""
 
@@ -99,7 +101,7 @@ class InputValues(ABC):
 class ProblemFamily(ABC):
     """The problems behind one conditional probability.
 
-    They share the scales of comparisons, the bound on the likelihood, and the record of failed calls.
+    They share the scales of comparisons, the weighing of measurements, and the record of failed calls.
     """
 
     @abstractmethod
@@ -107,8 +109,16 @@ class ProblemFamily(ABC):
         """On the finest level."""
 
     @abstractmethod
-    def bound_likelihood(self, bound: float) -> None:
-        """Set the bound on the log-likelihood, also for the problems that were handed out before."""
+    def misfit(self) -> Misfit:
+        """The model must have measurements that are weighed."""
+
+    @abstractmethod
+    def weigh(self, weighing: Weighing) -> None:
+        """It holds for the problems that are handed out from now on."""
+
+    @abstractmethod
+    def all_inputs(self) -> InputValues:
+        """With the fields on their grids, of a model that was compiled for sampling."""
 
     @abstractmethod
     def failed_calls(self) -> FailedCalls: ...
@@ -165,17 +175,28 @@ class ReviewProblem(Learnable):
     # Measurements.
 
     @abstractmethod
-    def likelihood(self, u: Array, peak: bool = False) -> Array:
-        """The log-likelihood of the measurements, or the highest that any measured values could have."""
+    def log_weights(self, u: Array) -> Array: ...
 
     @abstractmethod
-    def likelihood_bound(self) -> LikelihoodBound: ...
+    def proposed(self, u: Array) -> Array:
+        """Shape (coordinates, points): the normals of the inputs, which are standard but for weights and conditions."""
+
+    @abstractmethod
+    def excess_weights(self, u: Array) -> Array:
+        """For points that have been evaluated: their weights over the ceiling, or 1. It costs no call."""
+
+    @abstractmethod
+    def measured_scores(self, u: Array) -> Array:
+        """Shape (values, points): the normal score of each weighed value, in its own distribution."""
 
     # The inputs.
 
     @abstractmethod
     def normal_scores(self, u: Array) -> Array:
-        """Shape (coordinates, points): the inputs as standard normals that keep their dependence."""
+        """Shape (coordinates, points): the inputs as standard normals that keep their dependence.
+
+        After measurements, each is standardised by its posterior.
+        """
 
     @abstractmethod
     def gradient_by_scores(self, gradient: Array, point: Array) -> Array:
@@ -184,6 +205,17 @@ class ReviewProblem(Learnable):
     @abstractmethod
     def input_values(self) -> InputValues:
         """Of the variables. One that the event does not read stays at its median."""
+
+    @abstractmethod
+    def summary_values(self, u: Array, given: bool, rng: Generator) -> dict[str, Array]:
+        """By input, shape (components, points); a field on its `field_places`. It calls no solver.
+
+        Unless `given`, `u` is a sample of the prior.
+        """
+
+    @abstractmethod
+    def field_places(self) -> dict[str, FieldPlaces]:
+        """For the fields that the evidence reads."""
 
     @abstractmethod
     def typical_field_values(self, sample: Failures, most: int) -> dict[str, float]:

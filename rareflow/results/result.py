@@ -149,6 +149,9 @@ class Result:
         beta: The reliability index, -Φ⁻¹(P).
         prior_probability: With evidence: P without it.
         prior_interval: Its 95% interval.
+        posterior: With evidence, by input: its "mean", "std" and 95% "interval" given that, the standard
+            "mean_error", and the first three of its "prior". For a vector, each is a list. For a field,
+            each is a list over its "grid", and its "readings" have "positions" and "values".
         data: By table: its "file", the "sha256" of its content, its "rows", and the "rows_left_out" for gaps.
         fits: By fitted input: its "family"; its "n" values, and how many are "censored"; the likeliest
             "parameters", each with "value" and "std_error"; whether their "uncertainty" is carried; and
@@ -227,6 +230,7 @@ class Result:
     periods: list[dict[str, Any]] | None = None
     hindsight: dict[str, Any] | None = None
     surrogate: dict[str, Any] | None = None
+    posterior: dict[str, Any] | None = None
     data: dict[str, Any] | None = None
     fits: dict[str, Any] | None = None
 

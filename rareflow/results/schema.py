@@ -5,6 +5,7 @@ Unknown keys are ignored, since a later release may add some without a new forma
 
 from __future__ import annotations
 
+import math
 import sys
 from collections.abc import Callable
 from dataclasses import fields
@@ -75,6 +76,24 @@ def _curve(value: Any) -> bool:
     return band.keys().isdisjoint(value) or _record(**band)(value)
 
 
+def _posterior(value: Any) -> bool:
+    means = value.get("mean") if type(value) is dict else None
+    count = len(means) if type(means) is list else None
+    figure, interval = _real, _list(_real, 2)
+    if count is not None:
+        figure, interval = _list(figure, count), _list(interval, count)
+    law = {"mean": figure, "std": figure, "interval": interval}
+    if not _whole_record(**law, mean_error=figure, prior=_whole_record(**law))(value):
+        return False
+    if "grid" not in value:
+        return True
+    grid, readings = value["grid"], value.get("readings")
+    if not (_by_name(_list(_number))(grid) and grid and math.prod(map(len, grid.values())) == count):
+        return False
+    is_whole = _record(positions=_list(_list(_number, len(grid))), values=_list(_number))(readings)
+    return is_whole and len(readings["positions"]) == len(readings["values"])
+
+
 _text, _whole = _is(str), _is(int)
 # What was not finite is stored as null.
 _real = _maybe(_number)
@@ -138,6 +157,7 @@ _OPTIONAL_KEYS: dict[str, Shape] = {
     "periods": _maybe(lambda value: value != [] and _list(_period)(value)),
     "hindsight": _maybe(_record(until=_number, figures=_list(_text))),
     "prior_interval": _maybe(_list(_probability, 2)),
+    "posterior": _maybe(_by_name(_posterior)),
     "data": _maybe(
         _by_name(_whole_record(file=_maybe(_text), sha256=_text, rows=_whole, rows_left_out=_whole))
     ),

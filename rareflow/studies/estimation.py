@@ -12,7 +12,7 @@ from scipy import special
 
 from rareflow._version import __version__
 from rareflow.errors import ModelError
-from rareflow.estimators.choice import DEFAULT, LEARNING
+from rareflow.estimators.choice import LEARNING
 from rareflow.model.builder import Model, declarations
 from rareflow.problem import Estimate, Part, ReviewProblem, WarmStart
 from rareflow.results import Details, Result, Sensitivities
@@ -23,6 +23,7 @@ from rareflow.studies.findings.failure_point import failure_point_and_samples
 from rareflow.studies.findings.fits import Fits, data_records
 from rareflow.studies.findings.grid_effects import GridEffects
 from rareflow.studies.findings.modes import FailureModes
+from rareflow.studies.findings.posterior import posterior_of
 from rareflow.studies.findings.sensitivities import sensitivities
 from rareflow.studies.periods import Periods, hindsight_of
 from rareflow.studies.run.conditional import ConditionalProbability, RatioFactor
@@ -165,7 +166,7 @@ class Run:
 
     def _importance(self) -> dict[str, float]:
         terms = [(1.0, self._excesses(self.problem, self.ratio.estimate, self._numerator().estimate))]
-        if self.outline.has_evidence:
+        if self.outline.has_event_evidence:
             # Or an input would count as important just for having been measured.
             terms += [
                 (given.power, self._excesses(given.problem.second_look(), given.estimate, given.estimate))
@@ -197,10 +198,8 @@ class Run:
         """P without the evidence."""
         if not self.outline.has_evidence or self.session.stopped:
             return None
-        bare = replace(self.prepared.declared, conditions=[], measurements=[])
-        serves = self.prepared.choice.method in (DEFAULT, LEARNING)
-        settings = self.settings if serves else self.settings.by(DEFAULT)
-        prepared = prepare(bare, settings, self.outline.free_steps)
+        settings = self.prepared.for_side_run()
+        prepared = prepare(self.prepared.declared.without_evidence(), settings, self.outline.free_steps)
         before = ConditionalProbability(self.session, prepared).run(settings.cov).estimate
         warnings += [f"P before the evidence is in doubt. {doubt}" for doubt in before.doubts]
         return before if before.finished else None
@@ -265,6 +264,7 @@ class Run:
             importance = self._importance()
         modes = FailureModes(session, self.prepared, self.problem).of(found, warnings)
         warnings += self.grids.warnings()
+        posterior = posterior_of(session, self.ratio, self.problem, warnings)
         prior = self._prior(warnings) if side_runs else None
         derivatives = self.sensitivities(warnings) if settings.sensitivities else Sensitivities()
         periods = Periods(session, self.prepared) if self.windows else None
@@ -307,6 +307,7 @@ class Run:
             hindsight=hindsight_of(self.prepared, has_curve=curve is not None),
             prior_probability=prior.probability if prior else None,
             prior_interval=plain(interval_of(prior)) if prior else None,
+            posterior=posterior,
             data=data_records(self.prepared.declared),
             fits=fits,
             failed_calls=self.ratio.failed_calls,

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
 from rareflow.errors import ModelError, RunError
+from rareflow.estimators.common.mcmc import Cloud, Walker
 from rareflow.model.builder import Model, declarations
 from rareflow.model.declarations import Field, Input
 from rareflow.problem import Array
+from rareflow.studies.run.conditional import ConditionalProbability
 from rareflow.studies.run.preparation import prepare_inputs
 from rareflow.studies.run.session import Session
 from rareflow.studies.run.settings import settings_for
@@ -18,6 +20,9 @@ from rareflow.studies.run.settings import settings_for
 _NUMBERS_AT_ONCE, _MOST_NUMBERS = 2**20, 2 * 10**8
 # The most values of other inputs that an error lists.
 _LISTED = 24
+# The run on the evidence sets the shares of the posterior's modes, to about this error. A chain then makes so
+# many walks of so many steps, of which a third or more are accepted.
+_EVIDENCE_COV, _WALKS, _STEPS = 0.02, 6, 4
 
 
 class Sampler:
@@ -30,6 +35,7 @@ class Sampler:
         seed: int | None,
         changes: Mapping[str, float] | None,
         level: int | None,
+        posterior: bool = False,
     ) -> None:
         if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 1:
             raise ModelError(
@@ -40,7 +46,10 @@ class Sampler:
         if not declared.inputs and not declared.fields:
             raise ModelError("no-input", "the model has no random input to sample")
         self.count, self.session = count, Session(settings)
-        self.inputs = prepare_inputs(declared, self.session)
+        if posterior and not (declared.conditions or declared.measurements):
+            raise ModelError("bad-setting", "the model observes nothing, so it has no posterior")
+        self._prepared = prepare_inputs(declared if posterior else declared.without_evidence(), settings)
+        self.inputs = self._prepared.problems(self.session).all_inputs()
         owners: list[Input | Field] = [*declared.written_inputs, *declared.fields]
         self._owners = {owner.name: owner for owner in owners}
 
@@ -54,10 +63,34 @@ class Sampler:
         size = max(1, _NUMBERS_AT_ONCE // max(dimension, self.inputs.width))
         with self.session:
             rng = self.session.stream()
+            draw = self._of_event(rng) if self._prepared.compiled.outline.has_event_evidence else None
             for start in range(0, self.count, size):
-                values = self.inputs.at(rng.standard_normal((min(size, self.count - start), dimension)))
+                count = min(size, self.count - start)
+                values = self.inputs.at(draw(count) if draw else rng.standard_normal((count, dimension)))
                 self._refuse_undefined(values)
                 yield values
+
+    def _of_event(self, rng: np.random.Generator) -> Callable[[int], Array]:
+        """Chains from the failing points of a run on the evidence, which walk until they have parted."""
+        run = ConditionalProbability(self.session, self._prepared)
+        found = run.evidence(_EVIDENCE_COV)
+        starts = found.estimate.failures
+        if starts is None or found.estimate.doubts or not found.estimate.finished:
+            cause = (
+                " ".join(found.estimate.doubts) or f"The run {self.session.stopped or 'did not converge'}."
+            )
+            raise RunError("no-posterior", "no trustworthy sample of the posterior was found", cause)
+        self.inputs, walker = run.problems.all_inputs(), Walker(found.factors[0].problem.margin, rng)
+
+        @np.errstate(all="ignore")
+        def draw(count: int) -> Array:
+            rows = rng.choice(len(starts), count, p=starts.shares)
+            cloud = Cloud.at(starts.points[rows], starts.margins[rows])
+            for _ in range(_WALKS):
+                cloud = walker.walk(cloud, 0.0, _STEPS)[-1]
+            return cloud.points
+
+        return draw
 
     def _refuse_undefined(self, values: dict[str, Array]) -> None:
         for name, rows in values.items():
@@ -83,8 +116,9 @@ def sample(
     seed: int | None = None,
     set: Mapping[str, float] | None = None,
     level: int | None = None,
+    posterior: bool = False,
 ) -> dict[str, Array]:
-    """Samples of every random input, before any evidence.
+    """Samples of every random input.
 
     Args:
         model: The model. It needs no failure statement.
@@ -92,6 +126,7 @@ def sample(
         seed: The seed of the random numbers. By default, one is drawn.
         set: Other values for params, by name, as for `estimate`.
         level: The level whose grids and expansions to use. By default, the finest.
+        posterior: Whether to draw them given the evidence. Unless that is linear, each takes some calls.
 
     Returns:
         The samples by the name of the input. Each array has the shape (n,), or (n, k) for a vector, or for
@@ -107,7 +142,7 @@ def sample(
         >>> rf.sample(m, 100, seed=1)["loads"].shape
         (100, 3)
     """
-    sampler = Sampler(model, n, seed, set, level)
+    sampler = Sampler(model, n, seed, set, level, posterior)
     if n * sampler.inputs.width > _MOST_NUMBERS:
         raise ModelError(
             "too-large",

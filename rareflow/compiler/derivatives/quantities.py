@@ -133,6 +133,12 @@ class _Reach:
             s for s in statements if sum(len(layout.of(member)) > 0 for member in s.members) > 1
         ]
         self.dependent = {owner for statement in self.statements for owner, _ in statement.members}
+        # Linear measurements tie these together, through a map that each of them moves.
+        linear = compiled.finest.residuals
+        self.conditioned = _owners(
+            node for seen in linear for node in (seen.values, *seen.arguments.values())
+        )
+        self.conditioned |= {*linear, *(self.dependent if self.conditioned & self.dependent else ())}
 
     def mark(self, quantity: WrittenNumber, owners: Iterable[Named]) -> WrittenNumber:
         """Fill in what follows from the declarations whose values the quantity changes."""
@@ -145,6 +151,8 @@ class _Reach:
         )
         if changed & self.structural:
             changed |= set(self.fields)
+        if changed & self.conditioned:
+            changed, quantity.moves_boundary = changed | self.conditioned, True
         quantity.reaches_solver, quantity.reaches_jump = (
             bool(changed & self.solver),
             bool(changed & self.jump),

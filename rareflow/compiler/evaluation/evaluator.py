@@ -18,8 +18,9 @@ from rareflow.compiler.event.event import Event
 from rareflow.compiler.event.margins import count_modes
 from rareflow.compiler.program.faults import PLAUSIBLE_RADIUS
 from rareflow.compiler.program.program import Program
+from rareflow.compiler.program.random_steps import ProcessValues
 from rareflow.compiler.program.runtime import Runtime, SampleBatch
-from rareflow.compiler.program.terms import Term
+from rareflow.compiler.program.steps import TINY
 from rareflow.errors import RunError
 from rareflow.problem import UNDEFINED, WHOLE, Array
 
@@ -68,8 +69,11 @@ class EventEvaluator:
         position = compiled.events.index(event)
         self.dimension = compiled.layout.dimensions[-1 if event is compiled.finest else position]
         self.cost = event.cost
-        self.terms: list[Term] = [event.evidence] if part == "evidence" and event.evidence else event.modes
-        self.evidence = None if part == "evidence" else event.evidence
+        self.terms, self.evidence = event.modes, event.evidence
+        if part == "evidence" and event.evidence:
+            self.terms, self.evidence = [event.evidence], None
+        elif part == "misfit" and event.likelihood:
+            self.terms, self.evidence = [lowering.terms.apply("negative", event.likelihood)], None
         self.roots = [*(event.failure_roots if self.terms is event.modes else []), *event.evidence_roots]
         self.modes = count_modes(self.terms)
         in_time = [term for term in self.terms if term.in_time]
@@ -102,6 +106,23 @@ class EventEvaluator:
                 places = [firsts.index(row) for row in part.rows[:, 0]]
                 factor[np.ix_(places, places)] = part.factor
         return factor
+
+    @cached_property
+    def processes(self) -> list[ProcessValues]:
+        steps = [line.step for line in self.program.lines if isinstance(line.step, ProcessValues)]
+        return sorted(steps, key=lambda step: step.position)
+
+    @cached_property
+    def conditioned_latents(self) -> tuple[Array, Array] | None:
+        """The posterior mean and spread of the processes' unit normals, of shape (processes, instants)."""
+        conditioning = self.compiled.transform.conditioning
+        if not (conditioning and self.processes):
+            return None
+        moments = [conditioning.moments(step.map, step.rows.rows) for step in self.processes]
+        means, spreads = np.stack(moments, axis=1) / np.maximum(
+            [step.spread for step in self.processes], TINY
+        )
+        return means, spreads
 
     def batch_size(self, instants: int, local: bool = False) -> int:
         width = max(1, self.program.width * instants // self.instants)
@@ -190,10 +211,15 @@ class EventEvaluator:
         u = query.u.T
         latents = None
         if query.local:
+            assert query.instants is not None
             u, latents = u[: self.static], self.latent_factor @ u[self.static :]
+            if self.conditioned_latents:
+                means, spreads = (each[:, query.instants[0]] for each in self.conditioned_latents)
+                latents = means + spreads * latents
         u = np.ascontiguousarray(u[: self.dimension])
+        scores, log_ratios = self.compiled.transform.with_log_ratios(u)
         batch = SampleBatch(
-            self.runtime, self.compiled.transform.scores(u), query.instants, latents, uniform=query.uniform
+            self.runtime, scores, query.instants, latents, uniform=query.uniform, log_ratios=log_ratios
         )
         batch.calibrating = query.plain and not query.uniform
         # Behind a step, fresh samples repeat by chance. Were that free, no budget of calls would end a run.
@@ -293,8 +319,12 @@ class EventEvaluator:
         batch.z_adjoint = np.zeros(batch.z.shape)
         batch.latent_adjoint = None if batch.latents is None else np.zeros(batch.latents.shape)
         self.program.backward(batch, values, seeds)
-        gradient = self.compiled.transform.backward(batch.z_adjoint, query.u.T[: len(batch.z)])
+        gradient = self.compiled.transform.backward(
+            batch.z_adjoint, query.u.T[: len(batch.z)], batch.ratio_adjoint
+        )
         if batch.latent_adjoint is not None:
+            if self.conditioned_latents and query.instants is not None:
+                batch.latent_adjoint *= self.conditioned_latents[1][:, query.instants[0]]
             return np.concatenate([gradient, self.latent_factor.T @ batch.latent_adjoint])
         return np.concatenate([gradient, np.zeros((query.u.shape[1] - len(gradient), len(query.u)))])
 

@@ -5,12 +5,17 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 
 from rareflow.compiler.compiled import Compiled
+from rareflow.compiler.evaluation.inputs import Inputs
 from rareflow.compiler.evaluation.problems import CompiledProblem, problem_of
+from rareflow.compiler.event.event import SPARE
 from rareflow.compiler.program.faults import Faults
+from rareflow.compiler.program.primitives import LogDensity
 from rareflow.compiler.program.runtime import Runtime
+from rareflow.compiler.program.terms import Trait
 from rareflow.errors import RunError
 from rareflow.model.builder import OnError
-from rareflow.problem import FailedCalls, Meter, Part, ProblemFamily
+from rareflow.model.graph import postorder
+from rareflow.problem import FailedCalls, Meter, Misfit, Part, ProblemFamily, Weighing
 from rareflow.solvers import Runner
 
 
@@ -36,8 +41,32 @@ class CompiledFamily(ProblemFamily):
     def problem(self, part: Part = "failure") -> CompiledProblem:
         return problem_of(self._compiled, self._runtime, part)
 
-    def bound_likelihood(self, bound: float) -> None:
-        self._runtime.ceiling = bound
+    def misfit(self) -> Misfit:
+        compiled = self._compiled.transformed(replace(self._compiled.transform, proposal=None))
+        event = compiled.finest
+        assert event.likelihood is not None
+        # A search for modes may stray where the model gives no number. The run itself shows if that matters.
+        runtime = replace(self._runtime, faults=Faults(strict=False, as_failure=False))
+        terms = list(postorder([event.likelihood], lambda term: term.args))
+        # The end of a support is a wall, which a descent copes with.
+        traits = [term.traits for term in terms if not isinstance(term.op, LogDensity)]
+        return Misfit(
+            problem_of(compiled, runtime, "misfit"),
+            compiled.transform.feeding(compiled.rows_read([event.likelihood])),
+            int(compiled.layout.rows[SPARE][1]),
+            sum(each.axis.size for each in event.weighed),
+            is_smooth=not any(each & (Trait.JUMPS | Trait.STEPPED) for each in traits),
+            calls_solver=any(Trait.CALLS_SOLVER in each for each in traits),
+        )
+
+    def weigh(self, weighing: Weighing) -> None:
+        self._compiled = self._compiled.transformed(
+            replace(self._compiled.transform, proposal=weighing.proposal)
+        )
+        self._runtime = replace(self._runtime, ceiling=weighing.ceiling, excesses={}, scales={})
+
+    def all_inputs(self) -> Inputs:
+        return Inputs(self._compiled, self._runtime, with_fields=True)
 
     def failed_calls(self) -> FailedCalls:
         faults = self._runtime.faults

@@ -15,14 +15,17 @@ from rareflow.problem import Array, InputValues
 class Inputs(InputValues):
     """An input that the event does not read stays at its median, and is left out if it needs a solver."""
 
-    def __init__(self, compiled: Compiled, runtime: Runtime, with_fields: bool = False) -> None:
+    def __init__(
+        self, compiled: Compiled, runtime: Runtime, with_fields: bool = False, with_solver: bool = True
+    ) -> None:
         self.compiled, self.runtime = compiled, runtime
         lowering, declared = compiled.lowering, compiled.declared
         terms = {owner: input_term(lowering, owner) for owner in declared.written_inputs}
         self.terms = {
             owner: term
             for owner, term in terms.items()
-            if not (owner.conditional and calls_solver(term)) or len(compiled.layout.used(owner))
+            if not (owner.conditional and calls_solver(term))
+            or (with_solver and len(compiled.layout.used(owner)))
         }
         self.need_solver = any(owner.conditional and calls_solver(term) for owner, term in self.terms.items())
         owners: list[Input | Field] = [*self.terms, *(declared.fields if with_fields else ())]

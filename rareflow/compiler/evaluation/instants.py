@@ -11,7 +11,6 @@ from rareflow.compiler.evaluation.evaluator import EventEvaluator, Query
 from rareflow.compiler.evaluation.gradients import Gradients
 from rareflow.compiler.event.event import Event
 from rareflow.compiler.program.primitives import OfField
-from rareflow.compiler.program.random_steps import ProcessValues
 from rareflow.compiler.program.runtime import SampleBatch
 from rareflow.compiler.program.steps import TINY
 from rareflow.compiler.program.terms import Trait
@@ -24,6 +23,8 @@ def instant_space(evaluator: EventEvaluator, window: slice) -> CompiledInstantSp
     if not all(term.in_time for term in event.having(Trait.CALLS_SOLVER)):
         return None
     if readings_elsewhere(compiled, event) or not mixes_processes_alike(compiled):
+        return None
+    if not measures_processes_apart(compiled):
         return None
     return CompiledInstantSpace(evaluator, window)
 
@@ -44,6 +45,22 @@ def mixes_processes_alike(compiled: Compiled) -> bool:
     return True
 
 
+def measures_processes_apart(compiled: Compiled) -> bool:
+    """Whether linear measurements leave each process independent of all else."""
+    transform = compiled.transform
+    measured, dependent = transform.measured_rows(), transform.dependent_rows()
+    for rows in map(compiled.layout.used, compiled.processes):
+        if measured.intersection(rows.tolist()):
+            is_proposed = transform.proposal is not None and np.isin(transform.proposal.rows, rows).any()
+            if (
+                is_proposed
+                or rows[0] in dependent
+                or not (transform.conditioning and transform.conditioning.keeps_apart(rows))
+            ):
+                return False
+    return True
+
+
 class CompiledInstantSpace(InstantSpace):
     def __init__(self, evaluator: EventEvaluator, window: slice) -> None:
         self.evaluator, self.window, self.static = evaluator, window, evaluator.static
@@ -54,27 +71,34 @@ class CompiledInstantSpace(InstantSpace):
         return Gradients(self.evaluator)
 
     @cached_property
-    def processes(self) -> list[ProcessValues]:
-        steps = [line.step for line in self.evaluator.program.lines if isinstance(line.step, ProcessValues)]
-        return sorted(steps, key=lambda step: step.position)
+    def _spreads(self) -> list[Array]:
+        """Of each process at each instant, after linear measurements."""
+        processes, conditioned = self.evaluator.processes, self.evaluator.conditioned_latents
+        shares = conditioned[1] if conditioned else np.ones(len(processes))
+        return [np.maximum(step.spread * share, TINY) for step, share in zip(processes, shares)]
+
+    def _shrunk(self, u: Array) -> Array:
+        conditioning = self.evaluator.compiled.transform.conditioning
+        return conditioning.shrunk(u) if conditioning and self.evaluator.processes else u
 
     def latents(self, u: Array) -> Array:
-        batch = SampleBatch(self.evaluator.runtime, u.T)
-        values = np.empty((len(self.processes), self.window.stop - self.window.start, len(u)))
-        for position, step in enumerate(self.processes):
-            values[position] = (step(batch) / np.maximum(step.spread, TINY)[:, None])[self.window]
+        batch = SampleBatch(self.evaluator.runtime, self._shrunk(u.T))
+        values = np.empty((len(self._spreads), self.window.stop - self.window.start, len(u)))
+        for position, step in enumerate(self.evaluator.processes):
+            values[position] = (step(batch) / self._spreads[position][:, None])[self.window]
         return values
 
     def lift(self, shifts: Array, instants: Array) -> Array:
         lifted = np.zeros((len(shifts), self.evaluator.dimension))
-        lifted[:, : self.static] = shifts[:, : self.static]
         instants = self.window.start + instants
-        for position, step in enumerate(self.processes):
+        for position, step in enumerate(self.evaluator.processes):
             impulses = np.zeros((len(step.points), len(shifts)))
-            impulses[instants, np.arange(len(shifts))] = shifts[:, self.static + position] / np.maximum(
-                step.spread[instants], TINY
+            impulses[instants, np.arange(len(shifts))] = (
+                shifts[:, self.static + position] / self._spreads[position][instants]
             )
             lifted[:, step.rows.rows] = step.map.adjoint(impulses).T
+        lifted = self._shrunk(lifted.T).T
+        lifted[:, : self.static] += shifts[:, : self.static]
         return lifted
 
     def margin(self, y: Array, instants: Array, mode: Array | None = None) -> Array:

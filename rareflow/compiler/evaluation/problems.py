@@ -18,23 +18,25 @@ from rareflow.compiler.evaluation.gradients import Gradients
 from rareflow.compiler.evaluation.inputs import Inputs
 from rareflow.compiler.evaluation.instants import instant_space
 from rareflow.compiler.evaluation.sites import sites_of
+from rareflow.compiler.event.event import SPARE
 from rareflow.compiler.lowering.grids import window
 from rareflow.compiler.program.faults import Faults
-from rareflow.compiler.program.primitives import Scaled
-from rareflow.compiler.program.random_steps import HEADROOM
-from rareflow.compiler.program.runtime import Runtime
+from rareflow.compiler.program.primitives import MeasuredScore, Scaled
+from rareflow.compiler.program.runtime import Runtime, SampleBatch
 from rareflow.compiler.program.stand_ins import SolverFunction
 from rareflow.compiler.program.steps import TINY
-from rareflow.compiler.program.terms import Trait
+from rareflow.compiler.program.terms import Term, Trait
 from rareflow.compiler.review.field_values import typical_field_values
+from rareflow.compiler.review.measured_fields import field_places, field_samples
 from rareflow.compiler.review.outline import outline_of
 from rareflow.compiler.transform.first_grids import missed_curves
 from rareflow.compiler.transform.random_fields import is_rough
+from rareflow.compiler.transform.transform import Transform
 from rareflow.problem import (
     Array,
     Failures,
+    FieldPlaces,
     KnownCalls,
-    LikelihoodBound,
     Meter,
     Outline,
     Part,
@@ -71,7 +73,11 @@ class CompiledProblem(ReviewProblem):
             1 if evaluator.event.has_solver else self.runtime.threads,
         )
         self.dimension, self.level, self.cost = evaluator.dimension, evaluator.level, evaluator.cost
-        self.levels, self.stepped = [*coarser, self], evaluator.event.has_steps
+        proposal = self.compiled.transform.proposal
+        self.levels, self.stepped = (
+            [*coarser, self],
+            evaluator.event.has_steps or bool(proposal and proposal.has_modes),
+        )
         self.modes = evaluator.modes
         self.exact = not evaluator.event.has_solver
         self.cheap = self.exact or self.runtime.stand_in is not None
@@ -209,23 +215,44 @@ class CompiledProblem(ReviewProblem):
             [(table[statements == k] <= 0).any(axis=0) for k in range(len(self.compiled.failures))]
         )
 
-    def likelihood(self, u: Array, peak: bool = False) -> Array:
-        event = self.evaluator.event
-        term = event.peak if peak else event.likelihood
-        assert term is not None
+    def _run(self, terms: list[Term], u: Array) -> tuple[list[Array], SampleBatch]:
         self.evaluator.test_solvers()
         self.meter.admit(len(u))
         with np.errstate(all="ignore"):
             batch = replace(self.evaluator.batch(Query(u)), fatal=None)
             with self.evaluator.counted(batch, len(u)):
-                (values,) = self.compiled.program(event, [term]).run(batch)
-        return values
+                return self.compiled.program(self.evaluator.event, terms).run(batch), batch
 
-    def likelihood_bound(self) -> LikelihoodBound:
-        runtime = self.runtime
-        # Each problem with a stand-in has a record of its own, and so has not seen all calls.
-        exceeded = runtime.highest > runtime.ceiling or runtime.stand_in is not None
-        return LikelihoodBound(runtime.ceiling, HEADROOM, exceeded)
+    def log_weights(self, u: Array) -> Array:
+        assert self.evaluator.event.likelihood is not None
+        (likelihoods,), batch = self._run([self.evaluator.event.likelihood], u)
+        return likelihoods + batch.log_ratios
+
+    def proposed(self, u: Array) -> Array:
+        normals = Transform((), (), self.compiled.transform.proposal).scores(u.T)
+        return np.delete(normals, self.compiled.layout.used(SPARE), axis=0)
+
+    def excess_weights(self, u: Array) -> Array:
+        if not self.runtime.excesses:
+            return np.ones(len(u))
+        spares = u[:, self.compiled.layout.rows[SPARE][0]].tolist()
+        return np.exp([self.runtime.excesses.get(spare, 0.0) for spare in spares])
+
+    def measured_scores(self, u: Array) -> Array:
+        weighed, terms = self.evaluator.event.weighed, self.evaluator.event.lowering.terms
+        scores = [
+            terms.spread(
+                terms.make(MeasuredScore(each.seen), [each.values, *each.arguments.values()]), each.axis
+            )
+            for each in weighed
+        ]
+        # A value that is known to be exceeded is no surprise however low it lies.
+        return np.vstack(
+            [
+                np.where(each.censored.value <= 0, np.maximum(own, 0), own) if each.censored else own
+                for each, own in zip(weighed, self._run(scores, u)[0])
+            ]
+        )
 
     @cached_property
     def outline(self) -> Outline:
@@ -253,13 +280,22 @@ class CompiledProblem(ReviewProblem):
         return function.known_calls(self.runtime.runner, stored)
 
     def normal_scores(self, u: Array) -> Array:
-        return self.compiled.transform.scores(u.T)
+        return self.compiled.transform.dependent(u.T)
 
     def gradient_by_scores(self, gradient: Array, point: Array) -> Array:
         return self.compiled.transform.by_scores(gradient[:, None], point[:, None])[:, 0]
 
     def input_values(self) -> Inputs:
         return Inputs(self.compiled, self.runtime)
+
+    def summary_values(self, u: Array, given: bool, rng: np.random.Generator) -> dict[str, Array]:
+        compiled = self.compiled
+        if not given:
+            compiled = compiled.transformed(replace(compiled.transform, proposal=None, conditioning=None))
+        return Inputs(compiled, self.runtime, with_solver=False).at(u) | field_samples(compiled, u, rng)
+
+    def field_places(self) -> dict[str, FieldPlaces]:
+        return field_places(self.compiled)
 
     def typical_field_values(self, sample: Failures, most: int) -> dict[str, float]:
         return typical_field_values(self.compiled, self.runtime, sample, most, self.opens, self.cost)

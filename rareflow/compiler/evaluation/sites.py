@@ -15,6 +15,7 @@ from rareflow.compiler.compiled import Compiled
 from rareflow.compiler.evaluation.evaluator import EventEvaluator, Query
 from rareflow.compiler.evaluation.instants import (
     CompiledInstantSpace,
+    measures_processes_apart,
     mixes_processes_alike,
     readings_elsewhere,
 )
@@ -108,6 +109,11 @@ def _is_local(view: Compiled) -> bool:
     if len(here) > len(view.processes) or not any(extremes.intersection(r.field.coordinates) for r in here):
         return False
     if (event.evidence and event.evidence.in_time) or not mixes_processes_alike(view):
+        return False
+    measured = view.transform.measured_rows()
+    if not measures_processes_apart(view) or any(
+        measured.intersection(view.layout.used(op.field).tolist()) for op in elsewhere
+    ):
         return False
     points = {reading.field: reading.points for reading in here}
     for part in view.transform.mixings:

@@ -3,25 +3,26 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
+from rareflow.compiler.event.linear import LinearMeasurements
 from rareflow.compiler.event.margins import Margins, count_modes, join, modes_of
 from rareflow.compiler.lowering.lowering import Lowering, Visit
 from rareflow.compiler.lowering.scopes import COMPONENT, Scope, each
 from rareflow.compiler.program.primitives import (
     Acceptance,
     CheckedOutputs,
-    Distributed,
     LogDensity,
+    LogSurvival,
     NormalScore,
-    PeakDensity,
     Scaled,
     Take,
+    Where,
 )
 from rareflow.compiler.program.terms import Axis, Primitive, Term, Trait
 from rareflow.errors import ModelError, RareflowError, Span, did_you_mean
@@ -30,7 +31,7 @@ from rareflow.model.graph import Named, Node, postorder
 from rareflow.model.places import place_of
 from rareflow.problem import Array
 
-# Owns the spare normal that turns measurements into an event.
+# Owns two normals: one turns the weight of measurements into a condition, and one picks a mode of their posterior.
 SPARE = Named("observe", None)
 P = TypeVar("P", bound=Primitive)
 
@@ -65,9 +66,28 @@ class Root:
     outputs: list[Term]
 
 
+@dataclass(frozen=True)
+class Measured:
+    """A measurement as it was lowered, with its values along an axis."""
+
+    seen: Measurement
+    root: Root
+    axis: Axis
+    values: Term
+    arguments: dict[str, Term]
+    # None if no value is.
+    censored: Term | None
+
+
 class Event:
-    def __init__(self, lowering: Lowering, failures: list[Failure], also: list[Term] | None = None) -> None:
-        """`also` lists further terms whose inputs must get rows."""
+    def __init__(
+        self,
+        lowering: Lowering,
+        failures: list[Failure],
+        also: Sequence[Term] = (),
+        finest: Event | None = None,
+    ) -> None:
+        """`also` lists further terms whose inputs must get rows. A coarser level is given the `finest`."""
         self.lowering = lowering
         terms, declared = lowering.terms, lowering.declared
         margins = Margins(terms)
@@ -87,19 +107,24 @@ class Event:
             for condition in declared.conditions
         ]
         evidence = [root.outputs[0] for root in self.evidence_roots]
-        self.likelihood = self.peak = None
-        if declared.measurements:
-            densities = [self._measured(seen, LogDensity) for seen in declared.measurements]
-            self.evidence_roots += densities
-            self.likelihood = join(terms, "add", [root.outputs[0] for root in densities])
-            peaks = [self._measured(seen, PeakDensity) for seen in declared.measurements]
-            self.peak = join(terms, "add", [root.outputs[0] for root in peaks])
-            spare = terms.make(NormalScore(SPARE, terms.constant(0.0)), random=True)
+        # All observations, of which `evidence_roots` leaves out those that are conditioned on exactly.
+        self.observed_roots = list(self.evidence_roots)
+        self.measured = [self._measured(seen) for seen in declared.measurements]
+        self.residuals = self._residuals() if finest is None else {}
+        exact = (finest or self).residuals
+        self.weighed = [each for each in self.measured if each.seen not in exact]
+        self.observed_roots += [each.root for each in self.measured]
+        self.evidence_roots += [each.root for each in self.weighed]
+        self.likelihood = None
+        if self.weighed:
+            self.likelihood = join(terms, "add", [each.root.outputs[0] for each in self.weighed])
+            spare, picker = (terms.make(NormalScore(SPARE, terms.constant(k)), random=True) for k in (0, 1))
             evidence.append(terms.make(Acceptance(), [spare, self.likelihood]))
+            also = [*also, picker]
         self.evidence = join(terms, "max", evidence) if evidence else None
         self.in_time = any(mode.in_time for mode in self.modes)
-        roots = [*self.modes, *evidence, *(also or [])]
-        self.all_terms = list(postorder(roots, lambda term: term.args))
+        self.all_terms = list(postorder([*self.modes, *evidence, *also], lambda term: term.args))
+        self._of_residuals = list(postorder(self.residuals.values(), lambda term: term.args))
 
     def _condition(self, margins: Margins, condition: Node, scope: Scope, statement: Span | None) -> Root:
         try:
@@ -108,15 +133,31 @@ class Event:
         except ModelError as error:
             raise error.at(statement) from None
 
-    def _measured(self, measurement: Measurement, density: type[Distributed]) -> Root:
+    def _measured(self, seen: Measurement) -> Measured:
         lowering, terms = self.lowering, self.lowering.terms
-        axis = Axis(0, measurement.values.size or 1)
+        axis = Axis(0, seen.values.size or 1)
         scope: Scope = {COMPONENT: terms.along(axis)}
-        arguments = lowering.run(lowering.arguments(measurement, scope), measurement.span)
-        values = lowering.lower(measurement.values, scope, measurement.span)
-        term = terms.make(density(measurement), [values, *arguments.values()])
-        nodes = [*measurement.arguments.values(), measurement.values]
-        return Root(measurement.span, nodes, scope, term, [terms.reduce("sum", term, axis)])
+        arguments = lowering.run(lowering.arguments(seen, scope), seen.span)
+        values = lowering.lower(seen.values, scope, seen.span)
+        term = terms.make(LogDensity(seen), [values, *arguments.values()])
+        censored = seen.censored and lowering.lower(seen.censored, scope, seen.span)
+        if censored and (censored.value <= 0).any():
+            term = terms.make(Where(), [censored, terms.make(LogSurvival(seen), term.args), term])
+        else:
+            censored = None
+        root = Root(
+            seen.span, [*seen.arguments.values(), seen.values], scope, term, [terms.reduce("sum", term, axis)]
+        )
+        return Measured(seen, root, axis, values, arguments, censored)
+
+    def _residuals(self) -> dict[Measurement, Term]:
+        linear = LinearMeasurements(self.lowering)
+        found = (
+            (each, linear.residuals(each.seen, each.values, each.arguments))
+            for each in self.measured
+            if not each.censored
+        )
+        return {each.seen: self.lowering.terms.spread(term, each.axis) for each, term in found if term}
 
     def visits(self, root: Root) -> list[Visit]:
         return self.lowering.visits(each(root.nodes, root.scope))
@@ -165,6 +206,13 @@ class Event:
     def primitives(self, kind: type[P]) -> list[P]:
         return [op for _, op in self.find(kind)]
 
+    def readings(self, kind: type[P]) -> list[P]:
+        """The primitives, and those that only linear measurements have. All of them need rows."""
+        return [
+            *self.primitives(kind),
+            *(term.op for term in self._of_residuals if isinstance(term.op, kind)),
+        ]
+
     def having(self, trait: Trait) -> list[Term]:
         return [term for term, traits in self._traits.items() if trait in traits]
 
@@ -175,7 +223,7 @@ class Event:
 
     def components_read(self) -> dict[Named, Array]:
         read: dict[Named, list[Array]] = {}
-        for score in self.primitives(NormalScore):
+        for score in self.readings(NormalScore):
             read.setdefault(score.owner, []).append(score.components.value.ravel())
         return {owner: np.unique(np.rint(np.concatenate(parts)).astype(int)) for owner, parts in read.items()}
 

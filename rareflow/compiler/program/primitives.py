@@ -206,13 +206,17 @@ class LogDensity(Distributed):
         return Trait.JUMPS if values.random or any(end.random for end in ends) else Trait.NONE
 
 
-class PeakDensity(Distributed):
-    """The highest log-density that a measured value could have."""
+class LogSurvival(Distributed):
+    """The log-probability that measured values are exceeded."""
+
+
+class MeasuredScore(Distributed):
+    """The normal scores of measured values."""
 
 
 @dataclass(frozen=True)
 class Acceptance(Primitive):
-    """Measurements as a condition on a spare normal and their log-likelihood."""
+    """The part of the weight of measurements that is a condition, on a spare normal and their likelihood."""
 
     def traits(self, term: Term) -> Trait:
         return Trait.NONE

@@ -19,8 +19,8 @@ from rareflow.fields import LinearMap
 from rareflow.model.declarations import Uncertain
 from rareflow.problem import Array
 
-# Keeps the likelihood below its bound by this much (a logarithm), so that the margin stays smooth.
-HEADROOM = 0.25
+# Keeps a weight finite. Any point so far above the ceiling has that raised.
+_LARGEST_EXCESS = 50.0
 
 
 class UnitField(Protocol):
@@ -242,21 +242,25 @@ class LogDensityStep(_Distributed):
         return [None, *self.slopes("log_likelihood", adjoint, args[0], args[1:])]
 
 
-class PeakDensityStep(_Distributed):
-    stored_as = "PeakDensity"
+class LogSurvivalStep(_Distributed):
+    stored_as = "LogSurvival"
 
     def __call__(self, *args: Any) -> Array:
-        law, _ = self.resolve(args[1:])
-        shape = np.broadcast_shapes(*(arg.shape for arg in args))
-        peak = np.zeros(shape) if law is None or law.discrete else np.full(shape, -np.inf)
-        if law is not None and not law.discrete:
-            for score in np.linspace(-4, 4, 33):
-                peak = np.fmax(peak, law.log_density(law.from_normal(np.full(shape, score))))
-        return peak
+        return self.evaluate("log_survival", args[0], args[1:])
+
+    def backward(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
+        return [None, *self.slopes("log_survival", adjoint, args[0], args[1:])]
+
+
+class MeasuredScoreStep(_Distributed):
+    stored_as = "MeasuredScore"
+
+    def __call__(self, *args: Any) -> Array:
+        return self.evaluate("to_normal", args[0], args[1:])
 
 
 class AcceptanceStep(Step):
-    """Measurements as an event: a spare normal lies below the quantile of the scaled likelihood.
+    """A spare normal lies below the quantile of the weight over its ceiling.
 
     Straub and Papaioannou (2015), Bayesian updating with structural reliability methods.
     """
@@ -264,15 +268,26 @@ class AcceptanceStep(Step):
     stored_as = "Accept"
     contextual = True
 
+    def __init__(self, is_finest: bool) -> None:
+        self.is_finest = is_finest
+
     def __call__(self, *args: Any) -> Array:
         batch, spare, likelihood = args
-        runtime = batch.runtime
-        runtime.highest = max(runtime.highest, float(np.nanmax(likelihood, initial=-np.inf)) - HEADROOM)
-        return spare - special.ndtri_exp(np.minimum(likelihood - runtime.ceiling - HEADROOM, -1e-12))
+        logs = likelihood + batch.log_ratios - batch.runtime.ceiling
+        if self.is_finest and (above := logs > 0).any():
+            spares, excesses = (np.broadcast_to(each, above.shape)[above] for each in (spare, logs))
+            batch.runtime.excesses.update(
+                zip(spares.tolist(), np.minimum(excesses, _LARGEST_EXCESS).tolist())
+            )
+        return spare - special.ndtri_exp(np.minimum(logs, -1e-12))
 
     def backward(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
-        bound = args[1] - result
-        return [adjoint, chain(adjoint, -np.sqrt(np.pi / 2) * special.erfcx(-bound / np.sqrt(2)))]
+        batch, spare, _ = args
+        by_logs = chain(adjoint, -np.sqrt(np.pi / 2) * special.erfcx((result - spare) / np.sqrt(2)))
+        batch.ratio_adjoint = by_logs = np.where(
+            args[2] + batch.log_ratios > batch.runtime.ceiling, 0.0, by_logs
+        )
+        return [adjoint, by_logs]
 
 
 class ScaleStep(Step):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 
@@ -20,9 +19,10 @@ class Runtime:
     faults: Faults = field(default_factory=Faults)
     threads: int = 1
     scales: dict[Hashable, Array] = field(default_factory=dict)
-    # A bound on the log-likelihood of the measurements, and the highest value met.
+    # The log-weight up to which measurements are a condition. For the points that lay above it, by how much;
+    # each is known by its spare normal.
     ceiling: float = 0.0
-    highest: float = -math.inf
+    excesses: dict[float, float] = field(default_factory=dict)
     # Whether solvers may answer from memory: true while samples of the estimate are looked at again.
     recall: bool = False
     # What answers in place of every solver, if anything does.
@@ -48,7 +48,10 @@ class SampleBatch:
     price: int = 0
     asked: int = 0
     answered: int = 0
+    # Of the prior's density to that of the proposal, if there is one.
+    log_ratios: Array | float = 0.0
     # Filled by the reverse pass.
+    ratio_adjoint: Array | None = None
     z_adjoint: Array | None = None
     latent_adjoint: Array | None = None
     # The first error of each call of a solver.

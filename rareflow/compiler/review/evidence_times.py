@@ -17,9 +17,9 @@ def latest_times(event: Event) -> list[float | None]:
     """For each observed condition, and then each measurement, the latest time that it reads, if any."""
     time = event.lowering.declared.time
     if time is None:
-        return [None] * len(event.evidence_roots)
+        return [None] * len(event.observed_roots)
     reader = _TimeReader(event.lowering, time)
-    return [max(reader.times(event.visits(root)), default=None) for root in event.evidence_roots]
+    return [max(reader.times(event.visits(root)), default=None) for root in event.observed_roots]
 
 
 class _TimeReader:

@@ -13,6 +13,7 @@ from rareflow.problem import GridAxis, InputPlace, Outline, SolverFacts
 
 def outline_of(compiled: Compiled) -> Outline:
     declared, layout, event = compiled.declared, compiled.layout, compiled.finest
+    proposal = compiled.transform.proposal
     externs = dict.fromkeys(call.extern for term, call in event.find(SolverCall) if term.random)
     return Outline(
         levels=compiled.variant.levels,
@@ -23,12 +24,13 @@ def outline_of(compiled: Compiled) -> Outline:
         statement_of_mode=tuple(event.statements),
         random=any(len(layout.used(owner)) for owner in layout.rows),
         in_time=event.in_time,
-        smooth=event.smooth,
+        smooth=event.smooth and not (proposal and proposal.has_modes),
         window=compiled.variant.during,
         has_pulses=any(field.duration for field in compiled.processes),
         has_continuous_process=any(field.kernel for field in compiled.processes),
-        has_evidence=event.evidence is not None,
-        measured_values=sum(measurement.values.size or 1 for measurement in declared.measurements),
+        has_evidence=bool(event.observed_roots),
+        has_event_evidence=event.evidence is not None,
+        has_weights=event.likelihood is not None,
         solvers=tuple(
             SolverFacts(each.name, each.solver.is_external, each.solver.seconds) for each in externs
         ),

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rareflow.compiler.transform.conditioning import Conditioning
 from rareflow.compiler.transform.correlations import Block
 from rareflow.distributions.dependence.copulas import Coupling
 from rareflow.model.declarations import CopulaPair, Field, Member
 from rareflow.model.graph import Named
-from rareflow.problem import Array
+from rareflow.problem import Array, Proposal
 
 
 class Layout:
@@ -92,8 +93,26 @@ class Transform:
 
     mixings: Sequence[Mixing]
     pairings: Sequence[Pairing]
+    # With measurements, these two come first, in turn, and take the estimators' normals to those of the prior.
+    proposal: Proposal | None = None
+    conditioning: Conditioning | None = None
 
     def scores(self, u: Array) -> Array:
+        return self.with_log_ratios(u)[0]
+
+    def with_log_ratios(self, u: Array) -> tuple[Array, Array | float]:
+        """The scores, and the logarithm of the prior's density over the proposal's."""
+        if self.proposal is None:
+            return self.dependent(self._conditioned(u)), 0.0
+        own = self.proposal.forward(_padded(u, self.proposal.rows))
+        proposed = _with_rows(u, self.proposal.rows, self.proposal.bounded(own))
+        return self.dependent(self._conditioned(proposed)), self.proposal.log_ratio(own)
+
+    def _conditioned(self, u: Array) -> Array:
+        return self.conditioning.forward(u) if self.conditioning else u
+
+    def dependent(self, u: Array) -> Array:
+        """The prior's part alone."""
         if not self.mixings and not self.pairings:
             return u
         z = np.array(u, order="C")
@@ -105,8 +124,22 @@ class Transform:
                 z[pair.second] = pair.score(u[pair.first], u[pair.second])
         return z
 
-    def backward(self, adjoint: Array, u: Array) -> Array:
-        """From a gradient by z to one by u, in place."""
+    def backward(self, adjoint: Array, u: Array, by_log_ratios: Array | None = None) -> Array:
+        """From a gradient by z to one by u. It overwrites the first."""
+        proposed = u
+        if proposal := self.proposal:
+            given = _padded(u, proposal.rows)
+            proposed = _with_rows(u, proposal.rows, own := proposal.forward(given))
+        adjoint = self._independent(adjoint, self._conditioned(proposed) if self.pairings else u)
+        adjoint = self.conditioning.shrunk(adjoint) if self.conditioning else adjoint
+        if not proposal:
+            return adjoint
+        by_own = _padded(adjoint, proposal.rows)
+        if by_log_ratios is not None:
+            by_own += np.where(by_log_ratios == 0, 0.0, by_log_ratios * proposal.ratio_gradient(own))
+        return _with_rows(adjoint, proposal.rows, proposal.backward(by_own, given))
+
+    def _independent(self, adjoint: Array, u: Array) -> Array:
         for part in self.mixings:
             rows, factor = part.within(len(u))
             adjoint[rows] = np.tensordot(factor.T, adjoint[rows], 1)
@@ -118,7 +151,7 @@ class Transform:
         return adjoint
 
     def by_scores(self, gradient: Array, u: Array) -> Array:
-        """The inverse of `backward`: a gradient that does not depend on the order of the inputs."""
+        """Undoes the prior's part of `backward`, for a gradient that does not depend on the inputs' order."""
         gradient = gradient.copy()
         for part in self.mixings:
             rows, factor = part.within(len(u))
@@ -132,3 +165,28 @@ class Transform:
     def dependent_rows(self) -> set[int]:
         mixed = {int(row) for part in self.mixings for row in part.rows.ravel()}
         return mixed | {row for pair in self.pairings for row in (pair.first, pair.second)}
+
+    def measured_rows(self) -> set[int]:
+        return {row for stage in (self.proposal, self.conditioning) if stage for row in stage.rows.tolist()}
+
+    def feeding(self, rows: Array) -> Array:
+        """The rows of u on which these scores may depend."""
+        groups = [
+            *(part.rows.ravel() for part in self.mixings),
+            *(np.array([pair.first, pair.second]) for pair in self.pairings),
+            *(stage.rows for stage in (self.conditioning, self.proposal) if stage),
+        ]
+        for group in groups:
+            rows = np.union1d(rows, group) if np.isin(group, rows).any() else rows
+        return rows
+
+
+def _padded(values: Array, rows: Array) -> Array:
+    """These rows, with 0 for those beyond a prefix."""
+    return np.where((rows < len(values))[:, None], values[np.minimum(rows, len(values) - 1)], 0.0)
+
+
+def _with_rows(values: Array, rows: Array, own: Array) -> Array:
+    changed, inside = np.array(values, order="C"), rows < len(values)
+    changed[rows[inside]] = own[inside]
+    return changed

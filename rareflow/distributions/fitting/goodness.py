@@ -64,7 +64,7 @@ def _imputed(law: Law, data: Observations) -> Array:
     if len(values) > 1 and len(np.unique(values)) == len(values):
         # With a limit each, the golden ratio spreads them.
         shares = (0.5 + np.arange(len(values)) * (np.sqrt(5) - 1) / 2) % 1
-    return -special.ndtri_exp(special.log_ndtr(-law.normal_score(values)) + np.log(shares))
+    return -special.ndtri_exp(law.log_survival(values) + np.log(shares))
 
 
 def _evenly(counts: Array) -> Array:

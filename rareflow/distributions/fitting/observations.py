@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from rareflow.distributions.law import Law
 from rareflow.problem import Array
@@ -75,5 +74,5 @@ class Observations:
         """The law's arguments end with an axis of length 1."""
         total = law.log_density(self.measured.values) @ self.measured.weights
         if len(self.censored.values):
-            total = total + special.log_ndtr(-law.normal_score(self.censored.values)) @ self.censored.weights
+            total = total + law.log_survival(self.censored.values) @ self.censored.weights
         return total

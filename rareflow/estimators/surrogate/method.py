@@ -11,7 +11,8 @@ from numpy.random import Generator
 
 from rareflow.errors import ModelError
 from rareflow.estimators import auto
-from rareflow.estimators.method import Method
+from rareflow.estimators.importance import tuning
+from rareflow.estimators.method import Method, Options
 from rareflow.estimators.multilevel import level_check
 from rareflow.estimators.multilevel.convergence import Convergence, convergence_of
 from rareflow.estimators.options import BATCH, REUSE, USUAL_BATCH
@@ -118,6 +119,16 @@ METHOD = Method(
     options=(BATCH, REUSE),
     needs="solver",
 )
+
+
+def first_stand_in(problem: Learnable, options: Options, rng: Generator) -> Problem | None:
+    """The problem on a surrogate of a few first calls, which a later run inherits. None if that fails."""
+    if not queries_at(problem, np.zeros((1, problem.dimension))):
+        return problem.with_stand_in(unknown)
+    try:
+        return problem.with_stand_in(_study(problem, Goal(tuning.USUAL_COV, options), rng).first_emulator())
+    except Unlearnable:
+        return None
 
 
 def unaudited() -> Method:

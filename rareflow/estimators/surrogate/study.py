@@ -17,7 +17,7 @@ from rareflow.estimators.importance import static, tuning
 from rareflow.estimators.surrogate import failed_calls
 from rareflow.estimators.surrogate.audit import Audit, Plan
 from rareflow.estimators.surrogate.density import Outlook
-from rareflow.estimators.surrogate.emulator import Unlearnable
+from rareflow.estimators.surrogate.emulator import Emulator, Unlearnable
 from rareflow.estimators.surrogate.learner import Learner
 from rareflow.estimators.surrogate.probes import Probes
 from rareflow.estimators.surrogate.search import Search
@@ -92,9 +92,13 @@ class Study:
     def _can_hand_over(self) -> bool:
         return self._meter.remaining > self._plain / 2
 
+    def first_emulator(self) -> Emulator:
+        self._learner.start(self._search.first_points(self._batch, self._learner.known_before))
+        return self._learner.emulator
+
     def _first_idea(self) -> Outlook | None:
         learner = self._learner
-        learner.start(self._search.first_points(self._batch, learner.known_before))
+        self.first_emulator()
         outlook = learner.look()
         for _ in range(math.ceil(_CALLS_BEFORE_SEARCH / self._batch)):
             if outlook and _is_rough(outlook):

@@ -185,17 +185,18 @@ class StatementReader:
         with self._at(label[0] if repeated else condition):
             self.model.failure(self._handle(condition), name)
 
-    def _observe(self, statement: Syntax, seen: Syntax, law: Syntax | None = None) -> None:
+    def _observe(self, statement: Syntax, seen: Syntax, law: Syntax | None = None, *options: Syntax) -> None:
+        conditions = len(self._declared.conditions)
         # A measured value is a plain number.
         self.expressions.observing = law is None
-        handle = self._handle(seen, None if law else constructors.condition)
+        handle = self._handle(seen, None if law else _observable)
+        censored = self._option(statement, options, "censored")
+        marks = censored and self._handle(censored, constructors.condition)
         self.expressions.observing = True
         with self._at(seen if law is None or node_of(handle).random else law):
-            self.model.observe(handle, self._law(statement, law) if law else None)
-        if law is None:
-            self._declared.condition_spans.setdefault(
-                self._declared.conditions[-1], self._source.span(statement)
-            )
+            self.model.observe(handle, self._law(statement, law) if law else None, censored=marks)
+        for condition in self._declared.conditions[conditions:]:
+            self._declared.condition_spans.setdefault(condition, self._source.span(statement))
 
     def _estimate(self, statement: Syntax, *keywords: Syntax) -> None:
         arguments = Arguments("estimate", keywords, self._source, statement)
@@ -277,6 +278,10 @@ def _subscripts(name: str, tokens: Sequence[Token]) -> Iterator[str | int]:
                 yield key.text[1:-1]
             elif key.text.isdecimal():
                 yield int(key.text)
+
+
+def _observable(node: Node) -> Node:
+    return node if node.op == "exact" else constructors.condition(node)
 
 
 def _axis(node: Node) -> Node:

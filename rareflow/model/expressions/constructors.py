@@ -29,6 +29,8 @@ def number(node: Node) -> Node:
 
 
 def condition(node: Node) -> Node:
+    if node.op == "exact":
+        raise _continuous_equality("==")
     if not node.condition:
         raise ModelError(
             "number-as-condition",
@@ -83,12 +85,24 @@ def compare(symbol: str, left: Node, right: Node) -> Node:
     if left.condition or right.condition:
         raise ModelError("condition-as-number", "conditions cannot be compared", "join them with and / or")
     if symbol in ("==", "!=") and (left.continuous or right.continuous):
-        raise ModelError(
-            "continuous-equality",
-            f"'{symbol}' on a continuous value: it equals any given number with probability 0",
-            "use <= or >=, or a band such as abs(a - b) < 0.01",
-        )
+        reading, value = (left, right) if left.continuous else (right, left)
+        if symbol == "!=" or value.random or not _reads_field(reading):
+            raise _continuous_equality(symbol)
+        # Only `observe` takes this.
+        return _broadcast("exact", [reading, value], symbol, condition=True, continuous=False)
     return _broadcast("compare", [left, right], symbol, condition=True, continuous=False)
+
+
+def _continuous_equality(symbol: str) -> ModelError:
+    return ModelError(
+        "continuous-equality",
+        f"'{symbol}' on a continuous value: it equals any given number with probability 0",
+        "use <= or >=, or a band such as abs(a - b) < 0.01",
+    )
+
+
+def _reads_field(node: Node) -> bool:
+    return node.op == "at" and node.args[0].op == "field" and not node.coordinates
 
 
 def logic(name: str, *args: Node) -> Node:
@@ -99,7 +113,7 @@ def logic(name: str, *args: Node) -> Node:
 def where(test: Node, then: Node, otherwise: Node) -> Node:
     condition(test)
     if then.condition and otherwise.condition:
-        return _broadcast("where", [test, then, otherwise], condition=True)
+        return _broadcast("where", [test, condition(then), condition(otherwise)], condition=True)
     args = [test, number(then), number(otherwise)]
     return _broadcast("where", args, continuous=then.continuous and otherwise.continuous)
 
@@ -111,12 +125,13 @@ def vector(items: Sequence[Node]) -> Node:
         raise ModelError("mixed-list", "a list holds all numbers, all conditions, or rows of one length")
     if items[0].size is not None:
         return make("table", items, size=len(items))
-    items = [scalar(item, "an item") for item in items]
+    items = [scalar(condition(item) if item.condition else item, "an item") for item in items]
     return make("vector", items, size=len(items), condition=items[0].condition)
 
 
 def item(of: Node, index: Node) -> Node:
     index = scalar(number(index), "an index")
+    of = condition(of) if of.condition else of
     if of.size is None and not of.open:
         hint = "a field takes round brackets, as in Z(0.5)" if of.coordinates else None
         raise ModelError("not-a-vector", "only a vector or a list can be indexed", hint)
@@ -239,7 +254,8 @@ def over(kind: str, body: Node, axis: Node) -> Node:
 
 
 def at(body: Node, positions: Mapping[Coordinate, Node]) -> Node:
-    """The body with coordinates replaced by positions, all at once."""
+    """The body with coordinates replaced by positions, all at once. Lists of positions give a list."""
+    body = condition(body) if body.condition else body
 
     def matters(coordinate: Coordinate, position: Node) -> bool:
         # A time changes nothing in a quantity that lasts, but it dates an observation of it.
@@ -247,7 +263,7 @@ def at(body: Node, positions: Mapping[Coordinate, Node]) -> Node:
         return dates or (coordinate in body.free and position.value is not coordinate)
 
     moved = {
-        coordinate: scalar(number(position), "a position")
+        coordinate: number(_flat(position)) if position.size else scalar(number(position), "a position")
         for coordinate, position in positions.items()
         if matters(coordinate, position)
     }
@@ -256,7 +272,17 @@ def at(body: Node, positions: Mapping[Coordinate, Node]) -> Node:
     if body.has_field and any(position.random for position in moved.values()):
         raise ModelError("random-structure", "a process or field cannot be read at a random position")
     free = frozenset(body.free - set(moved)).union(*(position.free for position in moved.values()))
-    traits = {"size": body.size, "open": body.open, "condition": body.condition, "free": free}
+    sizes = {position.size for position in moved.values()} - {None}
+    if len(sizes) > 1:
+        raise ModelError("length-mismatch", "the lists of positions differ in length")
+    if sizes:
+        body = scalar(body, "a value at a list of positions")
+    traits = {
+        "size": next(iter(sizes), body.size),
+        "open": body.open,
+        "condition": body.condition,
+        "free": free,
+    }
     return make("at", [body, *moved.values()], tuple(moved), **traits)
 
 
@@ -265,7 +291,12 @@ def dated(body: Node, time: Coordinate, moment: Node) -> Node:
     if moment.random:
         # It may be any time.
         moment = time.end
-    if body.op in ("table", "path") or moment.op == "table" or moment.condition or moment.free - body.free:
+    if (
+        body.op in ("table", "path", "exact")
+        or moment.op == "table"
+        or moment.condition
+        or moment.free - body.free
+    ):
         return body
     latest = moment if moment.size is None else reduce("max", [moment])
     traits = {"size": body.size, "open": body.open, "condition": body.condition}

@@ -16,6 +16,7 @@ _INFIX = {
     "or": ("or", 1),
     "and": ("and", 2),
     "compare": ("", 4),
+    "exact": ("", 4),
     "add": ("+", 5),
     "subtract": ("-", 5),
     "multiply": ("*", 6),
@@ -113,7 +114,7 @@ def _formula(sp: Any, node: Node, args: list[Any]) -> Any:
         return args[0]
     if op in OPERATIONS:
         return OPERATIONS[op].sympy(sp, *args)
-    if op == "compare":
+    if op in ("compare", "exact"):
         return getattr(sp, _RELATIONS[value])(*args, evaluate=False)
     logical = all(isinstance(arg, sp.logic.boolalg.Boolean) for arg in args[: 1 if op == "where" else None])
     if op in ("and", "or", "not") and logical:

@@ -19,8 +19,8 @@ from rareflow.problem import (
     is_defined,
 )
 from rareflow.studies.findings.curve import FirstFailures
-from rareflow.studies.run.likelihood_bound import raised_bound
 from rareflow.studies.run.session import Session
+from rareflow.studies.run.weights import excess
 
 # Bounds the memory of one table of margins.
 _NUMBERS_AT_ONCE = 2**22
@@ -100,8 +100,8 @@ def _short_run(
     paths = found.failures
     if not (found.finished and found.probability and paths) or found.doubts or found.cov is None:
         return None
-    # Calls that gave no number, or a likelihood that was cut off, may matter to this P and not to the life's.
-    if not is_defined(paths.margins).all() or raised_bound(life, paths, _SHORT_COV / 2) is not None:
+    # Calls that gave no number, or weights above the ceiling, may matter to this P and not to the life's.
+    if not is_defined(paths.margins).all() or excess(life, paths) > _SHORT_COV / 2:
         return None
     if paths.history is None:
         paths = with_history(problem.timeline, paths.thinned(_SHORT_PATHS))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-from rareflow.estimators.choice import DEFAULT, LEARNING
 from rareflow.model.declarations import Declarations, FitScores
 from rareflow.model.fitted import fits_by_name, scores_of
 from rareflow.problem import Estimate
@@ -62,10 +61,7 @@ class Fits:
         """P with this one fit taken as known."""
         session, prepared = self._session, self._prepared
         if scores not in self._plug_ins and not session.stopped:
-            method, steps = prepared.choice.method, prepared.compiled.outline.free_steps
-            # A crude method would miss what is often far rarer than the event itself.
-            serves = method in (DEFAULT, LEARNING) or method.approximate
-            settings = prepared.settings if serves else prepared.settings.by(DEFAULT)
+            settings, steps = prepared.for_side_run(), prepared.compiled.outline.free_steps
             with session.aside(self._most):
                 known = prepare(prepared.declared, settings, steps, known_fit=scores)
                 found = ConditionalProbability(session, known).run(settings.cov).estimate

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,9 +11,8 @@ from rareflow.errors import ModelError
 from rareflow.estimators import METHODS
 from rareflow.estimators.choice import DEFAULT
 from rareflow.estimators.method import Method
-from rareflow.problem import Estimate, Goal, Part, ReviewProblem, WarmStart
-from rareflow.studies.run import failed_calls
-from rareflow.studies.run.likelihood_bound import first_bound, is_sharp, raised_bound
+from rareflow.problem import Estimate, Goal, Part, ReviewProblem, WarmStart, Weighing
+from rareflow.studies.run import failed_calls, weights
 from rareflow.studies.run.preparation import Prepared
 from rareflow.studies.run.session import Drive, Session
 
@@ -34,8 +33,10 @@ _NEGLIGIBLE = 10
 _LEAST_BIAS_FACTOR = 1e-3
 # Past this probability of an earlier failure, survival is estimated itself, and not as the complement.
 _LIKELY = 0.3
-# How many bounds on the likelihood are tried.
-_BOUNDS = 5
+# The weights from above the ceiling may add this many times the target c.o.v. to a probability. More would mean
+# that the estimator has not looked where they lie, and would bias the sensitivities. So many ceilings are tried.
+_MOST_EXCESS, _CEILINGS = 0.5, 5
+_ENDLESS_WEIGHTS = "The weights of the measurements seem to have no upper bound."
 _TOO_SHARP = (
     "No failure was found, but the measurements are too sharp for the search to be trusted. "
     "Widen their spread to include the error of the model itself."
@@ -70,6 +71,8 @@ class RatioEstimate:
     warm_starts: dict[Part, WarmStart] = field(default_factory=dict)
     # The probability of all that is given.
     denominator: float = 1.0
+    # The run of the evidence alone, if there was one.
+    posterior: RatioFactor | None = None
 
 
 @dataclass(frozen=True)
@@ -78,8 +81,8 @@ class Survival:
 
     probability: float
     cov: float
-    # With measurements: the bound on their likelihood that it holds for, and whether they are very sharp.
-    likelihood_bound: float
+    # With measurements: the weighing that it holds for, and whether they are very sharp.
+    weighing: Weighing | None
     thin: bool
 
 
@@ -108,6 +111,10 @@ class ConditionalProbability:
         self.warm_starts, self.explore = dict(warm_starts or {}), explore
         self.series, self._handed = series, series.survival if series else None
         self._thin = False
+        self._posterior: RatioFactor | None = None
+        # And the ceiling that the present runs ask for, if any.
+        self._weighing: Weighing | None = None
+        self._higher = -math.inf
         # The runs behind the ratio that is being estimated, by their part and whether they are a second try.
         self._drives: dict[tuple[Part, bool], Drive] = {}
 
@@ -131,11 +138,10 @@ class ConditionalProbability:
             self.session.advance(drive)
         if drive.best.warm_start is not None:
             self.warm_starts[part] = drive.best.warm_start
-        if surrogate := drive.best.surrogate:
-            return RatioFactor(
-                drive.problem.with_stand_in(surrogate.stand_in), drive.best, 1.0, drive.problem
-            )
-        return RatioFactor(drive.problem, drive.best)
+        best = self._with_weights(drive.problem, drive.best)
+        if best.surrogate:
+            return RatioFactor(drive.problem.with_stand_in(best.surrogate.stand_in), best, 1.0, drive.problem)
+        return RatioFactor(drive.problem, best)
 
     def _give_way(self, drive: Drive, is_divisor: bool) -> None:
         """Advance a factor of the denominator, but leave most of the budget to the numerator."""
@@ -150,30 +156,59 @@ class ConditionalProbability:
             session.advance(drive, pause=lambda _: spent())
 
     def run(self, cov: float) -> RatioEstimate:
-        """With measurements, again and again until the bound on their likelihood holds."""
-        if not self.outline.measured_values:
-            return self._run_once(cov)
-        with self.session.stoppable():
-            self.problems.bound_likelihood(self._first_bound())
-        for _ in range(_BOUNDS):
-            ratio, checked = self._run_once(cov), False
-            if not ratio.estimate.probability:
-                return ratio
-            with self.session.stoppable():
-                bounds = [bound for factor in ratio.factors if (bound := _raised(factor, cov)) is not None]
-                if not bounds:
-                    return ratio
-                self.problems.bound_likelihood(max(bounds))
-                self.warm_starts, self._handed, checked = {}, None, True
-            if not checked:
-                return replace(ratio, estimate=replace(ratio.estimate, finished=False))
-        doubt = "The likelihood of the measurements seems to have no upper bound."
-        return replace(ratio, estimate=replace(ratio.estimate, doubts=(doubt,)))
+        return self._weighed(self._run_once, cov)
 
-    def _first_bound(self) -> float:
-        if self._handed:
-            return self._handed.likelihood_bound
-        return first_bound(self.problems.problem("evidence"), self.session.stream())
+    def evidence(self, cov: float) -> RatioEstimate:
+        """The probability of the evidence alone, whose failing points sample the posterior."""
+
+        def once(cov: float) -> RatioEstimate:
+            factor = replace(self._given("evidence", cov), power=1.0)
+            return RatioEstimate(factor.estimate, [factor], [])
+
+        return self._weighed(once, cov)
+
+    def _weighed(self, once: Callable[[float], RatioEstimate], cov: float) -> RatioEstimate:
+        """Again under a higher ceiling, while much of some probability is weight from above it."""
+        if not self.outline.has_weights:
+            return once(cov)
+        with self.session.stoppable():
+            self._weigh(self._first_weighing())
+        if self._weighing is None:
+            return self._unknown()
+        for _ in range(_CEILINGS):
+            self._drives, self._higher = {}, -math.inf
+            ratio = once(cov)
+            if self._higher == -math.inf or not ratio.estimate.finished:
+                checks = (self._weighing.summary, *ratio.estimate.checks)
+                return replace(ratio, estimate=replace(ratio.estimate, checks=checks))
+            self.warm_starts, self._handed = {}, None
+            self._weigh(replace(self._weighing, ceiling=self._higher))
+        return replace(ratio, estimate=replace(ratio.estimate, doubts=(_ENDLESS_WEIGHTS,)))
+
+    def _first_weighing(self) -> Weighing:
+        if self._handed and self._handed.weighing:
+            return self._handed.weighing
+        earlier = self.warm_starts.get("misfit")
+        weighing = weights.weighing_of(self.problems.misfit(), self.choice, earlier, self.session.stream())
+        if weighing is not earlier and (weighing.proposal or getattr(earlier, "proposal", None)):
+            # What earlier runs have learnt lies in other coordinates.
+            self.warm_starts = {}
+        return weighing
+
+    def _weigh(self, weighing: Weighing) -> None:
+        self.problems.weigh(weighing)
+        self.warm_starts["misfit"] = self._weighing = weighing
+
+    def _with_weights(self, problem: ReviewProblem, estimate: Estimate) -> Estimate:
+        if not (self._weighing and estimate.failures):
+            return estimate
+        if weights.excess(problem, estimate.failures) > _MOST_EXCESS * self.session.settings.cov:
+            self._higher = max(self._higher, weights.raised(self._weighing, problem, estimate.failures))
+        return weights.carried(problem, estimate)
+
+    def _unknown(self) -> RatioEstimate:
+        unknown = Estimate(self.method.name)
+        return RatioEstimate(unknown, [RatioFactor(self.problems.problem(), unknown)], [])
 
     def survival_after(self, ratio: RatioEstimate) -> Survival | None:
         """What is given as the next window opens, if this one's ratio tells that well enough."""
@@ -189,24 +224,21 @@ class ConditionalProbability:
         cov = math.hypot(math.sqrt(_variance(others)), failing * (main.estimate.cov or 0.0)) / (1 - failing)
         if cov > _MOST_HANDED_SHARE * target:
             return None
-        bound = main.problem.likelihood_bound().value
-        return Survival(ratio.denominator * (1 - failing), cov, bound, self._thin)
+        return Survival(ratio.denominator * (1 - failing), cov, self._weighing, self._thin)
 
     def _in_thin_layer(self, given: RatioFactor) -> bool:
         if self._handed:
             return self._handed.thin
         posterior = given.estimate.failures
         with self.session.stoppable():
-            if self.outline.measured_values and posterior is not None:
-                return is_sharp(given.problem, posterior, self.session.stream())
+            if self._weighing and posterior is not None:
+                return weights.is_sharp(given.problem, posterior, self.session.stream())
         return False
 
     def _run_once(self, cov: float) -> RatioEstimate:
-        self._drives = {}
         others, denominator = self._denominator(cov)
         if not denominator:
-            unknown = Estimate(self.method.name)
-            return RatioEstimate(unknown, [RatioFactor(self.problems.problem(), unknown)], [])
+            return self._unknown()
         paused = any(drive.paused for drive in self._drives.values())
         spent = min(_variance(others), (_EVIDENCE_SHARE * cov) ** 2) if paused else _variance(others)
         thin = self._thin = bool(others) and self._in_thin_layer(others[0])
@@ -232,6 +264,7 @@ class ConditionalProbability:
             self._failed_calls(main.estimate, cov, denominator),
             self.warm_starts,
             denominator,
+            self._posterior,
         )
 
     def _denominator(self, cov: float) -> tuple[list[RatioFactor], float | None]:
@@ -243,8 +276,9 @@ class ConditionalProbability:
             # What many windows share is worth more precision: this much makes their total cost least.
             cov /= self.series.windows**0.25
         factors, given = [], 1.0
-        if self.outline.has_evidence:
-            factors = [self._given("evidence", _EVIDENCE_SHARE * cov)]
+        if self.outline.has_event_evidence:
+            self._posterior = self._given("evidence", _EVIDENCE_SHARE * cov)
+            factors = [self._posterior]
             if not (given := factors[0].estimate.probability or 0.0):
                 return factors, None
         if self.outline.window is None or not self.problems.problem().follows_survival:
@@ -293,13 +327,6 @@ class ConditionalProbability:
 def _variance(factors: list[RatioFactor]) -> float:
     """What these factors add to the relative variance of the ratio."""
     return sum((factor.power * (factor.estimate.cov or 0.0)) ** 2 for factor in factors)
-
-
-def _raised(factor: RatioFactor, cov: float) -> float | None:
-    failures = factor.estimate.failures
-    if failures is None:
-        return None
-    return raised_bound(factor.problem, failures, cov / _NEGLIGIBLE / abs(factor.power))
 
 
 def _nothing_given(part: Part, estimate: Estimate, method: Method) -> ModelError:

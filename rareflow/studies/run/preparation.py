@@ -12,10 +12,10 @@ from functools import partial
 from rareflow.compiler import CompiledModel, Resources, compile_inputs, compile_model, depends_on_time
 from rareflow.errors import ModelError
 from rareflow.estimators import METHODS
-from rareflow.estimators.choice import Choice, choose, require_fit, uses_coarse_levels
+from rareflow.estimators.choice import DEFAULT, LEARNING, Choice, choose, require_fit, uses_coarse_levels
 from rareflow.estimators.options import REUSE
 from rareflow.model.declarations import Declarations, FitScores
-from rareflow.problem import InputValues, ProblemFamily
+from rareflow.problem import ProblemFamily
 from rareflow.studies.run.calendar import Calendar, Window
 from rareflow.studies.run.session import Session
 from rareflow.studies.run.settings import Settings, param_values
@@ -32,6 +32,15 @@ class Prepared:
 
     def problems(self, session: Session) -> ProblemFamily:
         return self.compiled.problems(_resources(session))
+
+    def for_side_run(self) -> Settings:
+        """For another event of the model, which may be far rarer than a named sampler could bear."""
+        method = self.choice.method
+        return (
+            self.settings
+            if method in (DEFAULT, LEARNING) or method.approximate
+            else self.settings.by(DEFAULT)
+        )
 
     def calendar(self) -> Calendar:
         """For an event that depends on time."""
@@ -82,9 +91,9 @@ def prepare(
             "no-extern", f"the model has the extern '{extern.name}', which would run code", span=extern.span
         )
     in_time = depends_on_time(declared, settings.event)
-    method, observed = METHODS[settings.method], bool(declared.conditions or declared.measurements)
-    leveled, has_solver = declared.level is not None, bool(declared.externs)
-    require_fit(method, in_time=in_time, leveled=leveled, observed=observed, has_solver=has_solver)
+    method, leveled, has_solver = METHODS[settings.method], declared.level is not None, bool(declared.externs)
+    fits = partial(require_fit, method, in_time=in_time, leveled=leveled, has_solver=has_solver)
+    fits(observed=bool(declared.conditions))
     if settings.options.get(REUSE.name) and settings.store is None:
         raise ModelError(
             "bad-setting",
@@ -111,14 +120,15 @@ def prepare(
         # A coarse mesh may be too short for the model. The finest level still serves.
         compiled = compiled_on(levels=levels[-1:])
     outline = compiled.outline
+    fits(observed=outline.has_event_evidence)
     if in_time and not outline.in_time and (settings.during or method.needs == "time"):
         raise ModelError("bad-setting", "with these numbers the event does not change with time")
     choice = choose(method, settings.options, outline)
     return Prepared(declared, settings, compiled, choice)
 
 
-def prepare_inputs(declared: Declarations, session: Session) -> InputValues:
-    """All the random inputs, with no event."""
-    params = param_values(declared, session.settings.set)
-    level = _levels_of(declared, session.settings.level)[-1]
-    return compile_inputs(declared, _resources(session), params=params, level=level)
+def prepare_inputs(declared: Declarations, settings: Settings) -> Prepared:
+    """All the random inputs and the evidence, with no failure."""
+    level = _levels_of(declared, settings.level)[-1]
+    compiled = compile_inputs(declared, params=param_values(declared, settings.set), level=level)
+    return Prepared(declared, settings, compiled, choose(DEFAULT, {}, compiled.outline))

@@ -8,8 +8,8 @@ import numpy as np
 
 import rareflow as rf
 
-from . import scores
-from .timing import seconds
+from .. import scores
+from ..timing import seconds
 
 ROWS, MOST_TIMES_LOADTXT, REPEATS = 1_000_000, 5, 3
 # For each kind of file: its columns, its separator and its decimal mark.

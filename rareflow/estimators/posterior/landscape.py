@@ -1,0 +1,76 @@
+"""Minus the log-density of the posterior, over the coordinates that the measurements read."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rareflow.problem import Array, Misfit, Problem, is_measured
+
+# In standard deviations. A misfit is nearly quadratic across a narrow posterior, so central differences hold
+# even where this is wider than that. It serves a solver that prints six digits.
+_STEP = 1e-3
+
+
+class Landscape:
+    """Its *height* is the misfit plus |u|² / 2. It remembers every point, to judge proposals by."""
+
+    def __init__(self, misfit: Misfit, problem: Problem) -> None:
+        """`problem` is that of the misfit, or a stand-in for it."""
+        self._problem, self._rows, self.dimension = problem, misfit.rows, len(misfit.rows)
+        self._is_exact = problem.exact or not misfit.calls_solver
+        self._points: list[Array] = []
+        self._heights: list[Array] = []
+
+    @property
+    def has_gradient(self) -> bool:
+        return self._problem.offers_gradient()
+
+    @property
+    def is_precise(self) -> bool:
+        return self._is_exact
+
+    def lifted(self, points: Array) -> Array:
+        whole = np.zeros((len(points), self._problem.dimension))
+        whole[:, self._rows] = points
+        return whole
+
+    def misfits(self, points: Array) -> Array:
+        return _finite(self._problem.margin(self.lifted(points)))
+
+    def heights(self, points: Array) -> Array:
+        return self._noted(points, self.misfits(points))
+
+    def slopes(self, points: Array) -> tuple[Array, Array]:
+        """Heights and gradients. A height is infinite where either is no number.
+
+        A coordinate on which the misfit has no slope gets none, or the prior would pull it over its steps.
+        """
+        if self.has_gradient:
+            misfits, gradients = self._problem.gradient(self.lifted(points))
+            misfits, gradients = _finite(misfits), gradients[:, self._rows]
+        if not self.has_gradient:
+            misfits, gradients = self.misfits(points), np.array(list(map(self._differences, points)))
+        heights, is_usable = self._noted(points, misfits), np.isfinite(gradients).all(axis=1)
+        has_slope = is_usable[:, None] & (gradients != 0)
+        return np.where(is_usable, heights, np.inf), np.where(has_slope, gradients + points, 0.0)
+
+    def _differences(self, point: Array) -> Array:
+        steps = _STEP * np.eye(self.dimension)
+        up, down = self.misfits(np.vstack([point + steps, point - steps])).reshape(2, -1)
+        return (up - down) / (2 * _STEP)
+
+    def _noted(self, points: Array, misfits: Array) -> Array:
+        heights = misfits + np.einsum("nd,nd->n", points, points) / 2
+        self._points.append(points.copy())
+        self._heights.append(heights.copy())
+        return heights
+
+    def within(self, depth: float) -> tuple[Array, Array]:
+        """The points met that lie no more than this above the lowest, and their heights."""
+        heights = np.concatenate(self._heights)
+        rows = np.isfinite(heights) & (heights <= heights.min() + depth)
+        return np.concatenate(self._points)[rows], heights[rows]
+
+
+def _finite(misfits: Array) -> Array:
+    return np.where(is_measured(misfits), misfits, np.inf)

@@ -1,0 +1,94 @@
+"""Shapes a proposal so that its largest weight, at all points that matter, is as low as can be.
+
+The posterior's mass over that weight is the share of the draws that count. A proposal that misses a point has
+a vast weight there, and so loses to a wider one, in the end to the prior.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from rareflow.estimators.posterior.peaks import Peak
+from rareflow.estimators.posterior.proposal import Bend, Part
+from rareflow.problem import Array
+
+# The factors on the scales, and the stretches, that are tried.
+_WIDENINGS = (1.0, 1.05, 1.2, 1.5, 2.0, 3.0, *4.0 ** np.arange(1, 9))
+_STRETCHES = (1e-6, 0.1, 0.2, 0.3, 0.45)
+# With up to so many axes, the centre and the scale along each are then tuned, in so many steps.
+_FEW_AXES, _TUNING_STEPS = 8, 25
+# The largest weight is smoothed by a mean of this power, so that it has a slope.
+_POWER = 8.0
+# An axis is narrow, and may bend, below this scale.
+NARROW = 0.1
+# A bend has up to this degree, so many directions and so many terms; and so many points for each term.
+_HIGHEST_DEGREE, _MOST_DIRECTIONS, _MOST_TERMS, _POINTS_A_TERM = 6, 14, 130, 3
+
+
+def straight(peak: Peak, widening: float = 1.0, stretch: float = _STRETCHES[0]) -> Part:
+    """No axis is widened beyond the prior."""
+    scales = np.minimum(widening * peak.scales, np.maximum(peak.scales, 1))
+    return Part(peak.centre, peak.axes, scales, stretch)
+
+
+def prior_part(size: int) -> Part:
+    return Part(np.zeros(size), np.empty((size, 0)), np.empty(0), _STRETCHES[0])
+
+
+def best_part(peak: Peak, points: Array, heights: Array) -> Part:
+    """For the points of this peak, which are columns."""
+
+    bends = [None, *_bends(peak, points)]
+    unbent = [points - bend.shift(points - peak.centre[:, None]) if bend else points for bend in bends]
+
+    def largest(part: Part, at: Array) -> float:
+        logs = np.nan_to_num(-heights - part.log_density(at), nan=np.inf)
+        return float(np.logaddexp.reduce(_POWER * logs)) / _POWER
+
+    shapes = product([straight(peak, *shape) for shape in product(_WIDENINGS, _STRETCHES)], range(len(bends)))
+    best, chosen = min(shapes, key=lambda shape: largest(shape[0], unbent[shape[1]]))
+    bend, points = bends[chosen], unbent[chosen]
+    count = len(peak.scales)
+    if not 0 < count <= _FEW_AXES:
+        return replace(best, bend=bend)
+
+    def moved(changes: Array) -> Part:
+        shifts, growths = np.split(changes, 2)
+        # A bend is a function of the offset from the centre, which must therefore stay.
+        centre = best.centre if bend else best.centre + best.axes @ (shifts * best.scales)
+        return replace(best, centre=centre, scales=best.scales * np.exp(growths))
+
+    from scipy import optimize
+
+    tuned = optimize.minimize(
+        lambda changes: largest(moved(changes), points),
+        np.zeros(2 * count),
+        method="L-BFGS-B",
+        bounds=[(-2, 2)] * count + [(-0.5, 1)] * count,
+        options={"maxiter": _TUNING_STEPS},
+    )
+    return replace(min(best, moved(tuned.x), key=lambda part: largest(part, points)), bend=bend)
+
+
+def may_bend(peak: Peak) -> bool:
+    narrow = int((peak.scales < NARROW).sum())
+    return narrow > 0 and 0 < len(peak.centre) - narrow <= _MOST_DIRECTIONS
+
+
+def _bends(peak: Peak, points: Array) -> Sequence[Bend]:
+    """One of each degree, by least squares. The points lie within a few widths of the ridge."""
+    if not may_bend(peak):
+        return []
+    narrow, offsets, bends = peak.axes[:, peak.scales < NARROW], points - peak.centre[:, None], []
+    directions = np.linalg.svd(narrow)[0][:, narrow.shape[1] :]
+    for degree in range(2, _HIGHEST_DEGREE + 1):
+        bend = Bend(directions, Bend.powers_up_to(degree, directions.shape[1]), np.empty(0))
+        if len(bend.powers) > min(_MOST_TERMS, points.shape[1] / _POINTS_A_TERM):
+            break
+        fitted = np.linalg.lstsq(bend.terms(offsets).T, offsets.T @ narrow, rcond=None)[0]
+        bends.append(replace(bend, coefficients=narrow @ fitted.T))
+    return bends
