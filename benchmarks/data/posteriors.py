@@ -1,4 +1,4 @@
-"""`auto` on generated models with measurements, each with an exact answer. Problem N of a kind has the seed N."""
+"""`auto` on generated models with measurements and exact answers. Problem N of a kind has the seed N."""
 
 import rareflow as rf
 

@@ -57,8 +57,10 @@ def field(rng: Generator) -> tuple[str, float]:
     )
     beta = rng.uniform(2.3, 4.8)
     return (
-        f"space x in [0, 20], steps=40\nc(x) ~ Field(LogNormal(median=30, sigma_log=0.3), gaussian_corr=exp(-lag(x) / {length}))\n"
-        f"observe {_listed(30 * np.exp(0.3 * scores))} ~ LogNormal(median=c({_listed(places)}), sigma_log={0.3 * noise})\n"
+        f"space x in [0, 20], steps=40\n"
+        f"c(x) ~ Field(LogNormal(median=30, sigma_log=0.3), gaussian_corr=exp(-lag(x) / {length}))\n"
+        f"observe {_listed(30 * np.exp(0.3 * scores))} ~ "
+        f"LogNormal(median=c({_listed(places)}), sigma_log={0.3 * noise})\n"
         f"failure when integral(log(c / 30), x) / 6 < {mean - beta * np.sqrt(variance)}"
     ), float(special.ndtr(-beta))
 
@@ -70,7 +72,8 @@ def narrow(rng: Generator) -> tuple[str, float]:
     spread = noise / np.sqrt(count) * 10 ** rng.uniform(-0.5, 1)
     limit, truth = _at_target(rng, -count * ((strengths - values.mean()) / noise) ** 2 / 2, strengths, spread)
     return (
-        f"R ~ Gumbel(loc=0, scale=1)\nload ~ Normal(0, {spread})\nobserve {_listed(values)} ~ Normal(R, {noise})\n"
+        f"R ~ Gumbel(loc=0, scale=1)\nload ~ Normal(0, {spread})\n"
+        f"observe {_listed(values)} ~ Normal(R, {noise})\n"
         f"failure when R + load > {limit}"
     ), truth
 
@@ -124,7 +127,8 @@ def ring(rng: Generator) -> tuple[str, float]:
     shares = radii * np.exp(-(first**2 + second**2 + ((radii - radius) / noise) ** 2) / 2)
     limit = radius - offset + 0.4 * rng.uniform(1.5, 3.5)
     return (
-        f"{_turned(rng, int(rng.choice([2, 4])), 'ab')}observe {radius} ~ Normal(sqrt((a + {offset})^2 + b^2), {noise})\n"
+        f"{_turned(rng, int(rng.choice([2, 4])), 'ab')}"
+        f"observe {radius} ~ Normal(sqrt((a + {offset})^2 + b^2), {noise})\n"
         f"failure when a + 0.4 * load > {limit}"
     ), float((shares * special.ndtr((first - limit) / 0.4)).sum() / shares.sum())
 
@@ -159,7 +163,8 @@ def censored(rng: Generator) -> tuple[str, float]:
     truth = 10 ** rng.uniform(-6, -2)
     return (
         f"rate ~ Gamma(shape={shape}, scale=1)\nlives = {_listed(np.minimum(lives, end))}\n"
-        f"observe lives ~ Exponential(rate=rate), censored=lives >= {end}\nfailure when rate > {posterior.isf(truth)}"
+        f"observe lives ~ Exponential(rate=rate), censored=lives >= {end}\n"
+        f"failure when rate > {posterior.isf(truth)}"
     ), truth
 
 

@@ -116,9 +116,8 @@ class Compiled:
                 prior, proposal=base.transform.proposal, conditioning=base.transform.conditioning
             )
         else:
-            self.transform = replace(
-                prior, proposal=base and base.transform.proposal, conditioning=self._conditioning()
-            )
+            proposal = base.transform.proposal if base else None
+            self.transform = replace(prior, proposal=proposal, conditioning=self._conditioning())
         if base is None:
             self._check_unused()
 

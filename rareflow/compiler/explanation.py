@@ -72,9 +72,9 @@ def _event(compiled: Compiled) -> Iterator[str]:
         yield f"level {level.level}: dimension {level.dimension}, cost {level.cost:g}"
     event = compiled.finest
     if count := sum(term.width for term in event.residuals.values()):
-        yield f"{count:,} measured value{'s are' if count > 1 else ' is'} linear in u: exact conditioning, at no call"
+        yield f"measured values that are linear in u, and so conditioned on exactly, at no call: {count:,}"
     if count := sum(each.axis.size for each in event.weighed):
-        yield f"{count:,} measured value{'s weigh' if count > 1 else ' weighs'} the draws, which descents first place near the posterior"
+        yield f"measured values that weigh the draws, once a search has found their posterior: {count:,}"
     if event.evidence:
         yield "with evidence: P = P(failure and evidence) / P(evidence), from two independent runs"
 

@@ -179,7 +179,7 @@ class ReviewProblem(Learnable):
 
     @abstractmethod
     def proposed(self, u: Array) -> Array:
-        """Shape (coordinates, points): the normals of the inputs, which are standard but for weights and conditions."""
+        """Shape (coordinates, points): the inputs' normals, standard but for weights and conditions."""
 
     @abstractmethod
     def excess_weights(self, u: Array) -> Array:

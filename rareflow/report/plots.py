@@ -46,11 +46,11 @@ def load_canvas() -> ModuleType:
     return canvas
 
 
-def _no_data(what: str, hint: str) -> ModelError:
+def no_data(what: str, hint: str) -> ModelError:
     return ModelError("no-data", f"this result has no {what} to plot", hint)
 
 
-def _title(found: Result, subject: str) -> str:
+def title_of(found: Result, subject: str) -> str:
     return f"{found.model}: {subject}" if found.model else subject[0].upper() + subject[1:]
 
 
@@ -63,12 +63,12 @@ def _legend_above(axes: Axes, columns: int) -> None:
 
 def elasticities(found: Result) -> Figure:
     if not found.sensitivities or not found.probability:
-        raise _no_data("sensitivities", "they need a run that finds failures, with sensitivities switched on")
+        raise no_data("sensitivities", "they need a run that finds failures, with sensitivities switched on")
     canvas = load_canvas()
     ranked = sorted(found.sensitivities.items(), key=lambda item: -abs(item[1].elasticity))
     names, entries = zip(*ranked[:_BARS])
     subject = "elasticities" + f", the largest {_BARS} of {len(ranked):,}" * (len(ranked) > _BARS)
-    figure, (axes,) = canvas.panels(_title(found, subject), 0.8 + 0.23 * len(names))
+    figure, (axes,) = canvas.panels(title_of(found, subject), 0.8 + 0.23 * len(names))
     values, places = [entry.elasticity for entry in entries], range(len(names))
     axes.barh(places, values, height=0.68, color=[ORANGE if value > 0 else BLUE for value in values])
     errors = np.array([summary.elasticity_error(found, entry) for entry in entries], dtype=float)
@@ -87,11 +87,11 @@ def samples(found: Result) -> Figure:
     details = found._details
     if not details.samples.size:
         hint = "they need a run that finds failures; result.save keeps them, and --json does not"
-        raise _no_data("failing samples", hint)
+        raise no_data("failing samples", hint)
     canvas = load_canvas()
     chosen = _telling_columns(found)
     failing = "design point" if found.alpha else "given failure"
-    title = _title(found, "the design point" if found.alpha else "the inputs at failure")
+    title = title_of(found, "the design point" if found.alpha else "the inputs at failure")
     figure, panels = canvas.panels(title, 1.9, len(chosen), across=2 if len(chosen) == 4 else 3)
     # A few heavy weights would turn narrow bins into spikes.
     effective = 1 / float(details.weights @ details.weights)
@@ -155,11 +155,11 @@ def _histogram(axes: Axes, values: Array, weights: Array, edges: Array, colour: 
 
 def curve(found: Result) -> Figure:
     if not found.curve:
-        raise _no_data(
+        raise no_data(
             "curve over time", "it needs a model that depends on time, and a run that finds failures"
         )
     canvas = load_canvas()
-    figure, panels = canvas.panels(_title(found, "failure over time"), 2.7, 2)
+    figure, panels = canvas.panels(title_of(found, "failure over time"), 2.7, 2)
     labels = {"probability": "cumulative P", "hazard": "hazard, per unit of time"}
     for axes, (key, name), prefix, colour in zip(panels, labels.items(), ("", "hazard_"), (BLUE, ORANGE)):
         # A result of an earlier release has no band.
@@ -198,9 +198,9 @@ def periods(found: Result) -> Figure:
     known = [row for row in rows if row["probability"]]
     bounds = [row for row in rows if not row["probability"] and row["interval"] and row["interval"][1] < 1]
     if not known and not bounds:
-        raise _no_data("periods", "they need `every`, and a window with an estimate or a bound")
+        raise no_data("periods", "they need `every`, and a window with an estimate or a bound")
     canvas = load_canvas()
-    figure, (axes,) = canvas.panels(_title(found, "failure in each period"), 3.0)
+    figure, (axes,) = canvas.panels(title_of(found, "failure in each period"), 3.0)
 
     def middles(chosen: list[dict[str, Any]]) -> list[float]:
         return [(row["start"] + row["end"]) / 2 for row in chosen]
@@ -229,9 +229,9 @@ def periods(found: Result) -> Figure:
 def levels(found: Result) -> Figure:
     rows = [row for row in found.levels or () if row.get("mean") is not None]
     if len(rows) < 2:
-        raise _no_data("corrections by level", "they need a multilevel method")
+        raise no_data("corrections by level", "they need a multilevel method")
     canvas = load_canvas()
-    figure, panels = canvas.panels(_title(found, "decay over the levels"), 2.7, 2)
+    figure, panels = canvas.panels(title_of(found, "decay over the levels"), 2.7, 2)
     places = [row["level"] for row in rows]
     for axes, key, name in zip(panels, ("mean", "variance"), ("size of the mean", "variance")):
         values = np.abs(np.array([row.get(key) for row in rows], dtype=float))
@@ -250,9 +250,9 @@ def levels(found: Result) -> Figure:
 def surrogate(found: Result) -> Figure:
     if not found._details.audit:
         hint = "it needs a run that a surrogate finished; result.save keeps it, and --json does not"
-        raise _no_data("audit of a surrogate", hint)
+        raise no_data("audit of a surrogate", hint)
     canvas = load_canvas()
-    figure, (values, errors) = canvas.panels(_title(found, "the surrogate's audit"), 3.0, 2)
+    figure, (values, errors) = canvas.panels(title_of(found, "the surrogate's audit"), 3.0, 2)
     predicted, spreads, true = np.array(found._details.audit, dtype=float).T
     values.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
     errors.axhspan(-2, 2, color=GREY, alpha=0.15, linewidth=0)
@@ -275,9 +275,9 @@ def surrogate(found: Result) -> Figure:
 def convergence(found: Result) -> Figure:
     if not found._details.convergence:
         hint = "it needs a sampling method that finds failures; result.save keeps it, and --json does not"
-        raise _no_data("history of estimates", hint)
+        raise no_data("history of estimates", hint)
     canvas = load_canvas()
-    figure, (axes,) = canvas.panels(_title(found, "convergence"), 2.6)
+    figure, (axes,) = canvas.panels(title_of(found, "convergence"), 2.6)
     calls, estimates, covs = np.array(found._details.convergence, dtype=float).T
     factors = np.exp(_Z95 * np.minimum(covs, 2))
     low, high = estimates / factors, np.minimum(estimates * factors, 1)
@@ -318,12 +318,12 @@ def sweep(swept: Sweep) -> Figure:
         for x, period in zip(swept.values, swept._worst_periods())
     ]
     if not any(point.probability or point.bound for point in whole + worst):
-        raise _no_data("probability", "no point of the sweep has an estimate or a bound: see its warnings")
+        raise no_data("probability", "no point of the sweep has an estimate or a bound: see its warnings")
     canvas = load_canvas()
     notes = [f"{label}: {text}" for label, text in summary.sweep_question(swept)]
     notes += [f"periods: {caveat(swept)}"] if worst else []
     caption = [line for note in notes for line in textwrap.wrap(canvas.label(note, 200), _CAPTION_WIDTH)]
-    title = _title(swept[0], f"sweep of {swept.parameter}")
+    title = title_of(swept[0], f"sweep of {swept.parameter}")
     figure, (axes,) = canvas.panels(title, 3.4 + _CAPTION_LINE * len(caption))
     if worst:
         _series(axes, whole, BLUE, "whole window: " if swept[0].settings.get("during") else "whole life: ")

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, TypeVar
 from rareflow.errors import ModelError
 from rareflow.estimators import METHODS
 from rareflow.report import markup, plots, statements, summary
+from rareflow.report.data import posterior_plots
 from rareflow.report.markup import element
 from rareflow.report.numbers import exact, number
 from rareflow.report.statements import Statement
@@ -31,6 +32,12 @@ _FINDINGS: dict[str, tuple[str, str, Callable[[Result], Figure] | None]] = {
         "Fits",
         "± is one standard error. P includes the uncertainty of all arguments that are not taken as known.",
         None,
+    ),
+    "posterior": (
+        "Given the evidence",
+        "Each input before and after all observations, whether or not the structure fails. A field is listed "
+        "where its readings tell most, and where they tell least.",
+        posterior_plots.posterior,
     ),
     "sensitivities": (
         "Sensitivities",

@@ -9,6 +9,7 @@ from scipy import special
 
 from rareflow.estimators import METHODS
 from rareflow.report import numbers, periods
+from rareflow.report.data import posterior
 from rareflow.report.data.lines import few_data, fit_columns
 from rareflow.report.numbers import chance, chances, count, fixed, number, percent, scientific
 from rareflow.results import Result, Sensitivity, Solution, Sweep
@@ -141,6 +142,7 @@ def tables(found: Result, most: int = _ROWS) -> list[Table]:
         "importance": _OF_DESIGN_POINT if found.alpha else _ROUGH,
         "curve": periods.hindsight([found], "curve"),
         "periods": periods.caveat([found]),
+        "posterior": posterior.CAVEAT,
     }
     return [
         _table(kind, columns, caveats.get(kind, ""), None if kind == "periods" else most)
@@ -165,6 +167,8 @@ def _columns(found: Result) -> Iterator[tuple[str, _Columns]]:
         yield "periods", periods.columns(found.periods)
     if found.fits:
         yield "fits", fit_columns(found.fits)
+    if found.posterior:
+        yield "posterior", posterior.columns(found.posterior)
     if found.sensitivities and found.probability:
         yield "sensitivities", _sensitivities(found)
     if len(found.importance) > 1 or found.failure_point:

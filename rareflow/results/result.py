@@ -314,6 +314,17 @@ class Result:
         """
         return _plots().samples(self)
 
+    def plot_posterior(self) -> Figure:
+        """A Matplotlib figure of the inputs given the evidence. A measured field is drawn with its readings.
+
+        Examples:
+            >>> result = rf.estimate(rf.load("examples/footing.rare"), cov=0.3, seed=1)
+            >>> figure = result.plot_posterior()
+        """
+        from rareflow.report.data import posterior_plots
+
+        return posterior_plots.posterior(self)
+
     def plot_curve(self) -> Figure:
         """A Matplotlib figure of P(t) and the hazard of a time-variant run.
 

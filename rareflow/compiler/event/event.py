@@ -31,7 +31,7 @@ from rareflow.model.graph import Named, Node, postorder
 from rareflow.model.places import place_of
 from rareflow.problem import Array
 
-# Owns two normals: one turns the weight of measurements into a condition, and one picks a mode of their posterior.
+# Owns two normals: one turns the weight of measurements into a condition, and one picks a posterior mode.
 SPARE = Named("observe", None)
 P = TypeVar("P", bound=Primitive)
 

@@ -93,7 +93,7 @@ class LinearMeasurements:
         return self._terms.apply("subtract", score, self._terms.constant(wanted, frame))
 
     def _centre(self, distribution: Distribution, arguments: Mapping[str, Term]) -> str | None:
-        """The argument that places a normal or lognormal law, if it does so linearly and the spread is fixed."""
+        """The argument that places a normal or lognormal law, if it does so linearly at a fixed spread."""
         forms: dict[tuple[str, str], _Form] = {}
         if isinstance(distribution, Normal):
             forms = {("mean", "std"): _Form.LINEAR}

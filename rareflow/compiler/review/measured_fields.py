@@ -55,8 +55,8 @@ def _readings(compiled: Compiled, field: Field) -> tuple[Array, Array]:
     for each in compiled.finest.measured:
         centre = next((each.arguments[key] for key in _CENTRES if key in each.arguments), None)
         parts = () if centre is None else centre.args if isinstance(centre.op, Stack) else (centre,)
-        places = [_place(part, field) for part in parts]
-        if places and all(place is not None for place in places):
+        places = [place for part in parts if (place := _place(part, field)) is not None]
+        if places and len(places) == len(parts):
             own = np.concatenate(places)
             positions.append(np.broadcast_to(own, (each.axis.size, own.shape[1])))
             values.append(np.broadcast_to(each.values.value.ravel(), each.axis.size))

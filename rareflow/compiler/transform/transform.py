@@ -93,7 +93,7 @@ class Transform:
 
     mixings: Sequence[Mixing]
     pairings: Sequence[Pairing]
-    # With measurements, these two come first, in turn, and take the estimators' normals to those of the prior.
+    # With measurements, these two come first, in turn, and take the estimators' normals to the prior's.
     proposal: Proposal | None = None
     conditioning: Conditioning | None = None
 

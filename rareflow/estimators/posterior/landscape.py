@@ -51,7 +51,7 @@ class Landscape:
         if not self.has_gradient:
             misfits, gradients = self.misfits(points), np.array(list(map(self._differences, points)))
         heights, is_usable = self._noted(points, misfits), np.isfinite(gradients).all(axis=1)
-        has_slope = is_usable[:, None] & (gradients != 0)
+        has_slope = np.expand_dims(is_usable, 1) & (gradients != 0)
         return np.where(is_usable, heights, np.inf), np.where(has_slope, gradients + points, 0.0)
 
     def _differences(self, point: Array) -> Array:

@@ -31,8 +31,8 @@ _MOST_STEPS, _MOST_WAVES, _WAVE, _SMALL_WAVE, _MANY_COORDINATES = 400, 6, 8, 2, 
 _SCREENED, _WAY = 96, np.array([0.25, 0.5, 0.75, 1.0])
 # Without its own gradient, a solver of more coordinates takes too many calls for a single slope.
 _MOST_DIFFERENCES = 200
-# A proposal has at most so many parts, each with at least this share of the largest one's draws. Modes of less
-# than the last share of its mass get none.
+# A proposal has at most so many parts, each with at least this share of the largest one's draws. Modes of
+# less than the last share of its mass get none.
 _MOST_PARTS, _LEAST_SHARE, _NEGLIGIBLE = 6, 0.3, 1e-16
 # A proposal is tried with so many draws, up to so often, until they raise its ceiling by less than this.
 _DRAWS, _MOST_TRIALS, _SETTLED = 160, 4, 0.7
@@ -77,13 +77,15 @@ class _Learning:
         if not (self._peaks and may_propose):
             return None, self._ceiling(None), by_prior
         proposal = self._shaped()
-        # The prior takes up what the parts miss, such as a ridge that closes on itself.
+        # The prior takes up what the parts miss, such as a ridge that closes on itself. That makes the
+        # event harder to sample, so a small gain does not pay.
         parts, shares = (
             [*proposal.parts, shaping.prior_part(landscape.dimension)],
             np.append(proposal.shares, 1) / 2,
         )
         guarded = PartedProposal(parts, shares, self._misfit.rows, self._misfit.spare_row)
-        proposal = min(proposal, guarded, key=self._ceiling)
+        if self._ceiling(guarded) < self._ceiling(proposal) - _SETTLED:
+            proposal = guarded
         modes = f"{len(self._peaks)} mode{'s' * (len(self._peaks) > 1)}"
         return (
             proposal,

@@ -68,7 +68,7 @@ def best_part(peak: Peak, points: Array, heights: Array) -> Part:
         lambda changes: largest(moved(changes), points),
         np.zeros(2 * count),
         method="L-BFGS-B",
-        bounds=[(-2, 2)] * count + [(-0.5, 1)] * count,
+        bounds=[(-2.0, 2.0)] * count + [(-0.5, 1.0)] * count,
         options={"maxiter": _TUNING_STEPS},
     )
     return replace(min(best, moved(tuned.x), key=lambda part: largest(part, points)), bend=bend)

@@ -191,7 +191,7 @@ class StatementReader:
         self.expressions.observing = law is None
         handle = self._handle(seen, None if law else _observable)
         censored = self._option(statement, options, "censored")
-        marks = censored and self._handle(censored, constructors.condition)
+        marks = self._handle(censored, constructors.condition) if censored else None
         self.expressions.observing = True
         with self._at(seen if law is None or node_of(handle).random else law):
             self.model.observe(handle, self._law(statement, law) if law else None, censored=marks)

@@ -11,6 +11,8 @@ from rareflow.results import Result
 _Z95 = 1.96
 # Above this share, the digits of the rest are what is worth reading.
 _NEARLY_ALL = 0.99
+# A smaller error needs a decimal.
+_FINE_ERROR = 0.015
 
 
 def few_data(found: Result) -> list[tuple[str, str]]:
@@ -38,7 +40,8 @@ def _share(found: Result, known: float, interval: list[float] | None) -> str:
     if not interval or found.cov is None:
         return f"{1 - ratio:z.0%} of P  (no error bar)"
     error = ratio * math.hypot(found.cov, math.log(interval[1] / interval[0]) / (2 * _Z95))
-    return f"{1 - ratio:z.0%} ± {error:.0%} of P"
+    decimals = int(error < _FINE_ERROR)
+    return f"{1 - ratio:z.{decimals}%} ± {error:.{decimals}%} of P"
 
 
 def fit_columns(fits: dict[str, Any]) -> list[tuple[str, list[str]]]:

@@ -105,4 +105,4 @@ def _conflicts(session: Session, run: RatioFactor, sample: Failures) -> list[str
 def _shift_p_value(problem: ReviewProblem, sample: Failures) -> float:
     """For the coordinate whose posterior mean lies furthest out in its prior, allowing for their number."""
     shifts = np.abs(problem.proposed(sample.points) @ sample.shares)
-    return 2 * float(special.ndtr(-shifts.max(initial=0.0))) * max(1, np.count_nonzero(shifts > 1))
+    return 2 * float(special.ndtr(-shifts.max(initial=0.0))) * max(1, int((shifts > 1).sum()))
