@@ -60,6 +60,7 @@ nav:
   - Modelling:
       - Language: language.md
       - Distributions: distributions.md
+      - Your own data: data.md
       - Dependence: dependence.md
       - Processes and fields: processes.md
       - Levels: levels.md

@@ -62,6 +62,8 @@ FACTORS = {
     r"failure probability #": [PROBABILITY],
     r"#% interval # to # \(c.o.v. #%\)": [SAME, PROBABILITY, PROBABILITY, ROUGH],
     r"reliability index #": [BETA],
+    r"were the fit of \w+ exact # \(#% interval # to #\)": [PROBABILITY, SAME, PROBABILITY, PROBABILITY],
+    r"due to few data #% ± #% of P": [PROBABILITY, ROUGH],
     r"method \w+: # calls, # s, seed #": [ROUGH, ANY, SAME],
     # A sensitivity; an input's importance and its value at failure.
     r"\S+ # # # # #": [SAME, DERIVATIVE, ROUGH, DERIVATIVE, ROUGH],

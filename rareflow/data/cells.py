@@ -110,11 +110,11 @@ def _plain(cells: Sequence[str], habits: Habits) -> Array | None:
 
 def _doubted(text: str, mark: str, habits: Habits) -> re.Match[str] | None:
     """A cell such as 1,234, unless something shows that this is the decimal mark."""
-    if mark not in text or habits.shown == mark:
+    if mark not in text or habits.shown == mark or _SURE[mark].search(text):
         return None
     if mark == "." and not (habits.shown or habits.has_semicolons or _HUNDREDS.search(text)):
         return None
-    return None if _SURE[mark].search(text) else _OPEN[mark].search(text.replace(" ", ""))
+    return _OPEN[mark].search(text.replace(" ", ""))
 
 
 def _spelt(cells: Sequence[str], habits: Habits) -> Array:

@@ -50,6 +50,8 @@ class WrittenTable(Table):
     def _even_out(self) -> None:
         """Give each row all its cells, and refuse one that has more than the header has names."""
         body, separator = self._body, self._body.separator
+        if self.width == 1 and separator and separator not in "".join(body.lines):
+            return
         if separator is None:
             widths = np.fromiter(map(len, map(str.split, body.lines)), int, self.rows)
         else:

@@ -34,8 +34,8 @@ _LEAST_BIAS_FACTOR = 1e-3
 # Past this probability of an earlier failure, survival is estimated itself, and not as the complement.
 _LIKELY = 0.3
 # The weights from above the ceiling may add this many times the target c.o.v. to a probability. More would
-# mean that the estimator has not looked where they lie, and would bias the sensitivities. So many ceilings are
-# tried.
+# mean that the estimator has not looked where they lie, and would bias the sensitivities. So many ceilings
+# are tried.
 _MOST_EXCESS, _CEILINGS = 0.5, 5
 _ENDLESS_WEIGHTS = "The weights of the measurements seem to have no upper bound."
 _TOO_SHARP = (

@@ -6,7 +6,7 @@ from scipy import stats
 
 import rareflow as rf
 from rareflow.compiler import Resources
-from rareflow.problem import is_defined
+from rareflow.problem import Weighing, is_defined
 from rareflow.studies.explanation import checked
 
 
@@ -73,12 +73,12 @@ def test_failed_calls_are_recorded_apart_when_reversed_or_looked_at_again():
     ]
 
 
-def test_a_bound_on_the_likelihood_reaches_the_problems_handed_out_before():
-    problems = problems_of("x ~ Normal(0, 1)\nobserve 1 ~ Normal(mean=x, std=0.5)\nfailure when x > 3")
-    evidence, origin = problems.problem("evidence"), np.zeros((1, 2))
-    (likelihood,) = evidence.likelihood(origin)
-    assert likelihood == pytest.approx(stats.norm.logpdf(1, 0, 0.5))
-    evidence.margin(origin)
-    for shift, exceeded in ((-1, True), (1, False)):
-        problems.bound_likelihood(likelihood + shift)
-        assert evidence.likelihood_bound().exceeded == exceeded
+def test_a_weighing_reaches_the_problems_handed_out_before():
+    problems = problems_of("x ~ Normal(0, 1)\nobserve 1 ~ Normal(mean=x^3, std=0.5)\nfailure when x > 3")
+    evidence, misfit = problems.problem("evidence"), problems.misfit().problem
+    origin, likelihood = np.zeros((1, evidence.dimension)), stats.norm.logpdf(1, 0, 0.5)
+    assert misfit.margin(origin) == pytest.approx([-likelihood])
+    for shift, excess in ((-1, np.e), (1, 1)):
+        problems.weigh(Weighing(None, likelihood + shift, origin, np.zeros(1), ""))
+        evidence.margin(origin)
+        assert evidence.excess_weights(origin) == pytest.approx([excess])
