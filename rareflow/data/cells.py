@@ -123,6 +123,8 @@ def _spelt(cells: Sequence[str], habits: Habits) -> Array:
     if broken := _BROKEN[mark].search(text):
         if not is_number(broken[0]):
             remedy = f'correct it; if it marks a gap, write missing="{broken[0][:40]}"'
+            if broken[0].startswith((">", "≥")):
+                remedy = "keep the number, and mark the row in another column for censored="
             raise BadCell(_row(broken), "is not a number", remedy)
         source = "decimal= says" if habits.decimal else "others in its column have"
         fault = f'is not a number with the decimal mark "{mark}" that {source}'

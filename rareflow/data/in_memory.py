@@ -71,7 +71,8 @@ def table_of(name: str, content: Any, options: ReadingOptions) -> Table:
 
 
 def _array(values: Any) -> Array:
-    if hasattr(values, "dtype") and (plain := np.asarray(values)).dtype.kind in "biuf":
+    if hasattr(values, "dtype") and (plain := np.asarray(values)).dtype.kind in "iuf":
         return np.ma.filled(values.astype(float), np.nan) if np.ma.is_masked(values) else plain.astype(float)
     column = np.array(values, dtype=object)
-    return column.astype(float) if all(isinstance(each, Real) for each in column.flat) else column
+    are_numbers = all(isinstance(each, Real) and not isinstance(each, bool) for each in column.flat)
+    return column.astype(float) if are_numbers else column

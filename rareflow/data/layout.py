@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 
+from rareflow.data import summaries
 from rareflow.data.cells import is_number
 from rareflow.data.rows import COMMENT_MARKS, TELLING_LINES, Rows
 
@@ -26,12 +27,6 @@ _BASE_UNIT = (
 )
 # Also the formats that the US Geological Survey puts under a header, such as 10d.
 _UNIT = re.compile(rf"\[.*\]|\(.*\)|[0-9]+[sdn]|(?:in )?{_BASE_UNIT}(?:[/*·. ]{_BASE_UNIT})*")
-_SUMMARY = re.compile(
-    r"(?:mean|average|avg|median|sum|total|min|max|minimum|maximum|std|sd|stdev|std\.? dev|cov|count|"
-    r"standard deviation|mittelwert|mittel|summe|gesamt|standardabweichung|"
-    r"moyenne|somme|media|média|suma|soma)\W*",
-    re.IGNORECASE,
-)
 _YEAR = re.compile("(?:18|19|20|21)[0-9]{2}")
 # So many rows at the end may be notes.
 _MOST_NOTES = 50
@@ -54,6 +49,8 @@ class Layout:
     has_units: bool = False
     # The first cells of the rows that were passed over at the end, though they hold numbers.
     summaries: list[str] = field(default_factory=list)
+    # Likewise of those that look like such rows, but are kept.
+    odd_rows: list[str] = field(default_factory=list)
     # None where rows start with a mark of comments, as #1 does.
     comment_marks: tuple[str, ...] = COMMENT_MARKS
 
@@ -137,12 +134,15 @@ class _Survey:
         layout.comment_marks = self._marks
         self._name_columns(layout, places[:first])
         self._cut_notes(layout)
+        self._cut_summaries(layout)
         return layout
 
     def _is_title(self, cells: Cells) -> bool:
         return self._is_word(cells[0]) and not _STARTS_AS_NUMBER.match(cells[0]) and not any(cells[1:])
 
     def _name_columns(self, layout: Layout, earlier: Sequence[int]) -> None:
+        if len(earlier) > 2 and self._is_logger_header(*(self._sample[place] for place in earlier[-3:])):
+            earlier = earlier[:-1]
         headers = [
             (place, names) for place in earlier[-2:] if (names := self._names(self._rows.lines[place]))
         ]
@@ -157,6 +157,11 @@ class _Survey:
             layout.has_units = True
         else:
             layout.header, layout.names, layout.other_names = place, names, above
+
+    def _is_logger_header(self, names: Cells, units: Cells, kinds: Cells) -> bool:
+        """Under the units, a logger says how it processed each column, as in "Avg"."""
+        is_named = len(names) == len(units) == self._width and all(map(self._is_word, names))
+        return is_named and self._is_units(units) and not self._is_units(names) and not all(kinds)
 
     def _names(self, line: str) -> Cells | None:
         """The cells of a row that could name the columns."""
@@ -187,12 +192,19 @@ class _Survey:
             cells = rows.cells(place)
             if is_filler(cells) or is_comment(rows.lines[place], self._marks):
                 continue
-            label = next(filter(None, cells))
-            if _SUMMARY.fullmatch(label):
-                layout.summaries.insert(0, label)
-            elif not self._is_note(cells, place):
+            if not self._is_note(cells, place):
                 return
             layout.end = place
+
+    def _cut_summaries(self, layout: Layout) -> None:
+        first = max(layout.start, layout.end - summaries.MOST_ROWS)
+        places = [k for k in range(first, layout.end) if not is_comment(self._rows.lines[k], self._marks)]
+        cells = [[] if is_filler(own) else own for own in map(self._rows.cells, places)]
+        if closing := summaries.closing_rows(cells, self._numeric):
+            if closing.sums_up:
+                layout.summaries, layout.end = closing.labels, places[closing.first]
+            else:
+                layout.odd_rows = closing.labels
 
     def _is_note(self, cells: Cells, place: int) -> bool:
         """Words under the table. If they have the shape of a row, only a blank line tells them from one."""

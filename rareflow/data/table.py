@@ -57,6 +57,9 @@ class Table(ABC):
         if isinstance(key, int):
             if not 0 <= key < self.width:
                 raise self._no_column(key, f"its columns are numbered from 0 to {self.width - 1}")
+            if str(key) in self.names and self.names[key] != str(key):
+                message = f"{key} is the name of one column of '{self.source}', and the number of another"
+                raise ModelError("data-ambiguous", message, f'give a name in quotes, as in ["{key}"]')
             return key
         names = list(map(normalised, self.names))
         for spellings in (names, [_UNIT_AT_END.sub("", name) for name in names]):

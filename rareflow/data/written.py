@@ -41,6 +41,20 @@ class WrittenTable(Table):
         first = (cell for row in range(min(self.rows, TELLING_LINES)) for cell in body.cells(row))
         has_semicolons = rows.written_separator == ";" and width > 1
         self._habits = replace(self._habits, shown=shown_mark(first), has_semicolons=has_semicolons)
+        self._note_what_is_left_out()
+
+    def _note_what_is_left_out(self) -> None:
+        layout, source = self._layout, self.source
+        if layout.odd_rows:
+            self.notes.append(
+                f"The rows {', '.join(map(shown, layout.odd_rows))} at the end of '{source}' look unlike the "
+                "others, and were read as data. Delete them if they sum it up."
+            )
+        if self.rows < layout.end - layout.start and (numbers := _commented_out(self._all, layout)):
+            self.notes.append(
+                f"Of the rows of '{source}', {len(numbers):,} that look like data were passed over as "
+                f"comments. The first is row {numbers[0]}."
+            )
         if layout.summaries:
             labels = ", ".join(map(shown, layout.summaries))
             self.notes.append(
@@ -94,7 +108,10 @@ class WrittenTable(Table):
         try:
             return numbers_in(self._cells(column), self._habits)
         except BadCell as bad:
-            if column not in self._layout.numeric and not is_number(self.texts(column)[bad.row]):
+            cell = self.texts(column)[bad.row]
+            if column not in self._layout.numeric and re.fullmatch(r"[-+]?[0-9.,]+ ?\D+", cell):
+                bad.remedy = "if that is a unit, move it from the cells to the column's name"
+            elif column not in self._layout.numeric and not is_number(cell):
                 bad.remedy = 'the column holds words, which can only be compared, as in ... == "RunOut"'
             elif not any(map(is_number, self._body.cells(bad.row))) and self.width > 1:
                 bad.remedy += f"\nif the table starts here, write skip={self._body.numbers[bad.row] - 1}"
@@ -114,6 +131,19 @@ class WrittenTable(Table):
                     f"correct it; if it marks a gap or is a unit, write missing={cell}",
                 )
         return super()._by_other_name(key)
+
+
+def _commented_out(rows: Rows, layout: Layout) -> list[int]:
+    """The numbers of such rows. A spreadsheet also writes ##### for a cell that is too narrow."""
+
+    def is_row(cells: list[str]) -> bool:
+        values = (cells[k].lstrip("#%/ ") for k in layout.numeric)
+        return len(cells) == layout.width and (
+            any(map(is_number, values)) or set(cells[0]) == {"#"} != set(cells)
+        )
+
+    places = (k for k in range(layout.start, layout.end) if is_comment(rows.lines[k], layout.comment_marks))
+    return [rows.numbers[k] for k in places if is_row(rows.cells(k))]
 
 
 def _body(rows: Rows, layout: Layout) -> Rows:

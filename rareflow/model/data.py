@@ -95,6 +95,17 @@ class Data:
         return f"Data({self._declared.name}: {table.rows:,} rows of {labels})"
 
 
+def _values(table: Table, place: int) -> Array:
+    """Numbers; or conditions, if the cells say true or false."""
+    try:
+        return table.numbers(place)
+    except ModelError:
+        words = np.char.lower(table.texts(place))
+        if not np.isin(words, ["true", "false", ""]).all():
+            raise
+        return words == "true"
+
+
 def _gaps(table: Table, place: int) -> Array:
     try:
         return np.isnan(table.numbers(place))
@@ -118,7 +129,7 @@ class _Column(Expr):
     @property
     def _node(self) -> Node:  # type: ignore[override]
         if self._made is None:
-            self._made = self._in_use(self.text, self._declared.table.numbers(self._place))
+            self._made = self._in_use(self.text, _values(self._declared.table, self._place))
         return self._made
 
     def _in_use(self, text: str, values: Array) -> Node:

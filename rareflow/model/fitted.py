@@ -184,6 +184,9 @@ def _continuous_family(family: object) -> type[Family]:
 
 
 def _values(given: Any, key: str, kind: type) -> Array:
+    if isinstance(given, str):
+        hint = 'name the file first, as in data gauge = "levels.csv", and then take a column: gauge["level"]'
+        raise ModelError("wrong-type", f"{key}= takes the values themselves, and not a text", hint)
     plain = None if isinstance(given, Expr) else np.asarray(without_labels(given))
     values = plain if plain is not None and plain.dtype.kind in "biuf" else known_values(node_of(given))
     if values is None:
@@ -193,7 +196,9 @@ def _values(given: Any, key: str, kind: type) -> Array:
         raise ModelError("not-a-vector", f"{key}= must be a list, or a column of a table", USAGE)
     if (values.dtype == bool) != (kind is bool):
         wanted = (
-            'conditions, as in tests["result"] == "RunOut"' if kind is bool else "numbers, not conditions"
+            'conditions, such as t["end"] == "RunOut" or t["flag"] == 1'
+            if kind is bool
+            else "numbers, not conditions"
         )
         raise ModelError("wrong-type", f"{key}= must hold {wanted}")
     for place in np.flatnonzero(
@@ -258,14 +263,25 @@ def scores_of(declared: Declarations, fit: Fit) -> FitScores | None:
 
 def fits_by_name(declared: Declarations) -> dict[str, tuple[Fit, bool]]:
     """By the input that it is for: each fit, and whether it carries its uncertainty."""
+    return {name: (fitted._fit, fitted._is_uncertain) for name, fitted in _by_name(declared).items()}
+
+
+def _by_name(declared: Declarations) -> dict[str, Fitted]:
     owners: list[Uncertain] = [*declared.inputs, *declared.fields, *declared.measurements]
     found = {}
     for owner in owners:
         own = (leaf.fitted for leaf in leaves(owner.distribution).values() if isinstance(leaf, _Estimate))
         for k, fitted in enumerate(dict.fromkeys(own)):
-            found[f"{owner.name} ({k + 1})" if k else owner.name] = fitted._fit, fitted._is_uncertain
+            found[f"{owner.name} ({k + 1})" if k else owner.name] = fitted
     return found
 
 
 def fit_warnings(declared: Declarations) -> list[str]:
-    return [warning for name, (fit, _) in fits_by_name(declared).items() for warning in fit.warnings(name)]
+    warnings = []
+    for name, fitted in _by_name(declared).items():
+        warnings += fitted._fit.warnings(name)
+        if "censored" in fitted._written and not fitted._fit.censored:
+            warnings.append(
+                f"No value for {name} is censored, as {fitted._written['censored']} holds for none."
+            )
+    return warnings

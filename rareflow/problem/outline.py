@@ -36,8 +36,9 @@ class GridAxis:
     # The model leaves `steps` out, so that a study may raise them, up to `most_steps`.
     free: bool
     most_steps: int
-    # The event takes an integral or an extreme along it.
+    # The event takes an integral or an extreme along it; and whether any of those is an extreme.
     integrated: bool
+    peaked: bool
     # Its steps differ between the levels, whose comparison then shows its bias.
     follows_level: bool
 

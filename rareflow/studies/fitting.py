@@ -112,6 +112,11 @@ def _fits(values: Array, is_censored: Array) -> tuple[list[Fit], dict[str, str]]
         try:
             fit = Fit(kind, values, is_censored, {})
             fit.drawn([0.0] * len(fit.estimates))
+            if fit.is_beyond_its_prior:
+                message = (
+                    f"the likeliest xi of {name} is {fit.estimates['xi']:.2f}, beyond what Fitted allows"
+                )
+                raise ModelError("cannot-fit", message)
         except ModelError as error:
             errors[name] = error
         else:

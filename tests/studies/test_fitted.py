@@ -178,3 +178,18 @@ def test_a_return_level_has_the_interval_of_the_noncentral_t():
     factors = stats.nct(11, special.ndtri(0.99) * 12**0.5).ppf([0.025, 0.975]) / 12**0.5
     assert (level["interval"] - LOGS.mean()) / LOGS.std(ddof=1) == pytest.approx(factors, rel=0.01)
     assert record["fractile"]["of_a_new_value"] == pytest.approx(NEW_LOG.ppf(0.05), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("censored", "warning"), [("> 50", "holds for none"), ("< 29", "limit of detection")]
+)
+def test_censoring_that_was_hardly_meant(censored, warning):
+    text = f"v = {CORES}\nfc ~ Fitted(Normal, data=v, censored=v {censored})\nfailure when fc < 20"
+    assert warning in " ".join(rf.estimate(rf.parse(text), method="form", seed=1).warnings)
+
+
+def test_a_family_that_fitted_would_confine_is_not_ranked(tmp_path, capsys):
+    values = stats.genextreme.ppf((np.arange(30) + 0.5) / 30, -1.2, 10)
+    np.savetxt(tmp_path / "heavy.csv", values)
+    assert main(["fit", str(tmp_path / "heavy.csv"), "0", "--json"]) == 0
+    assert "xi" in json.loads(capsys.readouterr().out)["not_fitted"]["GEV"]

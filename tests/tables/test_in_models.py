@@ -40,6 +40,8 @@ def value_of(load, expression, more="", **table):
         ('sum(where("RunOut" != tests["end"], 1, 0))', 3),
         ('sum(tests["life"][i] for i in 0..1) / 2', 4.5),
         ('mean(tests["life"]) + 0 * mean(tests["stress"])', 6),
+        ('mean(tests["life"][tests["end"] == "broke"])', 2.5),
+        ('len(tests["life"][tests["life"] > 2.5])', 3),
         ("Phi_inverse(0.99) + Phi(0)", special.ndtri(0.99) + 0.5),
     ],
 )
@@ -131,3 +133,38 @@ def test_python_refuses_to_leave_out_rows_that_are_in_use():
 def test_what_is_no_table(source, mention):
     with pytest.raises(rf.ModelError, match=mention):
         rf.Model().data("table", source)
+
+
+@pytest.mark.parametrize(
+    ("rows", "count", "warning"),
+    [
+        ("spare,2.5\n", 4, "'spare' at the end"),
+        ("#4,2.5\n", 3, "The first is row 5"),
+        ("#####,2.5\nA5,1\n", 4, "The first is row 5"),
+        ("\nTotal,12\n", 3, "'Total' at the end"),
+    ],
+)
+def test_no_doubtful_row_is_kept_or_left_out_in_silence(load, rows, count, warning):
+    table = f"id,life\nA1,2\nA2,7\nA3,3\n{rows}"
+    model = load('x ~ Normal(0, 1)\nfailure when x > len(tests["life"])', table)
+    result = rf.estimate(model, method="form", seed=1, sensitivities=False)
+    assert result.beta == pytest.approx(count)
+    assert warning in " ".join(result.warnings)
+
+
+def test_labels_that_recur_are_no_summary(load):
+    table = "case,life\nlow,1\nlow,1\nlow,1\nmin,2\nmax,7\nmin,3\nmax,9\n"
+    assert value_of(load, 'len(tests["life"]) - 4', table=table) == pytest.approx(3)
+
+
+def test_true_and_false_are_conditions(load):
+    expression, table = 'sum(tests["life"][tests["out"]])', "life,out\n1,TRUE\n7,FALSE\n2,TRUE\n"
+    assert value_of(load, expression, table=table) == pytest.approx(3)
+    tests = rf.Model().data("tests", pd.DataFrame({"life": [1, 7, 2], "out": [True, False, True]}))
+    assert np.asarray(tests["out"]).tolist() == [True, False, True]
+    assert np.asarray(tests["out"]).dtype == bool
+
+
+def test_a_number_that_is_the_name_of_another_column():
+    with pytest.raises(rf.ModelError, match="name of one column"):
+        rf.Model().data("tests", pd.DataFrame({1: [1.0, 2.0], 0: [3.0, 4.0]}))[1]

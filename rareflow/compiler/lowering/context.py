@@ -35,6 +35,8 @@ class Context(ABC):
         self.declared, self.variant, self.level, self.physical = declared, variant, level, physical
         self.terms = Terms()
         self.gridded: set[Coordinate] = set()
+        # Those of them along which an extreme is taken.
+        self.peaked: set[Coordinate] = set()
         # If set, every input takes this normal score, and so becomes a constant.
         self.frozen: float | None = None
         self._grids: dict[Coordinate, Grid] = {}

@@ -50,6 +50,7 @@ def _over(context: Context, node: Node, scope: Scope) -> Rule:
     if kind == "integral":
         return terms.reduce("sum", terms.apply("multiply", body, terms.along(axis, grid.trapezoid)), axis)
     if kind != "cumulative":
+        context.peaked.add(coordinate)
         return terms.reduce(kind[:3], body, axis)
     running = terms.make(RunningIntegral(axis), [terms.spread(body, axis), inner[coordinate]])
     now = _position(context, coordinate, scope)

@@ -55,6 +55,7 @@ def _grid(compiled: Compiled, axis: Coordinate) -> GridAxis:
         free=axis.steps is None,
         most_steps=finest_steps(compiled.declared, axis),
         integrated=axis in compiled.lowering.gridded,
+        peaked=axis in compiled.lowering.peaked,
         follows_level=len(_steps_by_level(compiled, axis)) > 1,
     )
 

@@ -49,6 +49,9 @@ class Fit:
             raise ModelError(
                 "cannot-fit", "all values are censored, so they bound the law from one side only"
             )
+        self._censors_the_least = bool(
+            self.censored and values[is_censored].max() <= values[~is_censored].min()
+        )
         self.chart = Chart(kind, fixed, self._data)
         self._require_enough()
         _require_support(kind, fixed, values, is_censored)
@@ -101,17 +104,26 @@ class Fit:
             for name, value in self.estimates.items()
         }
 
+    @property
+    def is_beyond_its_prior(self) -> bool:
+        return abs(self.estimates.get("xi", 0.0)) > WIDEST_XI
+
     def warnings(self, subject: str) -> list[str]:
-        found, xi = [], self.estimates.get("xi", 0.0)
+        found = []
         if self.p_value < _REJECTED:
             found.append(
                 f"The data reject {self.name} for {subject}: fewer than {_REJECTED:.0%} of its samples would "
                 "fit it as badly. Its tail may be far off, which no error bar shows."
             )
-        if abs(xi) > WIDEST_XI:
+        if self._censors_the_least:
             found.append(
-                f"The likeliest xi for {subject} is {xi:.2f}, but its uncertainty is confined to "
-                f"±{WIDEST_XI}. If the tail is known to be so, fix xi."
+                f"Only the smallest values for {subject} are censored. They are taken as known to be "
+                "exceeded, which is wrong for values below a limit of detection."
+            )
+        if self.is_beyond_its_prior:
+            found.append(
+                f"The likeliest xi for {subject} is {self.estimates['xi']:.2f}, but its uncertainty is "
+                f"confined to ±{WIDEST_XI}. If the tail is known to be so, fix xi."
             )
         return found
 

@@ -11,7 +11,8 @@ import numpy as np
 from rareflow.errors import ModelError
 from rareflow.model import limits
 from rareflow.model.declarations import Extern, is_drawn_by_fit
-from rareflow.model.expressions.known import values_from_data
+from rareflow.model.expressions.known import column, known_values, values_from_data
+from rareflow.model.expressions.notation import to_text
 from rareflow.model.expressions.operations import OPERATIONS
 from rareflow.model.graph import Coordinate, Index, Node, constant, make
 
@@ -129,7 +130,21 @@ def vector(items: Sequence[Node]) -> Node:
     return make("vector", items, size=len(items), condition=items[0].condition)
 
 
+def _chosen(of: Node, conditions: Node) -> Node:
+    values, kept = known_values(of), known_values(conditions)
+    if values is None or kept is None:
+        hint = "its length must not depend on a param or a random input"
+        raise ModelError("not-constant", "conditions choose only among plain numbers, by plain numbers", hint)
+    if values.shape != kept.shape:
+        raise ModelError("length-mismatch", f"{kept.size:,} conditions choose among {values.size:,} values")
+    if not kept.any():
+        raise ModelError("data-column", "these conditions hold for no value")
+    return column(f"{to_text(of)}[{to_text(conditions)}]", values[kept])
+
+
 def item(of: Node, index: Node) -> Node:
+    if index.condition and index.size:
+        return _chosen(of, index)
     index = scalar(number(index), "an index")
     of = condition(of) if of.condition else of
     if of.size is None and not of.open:

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rareflow.problem import Array
-from rareflow.report.numbers import number, with_error
+from rareflow.report.numbers import MISSING, number, with_error
 
 CAVEAT = "± is one standard error. The other figures of this table have no error bar."
+# A smaller share of the prior's spread is rounding.
+_ROUNDING = 1e-6
 
 
 class Law(NamedTuple):
@@ -35,6 +37,10 @@ class Row(NamedTuple):
     prior: Law
     given: Law
     mean_error: float
+
+    @property
+    def is_exact(self) -> bool:
+        return bool(self.given.std <= _ROUNDING * self.prior.std)
 
     @property
     def change(self) -> float:
@@ -79,14 +85,20 @@ def columns(posterior: dict[str, Any]) -> list[tuple[str, list[str]]]:
 
     return [
         ("input", [row.name for row in shown]),
-        ("prior mean", [number(float(row.prior.mean), 3) for row in shown]),
+        ("prior mean", [number(_beyond_rounding(row.prior.mean, row), 3) for row in shown]),
         ("std", [number(float(row.prior.std), 2) for row in shown]),
         ("posterior mean", [_mean(row) for row in shown]),
-        ("std", [number(float(row.given.std), 2) for row in shown]),
-        ("95% interval", [interval(row.given) for row in shown]),
+        ("std", [number(_beyond_rounding(row.given.std, row), 2) for row in shown]),
+        ("95% interval", [MISSING if row.is_exact else interval(row.given) for row in shown]),
     ]
+
+
+def _beyond_rounding(value: Array, row: Row) -> float:
+    return float(value) if abs(value) > _ROUNDING * row.prior.std else 0.0
 
 
 def _mean(row: Row) -> str:
     """Mirrored draws give the mean of a normal to the last digit, of which few are worth reading."""
-    return with_error(float(row.given.mean), max(row.mean_error, float(row.given.std) / 100) or None)
+    if row.is_exact:
+        return number(_beyond_rounding(row.given.mean, row), 6)
+    return with_error(float(row.given.mean), max(row.mean_error, float(row.given.std) / 100))

@@ -178,4 +178,6 @@ def of_quadrature(problem: ReviewProblem, sample: Failures, probability: float) 
     margins = boundary.margins(problem.coarsened(1))
     boundary.sample = replace(boundary.sample, margins=margins)
     half, quarter = (boundary.change(problem.coarsened(stride)) for stride in (2, 4))
-    return _coarsening(boundary.sample, half, quarter, probability)
+    found = _coarsening(boundary.sample, half, quarter, probability)
+    # A trend, such as readings give to a field, moves the margins of an integral one way too.
+    return found._replace(one_way=found.one_way and any(axis.peaked for axis in problem.outline.grids))

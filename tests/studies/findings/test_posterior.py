@@ -113,6 +113,7 @@ def test_the_command_line(tmp_path, capsys):
     [([0.9, 1.1], None), ([5.0, 5.1], "contradicts the prior"), ([-1.0, 1.0], "contradict the model")],
 )
 def test_conflicts(reading, values, warning):
-    text = f"R ~ Normal(0, 1)\nS ~ Normal(0, 1)\nobserve {values} ~ Normal({reading}, 0.1)\nfailure when R + S > 6"
+    inputs = "R ~ Normal(0, 1)\nS ~ Normal(0, 1)"
+    text = f"{inputs}\nobserve {values} ~ Normal({reading}, 0.1)\nfailure when R + S > 6"
     found = [each for each in estimate(text, cov=0.2).warnings if "contradict" in each]
     assert [warning in each for each in found] == [True] * bool(warning)

@@ -17,12 +17,12 @@ PARAMS = "param length = 4\nparam limit = 27\n"
 MEASURED = f"{PARAMS}param noise = 1\n{FIELD}{READINGS}failure when integral(c, x) / 20 < limit"
 
 
-def kriged(places=PLACES, values=VALUES, noise=1.0, length=4.0, mean=30.0, std=5.0):
+def kriged(places=PLACES, values=VALUES, noise=1.0, length=4.0, mean=30.0, std=5.0, grid=GRID):
     def kernel(a, b):
         return std**2 * np.exp(-np.abs(np.subtract.outer(a, b)) / length)
 
-    gain = np.linalg.solve(kernel(places, places) + noise**2 * np.eye(len(places)), kernel(places, GRID)).T
-    return mean + gain @ (np.array(values) - mean), kernel(GRID, GRID) - gain @ kernel(places, GRID)
+    gain = np.linalg.solve(kernel(places, places) + noise**2 * np.eye(len(places)), kernel(places, grid)).T
+    return mean + gain @ (np.array(values) - mean), kernel(grid, grid) - gain @ kernel(places, grid)
 
 
 def exact(limit=27.0, **settings):
@@ -176,3 +176,19 @@ def test_each_period_knows_only_the_readings_before_it():
         result.periods, (curve[20], (curve[40] - curve[20]) / (1 - curve[20])), strict=True
     ):
         assert abs(np.log(period["probability"] / truth)) < 5 * period["cov"]
+
+
+@pytest.mark.slow
+def test_the_bias_of_an_integral_is_that_of_kriging_on_a_fine_grid():
+    places, values, fine = (
+        [2.0, 6.0, 10.0, 14.0, 18.0],
+        [31.7, 28.8, 28.8, 32.7, 28.7],
+        np.linspace(0, 20, 1281),
+    )
+    text = MEASURED.replace(str(PLACES), str(places)).replace(str(VALUES), str(values))
+    means, covariance = kriged(places, values, 0.05, grid=fine)
+    shares = np.r_[0.5, np.ones(1279), 0.5] / 1280
+    limit = Phi((27 - shares @ means) / np.sqrt(shares @ covariance @ shares))
+    bias = exact(places=places, values=values, noise=0.05) / limit - 1
+    (result,) = runs(rf.parse(text), [1], set={"noise": 0.05})
+    assert abs(result.discretization_bias - bias) < 4 * result.discretization_bias_error < 0.25

@@ -73,12 +73,13 @@ def test_failed_calls_are_recorded_apart_when_reversed_or_looked_at_again():
     ]
 
 
-def test_a_weighing_reaches_the_problems_handed_out_before():
+def test_a_point_carries_the_weight_above_the_ceiling():
     problems = problems_of("x ~ Normal(0, 1)\nobserve 1 ~ Normal(mean=x^3, std=0.5)\nfailure when x > 3")
-    evidence, misfit = problems.problem("evidence"), problems.misfit().problem
-    origin, likelihood = np.zeros((1, evidence.dimension)), stats.norm.logpdf(1, 0, 0.5)
+    misfit = problems.misfit().problem
+    origin, likelihood = np.zeros((1, misfit.dimension)), stats.norm.logpdf(1, 0, 0.5)
     assert misfit.margin(origin) == pytest.approx([-likelihood])
     for shift, excess in ((-1, np.e), (1, 1)):
         problems.weigh(Weighing(None, likelihood + shift, origin, np.zeros(1), ""))
+        evidence = problems.problem("evidence")
         evidence.margin(origin)
         assert evidence.excess_weights(origin) == pytest.approx([excess])
