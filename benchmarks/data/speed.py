@@ -1,6 +1,8 @@
-"""Reading a table against `numpy.loadtxt`, and the time of a fit against its rows."""
+"""Reading a table against `numpy.loadtxt`, a fit against its rows, and readings against a field's size."""
 
 import tempfile
+import time
+import tracemalloc
 from functools import partial
 from pathlib import Path
 
@@ -12,6 +14,7 @@ from .. import scores
 from ..timing import seconds
 
 ROWS, MOST_TIMES_LOADTXT, REPEATS = 1_000_000, 5, 3
+READINGS = 300
 # For each kind of file: its columns, its separator and its decimal mark.
 KINDS = {
     "one column": (1, ",", "."),
@@ -45,11 +48,43 @@ def fitting(family: str) -> dict[str, object]:
     }
 
 
+def measured_field(steps: int) -> dict[str, object]:
+    """Against the same run with no readings. Both count the making of the field."""
+    rng = np.random.default_rng(0)
+    places = np.sort(rng.choice(np.linspace(0, 100, 501), READINGS, replace=False))
+    model, plain = (
+        rf.parse(
+            f"space x in [0, 100], steps={steps}\nc(x) ~ Field(Normal(30, 5), corr=exp(-lag(x) / 4))\n"
+            f"load ~ Normal(0, 1)\n{seen}\nfailure when integral(c, x) / 100 < 26 + load"
+        )
+        for seen in (f"observe {(30 + np.sin(places)).tolist()} ~ Normal(c({places.tolist()}), 1)", "")
+    )
+    figures = []
+    for each in (model, plain):
+        tracemalloc.start()
+        start = time.perf_counter()
+        result = rf.estimate(each, seed=1, workers=1, sensitivities=False)
+        figures.append((time.perf_counter() - start, tracemalloc.get_traced_memory()[1] / 1e6, result.calls))
+        tracemalloc.stop()
+    (took, memory, calls), (plain_took, plain_memory, _) = figures
+    return {
+        "steps": steps,
+        "calls": calls,
+        "seconds": took,
+        "over no readings": took / plain_took,
+        "MB": memory,
+        "MB over no readings": memory / plain_memory,
+    }
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         scores.print_table(f"One column of {ROWS:,} rows", [reading(name, Path(folder)) for name in KINDS])
     scores.print_table(
         "Seconds of a fit, with its posterior", list(map(fitting, ("Normal", "Gumbel", "GEV")))
+    )
+    scores.print_table(
+        f"{READINGS} readings of a field", list(map(measured_field, (500, 2000, 8000, 32_000)))
     )
 
 

@@ -36,7 +36,12 @@ from rareflow.compiler.program.steps import Step
 from rareflow.compiler.program.terms import Axis, Term, Trait
 from rareflow.compiler.transform import correlations
 from rareflow.compiler.transform.conditioning import Conditioning
-from rareflow.compiler.transform.random_fields import Expanded, coarse_grid_warnings, expand_field
+from rareflow.compiler.transform.random_fields import (
+    Expanded,
+    coarse_grid_warnings,
+    expand_field,
+    truncation_warnings,
+)
 from rareflow.compiler.transform.readings import affine_form
 from rareflow.compiler.transform.transform import Layout, Pairing, Transform, mixing
 from rareflow.compiler.unit_warnings import unit_warnings
@@ -50,7 +55,6 @@ from rareflow.model.graph import Named, postorder
 from rareflow.model.repeats import repeat_warnings
 from rareflow.problem import Array
 
-_LOST_VARIANCE = 1e-3
 # A score that moves by less does so only through the rounding of a posterior's map.
 _ROUNDING = 1e-12
 
@@ -292,12 +296,8 @@ class Compiled:
             found += expanded.expansion.warnings
             if expanded.request:
                 found += coarse_grid_warnings(self.lowering, field, expanded.request, gridded)
-            kept = expanded.expansion.kept(len(self.field_rows(field, self.lowering.modes(field))))
-            if kept < 1 - _LOST_VARIANCE:
-                found.append(
-                    f"The expansion of {field.name} keeps {kept:.2%} of its variance and is not rescaled, "
-                    "so the probability is that of the truncated model, and likely lower than the full one's."
-                )
+            rows = self.field_rows(field, self.lowering.modes(field))
+            found += truncation_warnings(field, expanded.expansion, rows, self.transform.conditioning)
         return found
 
     def field_rows(self, field: Field, modes: int | None) -> Array:

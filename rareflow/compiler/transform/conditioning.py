@@ -86,6 +86,12 @@ class Conditioning:
         left = variances - mapped[:, 1:] ** 2 @ (1 - (1 - self.losses) ** 2)
         return np.array([mapped[:, 0], np.sqrt(np.maximum(left, _LEAST_LEFT * variances))])
 
+    def variances(self, rows: Array) -> Array:
+        left = np.ones(len(rows))
+        _, here, there = np.intersect1d(rows, self.rows, return_indices=True)
+        left[here] -= self.axes[there] ** 2 @ (1 - (1 - self.losses) ** 2)
+        return np.maximum(left, 0.0)
+
     def warnings(self) -> list[str]:
         p_values = {AGAINST_PRIOR: self.prior_p_value, AGAINST_EACH_OTHER: self.mutual_p_value}
         return [warning for warning, p_value in p_values.items() if p_value < CONFLICT]

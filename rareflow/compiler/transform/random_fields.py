@@ -15,6 +15,7 @@ from rareflow.compiler.program.program import Program
 from rareflow.compiler.program.random_steps import UnitField
 from rareflow.compiler.program.runtime import Runtime, SampleBatch
 from rareflow.compiler.program.terms import Term
+from rareflow.compiler.transform.conditioning import Conditioning
 from rareflow.distributions.dependence import nataf
 from rareflow.distributions.families.unbounded import Normal
 from rareflow.errors import ModelError
@@ -25,6 +26,10 @@ from rareflow.problem import Array
 
 _SHAPE_NODES = (65, 9, 5)
 _RESOLVED = 0.8
+# An expansion that lacks more than this share of the variance gets a warning.
+_LOST_VARIANCE = 1e-3
+# What readings leave of it is summed over so many groups of modes.
+_MODE_GROUPS = 24
 
 
 class FieldKernel:
@@ -256,3 +261,23 @@ def coarse_grid_warnings(
                 "Raise steps, or leave it out."
             )
     return warnings
+
+
+def truncation_warnings(
+    field: Field, expansion: Expansion, rows: Array, conditioning: Conditioning | None
+) -> list[str]:
+    """Readings tell most of the leading modes, so the others hold more of what they leave unknown."""
+    kept = given = expansion.kept(len(rows))
+    if conditioning and kept < 1 and np.isin(rows, conditioning.rows).any():
+        ends = np.unique(np.geomspace(1, len(rows), _MODE_GROUPS).round().astype(int))
+        shares = np.diff([0.0, *map(expansion.kept, ends.tolist())])
+        left = float(shares @ [each.mean() for each in np.split(conditioning.variances(rows), ends[:-1])])
+        given = left / (left + 1 - kept)
+    if min(kept, given) >= 1 - _LOST_VARIANCE:
+        return []
+    return [
+        f"The expansion of {field.name} keeps {kept:.2%} of its variance and is not rescaled, "
+        "so the probability is that of the truncated model, and likely lower than the full one's."
+        + f" Given the readings, it keeps about {given:.0%}, so leave out modes= and variance=."
+        * (given < kept)
+    ]

@@ -43,11 +43,14 @@ _KEPT, _MOST_CLIMBS = 16, 200
 _PROBES = 3
 
 
-def weighing_for(misfit: Misfit, rng: Generator, stand_in: Problem | None = None) -> Weighing:
-    """A `stand_in` takes the misfit's place. If that calls a solver, it is too rough to place a proposal."""
+def weighing_for(misfit: Misfit, rng: Generator, stand_in: Problem | None, leads: Array) -> Weighing:
+    """A `stand_in` takes the misfit's place. If that calls a solver, it is too rough to place a proposal.
+
+    `leads` are points, over the misfit's rows, that had too much weight in an earlier run.
+    """
     landscape = Landscape(misfit, stand_in or misfit.problem)
     with np.errstate(all="ignore"):
-        proposal, ceiling, summary = _Learning(landscape, misfit, rng).run(
+        proposal, ceiling, summary = _Learning(landscape, misfit, leads, rng).run(
             not (stand_in and misfit.calls_solver)
         )
         probes = landscape.lifted(rng.standard_normal((_PROBES, landscape.dimension)))
@@ -56,9 +59,10 @@ def weighing_for(misfit: Misfit, rng: Generator, stand_in: Problem | None = None
 
 
 class _Learning:
-    def __init__(self, landscape: Landscape, misfit: Misfit, rng: Generator) -> None:
+    def __init__(self, landscape: Landscape, misfit: Misfit, leads: Array, rng: Generator) -> None:
         self._landscape, self._misfit, self._rng = landscape, misfit, rng
         self._peaks: list[Peak] = []
+        self._leads, self._lead_heights = leads, landscape.heights(leads)
 
     def run(self, may_propose: bool) -> tuple[PartedProposal | None, float, str]:
         landscape = self._landscape
@@ -66,7 +70,7 @@ class _Learning:
         misfits = landscape.heights(draws) - (draws**2).sum(axis=1) / 2
         shares = special.softmax(-misfits)
         by_prior = "The measurements weigh draws of the prior."
-        if 1 / (shares @ shares) >= _WEAK * _PRIOR_DRAWS:
+        if 1 / (shares @ shares) >= _WEAK * _PRIOR_DRAWS and not len(self._leads):
             landscape.heights(self._widened(_PRIOR_DRAWS))
             return None, self._ceiling(None), by_prior
         affordable = landscape.has_gradient or landscape.dimension <= _MOST_DIFFERENCES
@@ -102,6 +106,7 @@ class _Learning:
         count = _WAVE if landscape.dimension <= _MANY_COORDINATES else _SMALL_WAVE
         # One descent goes first, so that the others can end as soon as they reach its mode.
         self._descend_from(np.zeros((1, landscape.dimension)))
+        self._descend_from(self._leads)
         self._descend_from(self._widened(count // 2))
         for _ in range(_MOST_WAVES):
             if not self._descend_from(self._behind_hills()[:count]) and self._peaks:
@@ -173,7 +178,8 @@ class _Learning:
 
     def _mattering(self) -> tuple[Array, Array]:
         """A typical draw lies half a unit above its peak for each coordinate."""
-        return self._landscape.within(_DEPTH + self._landscape.dimension / 2)
+        points, heights = self._landscape.within(_DEPTH + self._landscape.dimension / 2)
+        return np.vstack([points, self._leads]), np.append(heights, self._lead_heights)
 
     def _shaped(self) -> PartedProposal:
         peaks = self._peaks = sorted(self._peaks, key=lambda peak: -peak.log_mass)

@@ -376,7 +376,10 @@ def _length(value: Value, function: str = "len") -> Expr:
             else None
         )
         if node.op == "input":
-            hint = "to use the mean of a distribution twice, make it a param or a definition"
+            hint = (
+                "to use the mean of a distribution twice, make it a param or a definition.\n"
+                "The mean of a field is integral(Z, x) over the length"
+            )
         raise ModelError(
             "not-a-vector", f"{function}() needs a list or a vector", hint if function == "mean" else None
         )

@@ -36,6 +36,8 @@ class GridEffects:
         # The time axis, if there is one; and the axes of integrals and extremes.
         self.time = [axis for axis in self.outline.grids if axis.is_time]
         self.integrated = [axis for axis in self.outline.grids if axis.integrated]
+        # The axes whose bias the budget left no room to measure.
+        self._unchecked: list[GridAxis] = []
 
     @cached_property
     def paths(self) -> Failures | None:
@@ -49,6 +51,7 @@ class GridEffects:
         with self.session.stoppable():
             if most >= _FEWEST_PATHS:
                 return with_history(problem.timeline, failures.thinned(most))
+        self._unchecked += self.time
         return None
 
     @property
@@ -110,6 +113,7 @@ class GridEffects:
                 sample, problem = own.failures.thinned(self.sample_size), factor.problem.second_look()
                 factors.append((factor.power, grid_bias.of_quadrature(problem, sample, own.probability)))
             return grid_bias.extrapolated(factors, self._rough(self.integrated))
+        self._unchecked += self.integrated
         return None
 
     def _rough(self, axes: Sequence[GridAxis]) -> bool:
@@ -167,6 +171,11 @@ class GridEffects:
             for axes, bias in self._biases()
             if bias.exceeds(self.cov / 2)
         ]
+        if self._unchecked and self.ratio.estimate.finished:
+            found.append(
+                f"The run stopped before it had measured the bias of the grid of "
+                f"{_named(list(dict.fromkeys(self._unchecked)))}, which may be large."
+            )
         if self.time and self.cannot_coarsen:
             found.append(
                 f"The grid of {_named(self.time)} has too few instants inside the pulses or the "

@@ -11,7 +11,7 @@ from rareflow.errors import ModelError
 from rareflow.estimators import METHODS
 from rareflow.estimators.choice import DEFAULT
 from rareflow.estimators.method import Method
-from rareflow.problem import Estimate, Goal, Part, ReviewProblem, WarmStart, Weighing
+from rareflow.problem import Array, Estimate, Goal, Part, ReviewProblem, WarmStart, Weighing
 from rareflow.studies.run import failed_calls, weights
 from rareflow.studies.run.preparation import Prepared
 from rareflow.studies.run.session import Drive, Session
@@ -37,6 +37,11 @@ _LIKELY = 0.3
 # mean that the estimator has not looked where they lie, and would bias the sensitivities. So many ceilings
 # are tried.
 _MOST_EXCESS, _CEILINGS = 0.5, 5
+# Before the ceiling alone is raised, the search for modes is made again from such points, so often.
+_SEARCHES_AGAIN = 2
+# A run is doubted if it falls short of an earlier one by so many standard errors.
+_FAR_SHORT = 4.0
+_LOST_WEIGHT = "An earlier run found failures of a weight that the last one missed, so P may be far higher."
 _ENDLESS_WEIGHTS = "The weights of the measurements seem to have no upper bound."
 _TOO_SHARP = (
     "No failure was found, but the measurements are too sharp for the search to be trusted. "
@@ -113,9 +118,10 @@ class ConditionalProbability:
         self.series, self._handed = series, series.survival if series else None
         self._thin = False
         self._posterior: RatioFactor | None = None
-        # And the ceiling that the present runs ask for, if any.
+        # And the ceiling that the present runs ask for, if any; and the points at which any run did so.
         self._weighing: Weighing | None = None
         self._higher = -math.inf
+        self._leads: list[Array] = []
         # The runs behind the ratio that is being estimated, by their part and whether they are a second try.
         self._drives: dict[tuple[Part, bool], Drive] = {}
 
@@ -169,21 +175,31 @@ class ConditionalProbability:
         return self._weighed(once, cov)
 
     def _weighed(self, once: Callable[[float], RatioEstimate], cov: float) -> RatioEstimate:
-        """Again under a higher ceiling, while much of some probability is weight from above it."""
+        """Again with another weighing, while much of some probability is weight from above the ceiling."""
         if not self.outline.has_weights:
             return once(cov)
         with self.session.stoppable():
             self._weigh(self._first_weighing())
         if self._weighing is None:
             return self._unknown()
+        earlier: list[Estimate] = []
         for _ in range(_CEILINGS):
             self._drives, self._higher = {}, -math.inf
             ratio = once(cov)
             if self._higher == -math.inf or not ratio.estimate.finished:
                 checks = (self._weighing.summary, *ratio.estimate.checks)
-                return replace(ratio, estimate=replace(ratio.estimate, checks=checks))
+                doubts = (*ratio.estimate.doubts, *[_LOST_WEIGHT] * _falls_short(ratio.estimate, earlier))
+                return replace(ratio, estimate=replace(ratio.estimate, checks=checks, doubts=doubts))
             self.warm_starts, self._handed = {}, None
-            self._weigh(replace(self._weighing, ceiling=self._higher))
+            earlier.append(ratio.estimate)
+            weighing = replace(self._weighing, ceiling=self._higher)
+            if len(earlier) <= _SEARCHES_AGAIN:
+                # A higher ceiling alone would hide a sharp mode among ever rarer evidence.
+                with self.session.stoppable():
+                    misfit, rng = self.problems.misfit(), self.session.stream()
+                    found = weights.weighing_of(misfit, self.choice, None, rng, self._leads)
+                    weighing = found if found.proposal or weighing.proposal else weighing
+            self._weigh(weighing)
         return replace(ratio, estimate=replace(ratio.estimate, doubts=(_ENDLESS_WEIGHTS,)))
 
     def _first_weighing(self) -> Weighing:
@@ -205,6 +221,7 @@ class ConditionalProbability:
             return estimate
         if weights.excess(problem, estimate.failures) > _MOST_EXCESS * self.session.settings.cov:
             self._higher = max(self._higher, weights.raised(self._weighing, problem, estimate.failures))
+            self._leads += list(weights.heaviest(self._weighing, problem, estimate.failures))
         return weights.carried(problem, estimate)
 
     def _unknown(self) -> RatioEstimate:
@@ -323,6 +340,14 @@ class ConditionalProbability:
         else:
             bounds = failed_calls.from_one_run(calls, main, denominator)
         return {"count": count, "bounds": [min(1.0, bound / denominator) for bound in bounds]}
+
+
+def _falls_short(last: Estimate, earlier: list[Estimate]) -> bool:
+    return last.finished and any(
+        (each.probability or 0.0) * math.exp(-_FAR_SHORT * math.hypot(each.cov or 0.0, last.cov or 0.0))
+        > (last.probability or 0.0)
+        for each in earlier
+    )
 
 
 def _variance(factors: list[RatioFactor]) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,17 +11,21 @@ from numpy.random import Generator
 
 from rareflow.estimators.choice import LEARNING, Choice, first_stand_in
 from rareflow.estimators.posterior.learning import HEADROOM, weighing_for
-from rareflow.problem import Estimate, Failures, Misfit, ReviewProblem, WarmStart, Weighing
+from rareflow.problem import Array, Estimate, Failures, Misfit, ReviewProblem, WarmStart, Weighing
 
 # A layer is thin if a step of this length, in standard deviations, costs this share of a few posterior points
 # half a unit of log-weight.
 _THIN, _LEAVING_SHARE, _LAYER_POINTS = 0.005, 0.4, 32
 # Misfits that differ by less are those of the same measurements.
 _SAME = 1e-6
+# So many points of too much weight lead the next search for modes.
+_LEADS = 4
 
 
-def weighing_of(misfit: Misfit, choice: Choice, earlier: WarmStart | None, rng: Generator) -> Weighing:
-    """That of an earlier run, if the likelihood is still the same."""
+def weighing_of(
+    misfit: Misfit, choice: Choice, earlier: WarmStart | None, rng: Generator, leads: Sequence[Array] = ()
+) -> Weighing:
+    """That of an earlier run, if the likelihood is still the same. For `leads`, see `heaviest`."""
     learns = choice.method is LEARNING
     # Formulas cost nothing beside a slow solver.
     free = first_stand_in(misfit.problem, choice.options, rng) if learns and not misfit.calls_solver else None
@@ -29,7 +34,8 @@ def weighing_of(misfit: Misfit, choice: Choice, earlier: WarmStart | None, rng: 
             if np.allclose((free or misfit.problem).margin(earlier.probes), earlier.misfits, 0, _SAME):
                 return earlier
     stand_in = first_stand_in(misfit.problem, choice.options, rng) if learns and not free else free
-    return weighing_for(misfit, rng, stand_in)
+    points = np.reshape(leads, (-1, misfit.problem.dimension))
+    return weighing_for(misfit, rng, stand_in, points[:, misfit.rows])
 
 
 def excess(problem: ReviewProblem, failures: Failures) -> float:
@@ -67,6 +73,15 @@ def carried(problem: ReviewProblem, estimate: Estimate) -> Estimate:
 def raised(weighing: Weighing, problem: ReviewProblem, failures: Failures) -> float:
     """A ceiling above all these points, and by as much again, as they suggest others still higher."""
     return weighing.ceiling + 2 * math.log(problem.excess_weights(failures.points).max()) + HEADROOM
+
+
+def heaviest(weighing: Weighing, problem: ReviewProblem, failures: Failures) -> Array:
+    """The points that add most weight from above the ceiling, as the proposal has placed them."""
+    added = failures.shares * (problem.excess_weights(failures.points) - 1)
+    points = failures.points[np.argsort(-added)[: min(_LEADS, int((added > 0).sum()))]]
+    if proposal := weighing.proposal:
+        points[:, proposal.rows] = proposal.forward(points[:, proposal.rows].T).T
+    return points
 
 
 def is_sharp(problem: ReviewProblem, posterior: Failures, rng: Generator) -> bool:

@@ -241,3 +241,14 @@ def test_sampled_paths_have_the_stated_law():
     assert np.corrcoef(a[:, 7], b[:, 7])[0, 1] == pytest.approx(0.6, abs=Z * 0.01)
     assert (q[:, 0] == q[:, 3]).all() and (q[:, 3] != q[:, 4]).all()
     assert "10 independent pulses" in rf.explain(model) and "time-mlmc" in rf.explain(model)
+
+
+def test_a_budget_that_ends_before_the_bias_is_measured_says_so():
+    model = rf.parse(
+        "space x in [0, 16], steps=32\nc(x) ~ Field(Normal(0, 1), corr=exp(-lag(x) / 4))\n"
+        "failure when maximum(c, x) > 4"
+    )
+    settings = {"seed": 1, "workers": 1, "sensitivities": False}
+    cut = rf.estimate(model, max_calls=rf.estimate(model, **settings).calls - 20, **settings)
+    assert cut.discretization_bias is None
+    assert "before it had measured the bias" in " ".join(cut.warnings)

@@ -192,3 +192,9 @@ def test_the_bias_of_an_integral_is_that_of_kriging_on_a_fine_grid():
     bias = exact(places=places, values=values, noise=0.05) / limit - 1
     (result,) = runs(rf.parse(text), [1], set={"noise": 0.05})
     assert abs(result.discretization_bias - bias) < 4 * result.discretization_bias_error < 0.25
+
+
+def test_readings_leave_less_of_the_variance_in_a_truncated_field():
+    text = MEASURED.replace("/ length)", "/ 4), modes=5").replace("param length = 4\n", "")
+    result = rf.estimate(rf.parse(text), method="form", seed=1, sensitivities=False, set={"noise": 0.05})
+    assert "Given the readings, it keeps about 0%" in " ".join(result.warnings)

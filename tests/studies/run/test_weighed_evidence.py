@@ -86,6 +86,18 @@ def test_failure_through_a_mode_that_holds_a_millionth_of_the_posterior():
 
 
 @pytest.mark.slow
+def test_a_sharp_mode_on_the_flat_floor_of_a_likelihood():
+    """The prior's draws see no reading at all, and only failing ones meet it."""
+    text = (
+        "a ~ Normal(0, 1)\nload ~ Normal(0, 0.5)\nfailure when a + load > 3.5\n"
+        "observe 4 ~ Mixture([Normal(a, 0.01), Normal(0, 3)], weights=[0.95, 0.05])"
+    )
+    logs = np.log(0.95 * stats.norm.pdf(4, X, 0.01) + 0.05 * stats.norm.pdf(4, 0, 3))
+    for result in runs(rf.parse(text), range(5, 9)):
+        assert_probability(result, given(logs, Phi((X - 3.5) / 0.5)))
+
+
+@pytest.mark.slow
 def test_sensitivities():
     result = rf.estimate(rf.parse(CUBED), seed=1, workers=1, set={"noise": 0.5})
     for name, key in {"limit": "limit", "noise": "noise", "a.mean": "mean"}.items():
