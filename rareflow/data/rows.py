@@ -107,7 +107,8 @@ def _fit(lines: Sequence[str], separator: str) -> tuple[int, int, int]:
 def _separator(lines: Sequence[str], first: int, source: str, decimal: str | None) -> str:
     telling = _telling(lines)
     sample = [line for _, line in telling]
-    fits = {separator: _fit(sample, separator) for separator in (*_RARE_SEPARATORS, ",", " ")}
+    text, whole = "".join(sample).replace("\t", "\t "), _fit(sample, INNER_SEPARATOR)
+    fits = {each: _fit(sample, each) if each in text else whole for each in (*_RARE_SEPARATORS, ",", " ")}
     most = max(count for count, _, _ in fits.values())
     rare = [each for each in _RARE_SEPARATORS if fits[each][1] > 1 and fits[each][0] >= _RARE_SHARE * most]
     if rare:

@@ -236,3 +236,8 @@ def test_no_text_gives_a_traceback(tmp_path_factory, text):
         assert all(len(table.numbers(k)) == table.rows for k in range(table.width))
     except rf.ModelError as error:
         assert error.code.startswith("data-")
+
+
+def test_a_fault_in_the_first_row_is_named_whichever_column_is_read(read):
+    with pytest.raises(rf.ModelError, match=r"'#DIV/0!' in row 2 of .*, column 'a'"):
+        read("a,b\n#DIV/0!,2\n3,4\n5,6\n", "b")

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_FIELDS, _MOST_ROWS = 3, 10
+# Beside a field, an input gets no room if it has changed by less than this share of its spread.
+_UNCHANGED = 0.1
 
 
 def posterior(found: Result) -> Figure:
@@ -23,6 +25,7 @@ def posterior(found: Result) -> Figure:
     canvas = load_canvas()
     fields = [(name, each) for name, each in found.posterior.items() if "grid" in each][:_MOST_FIELDS]
     others = rows({name: each for name, each in found.posterior.items() if "grid" not in each})[:_MOST_ROWS]
+    others = [row for row in others if not fields or row.change > _UNCHANGED]
     height = 2.6 if fields else 1.0 + 0.3 * len(others)
     figure, panels = canvas.panels(
         title_of(found, "the inputs given the evidence"), height, len(fields) + bool(others), across=1
