@@ -264,7 +264,7 @@ def coarse_grid_warnings(
 
 
 def truncation_warnings(
-    field: Field, expansion: Expansion, rows: Array, conditioning: Conditioning | None
+    field: Field, expansion: UnitField, rows: Array, conditioning: Conditioning | None
 ) -> list[str]:
     """Readings tell most of the leading modes, so the others hold more of what they leave unknown."""
     kept = given = expansion.kept(len(rows))

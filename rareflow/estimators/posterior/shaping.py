@@ -64,8 +64,11 @@ def best_part(peak: Peak, points: Array, heights: Array) -> Part:
 
     from scipy import optimize
 
+    def loss(changes: Array) -> float:
+        return largest(moved(changes), points)
+
     tuned = optimize.minimize(
-        lambda changes: largest(moved(changes), points),
+        loss,
         np.zeros(2 * count),
         method="L-BFGS-B",
         bounds=[(-2.0, 2.0)] * count + [(-0.5, 1.0)] * count,

@@ -60,7 +60,7 @@ def _over_a_plane(axes: Axes, name: str, record: dict[str, Any]) -> None:
     """The mean in colour, and the standard deviation as lines. A solid is cut through its middle."""
     canvas, (first, second, *further) = load_canvas(), record["grid"]
     shape = list(map(len, record["grid"].values()))
-    cut = (slice(None), slice(None), *(size // 2 for size in shape[2:]))
+    cut: tuple[Any, ...] = (slice(None), slice(None), *(size // 2 for size in shape[2:]))
     mean, std = (each.reshape(shape)[cut].T for each in Law.of(record)[:2])
     across, up = record["grid"][first], record["grid"][second]
     label = ", ".join(
