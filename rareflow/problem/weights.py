@@ -80,3 +80,4 @@ class Weighing(WarmStart):
     misfits: Array
     # What was done, for the checks of a result.
     summary: str
+    doubts: tuple[str, ...] = ()

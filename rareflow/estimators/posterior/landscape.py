@@ -20,6 +20,8 @@ class Landscape:
         self._is_exact = problem.exact or not misfit.calls_solver
         self._points: list[Array] = []
         self._heights: list[Array] = []
+        # The misfit's gradients, each with the height at which it was met.
+        self._gradients: list[tuple[Array, float]] = []
 
     @property
     def has_gradient(self) -> bool:
@@ -51,6 +53,7 @@ class Landscape:
         if not self.has_gradient:
             misfits, gradients = self.misfits(points), np.array(list(map(self._differences, points)))
         heights, is_usable = self._noted(points, misfits), np.isfinite(gradients).all(axis=1)
+        self._gradients += zip(gradients[is_usable], heights[is_usable].tolist())
         has_slope = np.expand_dims(is_usable, 1) & (gradients != 0)
         return np.where(is_usable, heights, np.inf), np.where(has_slope, gradients + points, 0.0)
 
@@ -70,6 +73,13 @@ class Landscape:
         heights = np.concatenate(self._heights)
         rows = np.isfinite(heights) & (heights <= heights.min() + depth)
         return np.concatenate(self._points)[rows], heights[rows]
+
+    def normals(self, depth: float) -> Array:
+        """Unit rows across the misfit's contours, at such points."""
+        highest = np.concatenate(self._heights).min() + depth
+        rows = [each for each, height in self._gradients if height <= highest and each.any()]
+        gradients = np.reshape(rows, (-1, self.dimension))
+        return gradients / np.linalg.norm(gradients, axis=1, keepdims=True)
 
 
 def _finite(misfits: Array) -> Array:

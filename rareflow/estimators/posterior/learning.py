@@ -41,6 +41,15 @@ _DROPPED, _DROPPING_STEPS = 32, 14
 # Each round of the climb keeps a quarter of the prior, so that these rounds reach past any real peak.
 _KEPT, _MOST_CLIMBS = 16, 200
 _PROBES = 3
+# Where a smaller share of the draws counted, runs on generated ridges were up to a third too low.
+_FEWEST_COUNTING = 0.005
+_UNFITTED = (
+    "The measurements confine the inputs to a thin layer that no proposal fits, so part of it may have been "
+    "missed. Widen their spread to include the error of the model itself."
+)
+# Two ends lie on one ridge if that rises by less than this between them. It is tried at these shares of their
+# chord, at which no evenly spaced modes lie.
+_LOW_PASS, _ON_CHORD = 2.0, (0.29, 0.62)
 
 
 def weighing_for(misfit: Misfit, rng: Generator, stand_in: Problem | None, leads: Array) -> Weighing:
@@ -50,18 +59,20 @@ def weighing_for(misfit: Misfit, rng: Generator, stand_in: Problem | None, leads
     """
     landscape = Landscape(misfit, stand_in or misfit.problem)
     with np.errstate(all="ignore"):
-        proposal, ceiling, summary = _Learning(landscape, misfit, leads, rng).run(
-            not (stand_in and misfit.calls_solver)
-        )
+        learning = _Learning(landscape, misfit, leads, rng)
+        proposal, ceiling, summary = learning.run(not (stand_in and misfit.calls_solver))
+        doubts = (_UNFITTED,) * learning.misses_ridge(proposal)
         probes = landscape.lifted(rng.standard_normal((_PROBES, landscape.dimension)))
         known = stand_in if stand_in and not misfit.calls_solver else misfit.problem
-        return Weighing(proposal, ceiling + HEADROOM, probes, known.margin(probes), summary)
+        return Weighing(proposal, ceiling + HEADROOM, probes, known.margin(probes), summary, doubts)
 
 
 class _Learning:
     def __init__(self, landscape: Landscape, misfit: Misfit, leads: Array, rng: Generator) -> None:
         self._landscape, self._misfit, self._rng = landscape, misfit, rng
         self._peaks: list[Peak] = []
+        # A typical draw lies half a unit above its peak for each coordinate.
+        self._depth = _DEPTH + landscape.dimension / 2
         self._leads, self._lead_heights = leads, landscape.heights(leads)
 
     def run(self, may_propose: bool) -> tuple[PartedProposal | None, float, str]:
@@ -90,12 +101,21 @@ class _Learning:
         guarded = PartedProposal(parts, shares, self._misfit.rows, self._misfit.spare_row)
         if self._ceiling(guarded) < self._ceiling(proposal) - _SETTLED:
             proposal = guarded
+        if self._ceiling(None) < self._ceiling(proposal) + _SETTLED and len(self._peaks) == 1:
+            return None, self._ceiling(None), by_prior
         modes = f"{len(self._peaks)} mode{'s' * (len(self._peaks) > 1)}"
         return (
             proposal,
             self._ceiling(proposal),
             f"The measurements weigh draws round the {modes} of their posterior that a search found.",
         )
+
+    def misses_ridge(self, proposal: PartedProposal | None) -> bool:
+        """Whether the draws that count lie in a thin layer that bends, of which a sampler may miss parts."""
+        if not any(map(shaping.may_bend, self._peaks)):
+            return False
+        mass = np.logaddexp.reduce([peak.log_mass for peak in self._peaks])
+        return bool(mass - self._ceiling(proposal) < math.log(_FEWEST_COUNTING))
 
     def _widened(self, count: int) -> Array:
         size = self._landscape.dimension
@@ -147,9 +167,15 @@ class _Learning:
         """Whether a descent has ended at this mode, or has only stalled on its slope."""
         if peak.holds(end[None], np.array([height]))[0]:
             return True
-        return height >= peak.height and bool(
-            self._landscape.heights((end + peak.centre)[None] / 2)[0] < height
-        )
+        if height >= peak.height and self._landscape.heights((end + peak.centre)[None] / 2)[0] < height:
+            return True
+        if not shaping.may_bend(peak):
+            return False
+        # A chord leaves a ridge that bends, so its points first drop back onto that.
+        chord = end - peak.centre
+        starts, across = peak.centre + np.outer(_ON_CHORD, chord), chord / np.linalg.norm(chord)
+        heights = descended(self._landscape, starts, [], 2 * _DROPPING_STEPS, across)[1]
+        return bool(heights.max() < max(height, peak.height) + _LOW_PASS)
 
     def _climb(self, points: Array, misfits: Array) -> None:
         """With no slope to follow: nested sampling, until the likelihood levels off."""
@@ -177,8 +203,7 @@ class _Learning:
         return float(np.max(-heights - densities)) if len(points) else 0.0
 
     def _mattering(self) -> tuple[Array, Array]:
-        """A typical draw lies half a unit above its peak for each coordinate."""
-        points, heights = self._landscape.within(_DEPTH + self._landscape.dimension / 2)
+        points, heights = self._landscape.within(self._depth)
         return np.vstack([points, self._leads]), np.append(heights, self._lead_heights)
 
     def _shaped(self) -> PartedProposal:
@@ -189,12 +214,14 @@ class _Learning:
         for trial in range(_MOST_TRIALS + 1):
             before = self._ceiling(proposal)
             self._try(proposal)
-            if trial == _MOST_TRIALS or (trial and self._ceiling(proposal) < before + _SETTLED):
+            is_settled = self._ceiling(proposal) < before + _SETTLED and not self.misses_ridge(proposal)
+            if trial == _MOST_TRIALS or (trial and is_settled):
                 break
             points, heights = self._mattering()
+            normals = self._landscape.normals(self._depth)
             owners = np.argmin([peak.height + peak.rises(points) for peak in peaks], axis=0)
             proposal.parts = [
-                shaping.best_part(peak, points[owners == k].T, heights[owners == k])
+                shaping.best_part(peak, points[owners == k].T, heights[owners == k], normals)
                 if (owners == k).any()
                 else part
                 for k, (peak, part) in enumerate(zip(peaks, proposal.parts))

@@ -52,17 +52,27 @@ class Peak:
         return (rises < _BASIN) & (np.abs(heights - self.height - rises) < _SAME_HEIGHT)
 
 
-def descended(landscape: Landscape, starts: Array, known: list[Peak], most_steps: int) -> tuple[Array, Array]:
-    """Where each start ends, and its height there. All step together, as a solver wants batches."""
+def descended(
+    landscape: Landscape, starts: Array, known: list[Peak], most_steps: int, across: Array | None = None
+) -> tuple[Array, Array]:
+    """Where each start ends, and its height there. All step together, as a solver wants batches.
+
+    With a unit vector `across`, they move only at right angles to that.
+    """
+
+    def slopes_at(points: Array) -> tuple[Array, Array]:
+        heights, gradients = landscape.slopes(points)
+        return heights, gradients if across is None else gradients - np.outer(gradients @ across, across)
+
     points = starts.copy()
-    heights, gradients = landscape.slopes(points)
+    heights, gradients = slopes_at(points)
     memories = [deque[tuple[Array, Array]](maxlen=_MEMORY) for _ in points]
     steps = np.array(list(map(_step, gradients, memories)))
     quiet, active = np.zeros(len(points), int), np.flatnonzero(np.isfinite(heights))
     for _ in range(most_steps):
         if not len(active):
             break
-        tried, slopes = landscape.slopes(points[active] + steps[active])
+        tried, slopes = slopes_at(points[active] + steps[active])
         for row, height, gradient in zip(active.tolist(), tried, slopes):
             step = steps[row].copy()
             if not height <= heights[row] + _ENOUGH_GAIN * gradients[row] @ step:

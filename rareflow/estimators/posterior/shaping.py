@@ -6,12 +6,14 @@ a vast weight there, and so loses to a wider one, in the end to the prior.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
 
 import numpy as np
 
+from rareflow.estimators.common.numerics import TINY
 from rareflow.estimators.posterior.peaks import Peak
 from rareflow.estimators.posterior.proposal import Bend, Part
 from rareflow.problem import Array
@@ -25,8 +27,15 @@ _FEW_AXES, _TUNING_STEPS = 8, 25
 _POWER = 8.0
 # An axis is narrow, and may bend, below this scale.
 NARROW = 0.1
-# A bend has up to this degree, so many directions and so many terms; and so many points for each term.
-_HIGHEST_DEGREE, _MOST_DIRECTIONS, _MOST_TERMS, _POINTS_A_TERM = 6, 14, 130, 3
+# A bend has one of these degrees, and up to so many directions and terms; and so many points for each term.
+_DEGREES, _MOST_DIRECTIONS, _MOST_TERMS, _POINTS_A_TERM = (2, 3, 4, 6, 8, 11, 14, 18), 14, 130, 3
+# A bend that needs more widening has missed its ridge, and only makes the event harder to sample. Each further
+# degree must lower the largest log-weight by the second number.
+_WIDEST_BENT, _PLAINER = 3.0, 0.03
+# A ridge does not turn towards a direction in which its normals have less than this share of their spread.
+_NO_TURN = 1e-4
+# A point is as good as on the ridge if its misfit exceeds the least by no more than this.
+_ON_RIDGE = 0.05
 
 
 def straight(peak: Peak, widening: float = 1.0, stretch: float = _STRETCHES[0]) -> Part:
@@ -39,18 +48,21 @@ def prior_part(size: int) -> Part:
     return Part(np.zeros(size), np.empty((size, 0)), np.empty(0), _STRETCHES[0])
 
 
-def best_part(peak: Peak, points: Array, heights: Array) -> Part:
-    """For the points of this peak, which are columns."""
-
-    bends = [None, *_bends(peak, points)]
+def best_part(peak: Peak, points: Array, heights: Array, normals: Array) -> Part:
+    """For the points of this peak, which are columns. `normals` are those of `Landscape`."""
+    bends = [None, *_bends(peak, points, heights, normals)]
     unbent = [points - bend.shift(points - peak.centre[:, None]) if bend else points for bend in bends]
 
     def largest(part: Part, at: Array) -> float:
         logs = np.nan_to_num(-heights - part.log_density(at), nan=np.inf)
         return float(np.logaddexp.reduce(_POWER * logs)) / _POWER
 
-    shapes = product([straight(peak, *shape) for shape in product(_WIDENINGS, _STRETCHES)], range(len(bends)))
-    best, chosen = min(shapes, key=lambda shape: largest(shape[0], unbent[shape[1]]))
+    shapes = [
+        (straight(peak, widening, stretch), k)
+        for widening, stretch, k in product(_WIDENINGS, _STRETCHES, range(len(bends)))
+        if not k or widening <= _WIDEST_BENT
+    ]
+    best, chosen = min(shapes, key=lambda shape: largest(shape[0], unbent[shape[1]]) + _PLAINER * shape[1])
     bend, points = bends[chosen], unbent[chosen]
     count = len(peak.scales)
     if not 0 < count <= _FEW_AXES:
@@ -79,19 +91,25 @@ def best_part(peak: Peak, points: Array, heights: Array) -> Part:
 
 def may_bend(peak: Peak) -> bool:
     narrow = int((peak.scales < NARROW).sum())
-    return narrow > 0 and 0 < len(peak.centre) - narrow <= _MOST_DIRECTIONS
+    return 0 < narrow < len(peak.centre) <= narrow + _MOST_DIRECTIONS
 
 
-def _bends(peak: Peak, points: Array) -> Sequence[Bend]:
-    """One of each degree, by least squares. The points lie within a few widths of the ridge."""
-    if not may_bend(peak):
+def _bends(peak: Peak, points: Array, heights: Array, normals: Array) -> Sequence[Bend]:
+    """One of each degree, by least squares, along the directions towards which the ridge turns."""
+    if not (may_bend(peak) and len(normals)):
         return []
     narrow, offsets, bends = peak.axes[:, peak.scales < NARROW], points - peak.centre[:, None], []
-    directions = np.linalg.svd(narrow)[0][:, narrow.shape[1] :]
-    for degree in range(2, _HIGHEST_DEGREE + 1):
-        bend = Bend(directions, Bend.powers_up_to(degree, directions.shape[1]), np.empty(0))
-        if len(bend.powers) > min(_MOST_TERMS, points.shape[1] / _POINTS_A_TERM):
+    _, turns, axes = np.linalg.svd(normals - normals @ narrow @ narrow.T, full_matrices=False)
+    directions = axes[turns > _NO_TURN * np.sqrt(len(normals))].T
+    # A point lies off the ridge by the root of its misfit, in widths.
+    misfits = heights - (points**2).sum(axis=0) / 2
+    trust = (_ON_RIDGE + misfits - misfits.min())[:, None] ** -0.5
+    for degree in _DEGREES if directions.size else ():
+        if math.comb(degree + directions.shape[1], degree) > min(_MOST_TERMS, len(trust) / _POINTS_A_TERM):
             break
-        fitted = np.linalg.lstsq(bend.terms(offsets).T, offsets.T @ narrow, rcond=None)[0]
-        bends.append(replace(bend, coefficients=narrow @ fitted.T))
+        bend = Bend(directions, Bend.powers_up_to(degree, directions.shape[1]), np.empty(0))
+        terms = bend.terms(offsets).T * trust
+        sizes = np.maximum(np.linalg.norm(terms, axis=0), TINY)
+        fitted = np.linalg.lstsq(terms / sizes, offsets.T @ narrow * trust, rcond=None)[0]
+        bends.append(replace(bend, coefficients=narrow @ (fitted.T / sizes)))
     return bends

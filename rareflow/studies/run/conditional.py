@@ -39,6 +39,8 @@ _LIKELY = 0.3
 _MOST_EXCESS, _CEILINGS = 0.5, 5
 # Before the ceiling alone is raised, the search for modes is made again from such points, so often.
 _SEARCHES_AGAIN = 2
+# The share of the target that a run aims at if those weights have just made it miss that.
+_TIGHTER = 0.9
 # A run is doubted if it falls short of an earlier one by so many standard errors.
 _FAR_SHORT = 4.0
 _LOST_WEIGHT = "An earlier run found failures of a weight that the last one missed, so P may be far higher."
@@ -186,9 +188,14 @@ class ConditionalProbability:
         for _ in range(_CEILINGS):
             self._drives, self._higher = {}, -math.inf
             ratio = once(cov)
+            if self._higher == -math.inf and ratio.estimate.finished and (ratio.estimate.cov or 0.0) > cov:
+                # The estimators met their targets, but did not see the scatter of the weights carried.
+                self._drives = {}
+                ratio = once(_TIGHTER * cov)
             if self._higher == -math.inf or not ratio.estimate.finished:
                 checks = (self._weighing.summary, *ratio.estimate.checks)
-                doubts = (*ratio.estimate.doubts, *[_LOST_WEIGHT] * _falls_short(ratio.estimate, earlier))
+                lost = (_LOST_WEIGHT,) * _falls_short(ratio.estimate, earlier)
+                doubts = (*ratio.estimate.doubts, *self._weighing.doubts, *lost)
                 return replace(ratio, estimate=replace(ratio.estimate, checks=checks, doubts=doubts))
             self.warm_starts, self._handed = {}, None
             earlier.append(ratio.estimate)

@@ -56,6 +56,23 @@ def test_generated_posteriors(kind, numbers):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("number", [114, 148])
+def test_descents_that_stall_along_a_thin_ridge_make_one_mode(number):
+    case = generate("curved", number)
+    (result,) = runs(rf.parse(case.text), [number], max_calls=50_000)
+    assert_probability(result, case.truth)
+    assert "the 1 mode" in " ".join(result.checks)
+
+
+@pytest.mark.slow
+def test_a_thin_ring_that_no_proposal_fits_is_doubted():
+    text = "a ~ Normal(0.5, 1)\nb ~ Normal(0, 1)\nobserve 4 ~ Normal(a^2 + b^2, 0.001)\nfailure when a > 1.9"
+    (result,) = runs(rf.parse(text), [1], cov=0.3, max_calls=100_000)
+    assert result.status != "converged"
+    assert "thin layer" in " ".join(result.warnings)
+
+
+@pytest.mark.slow
 def test_it_is_unbiased_and_covers():
     results = runs(rf.parse(CUBED), range(20))
     assert_unbiased(results, cubed())
