@@ -47,9 +47,9 @@ _UNFITTED = (
     "The measurements confine the inputs to a thin layer that no proposal fits, so part of it may have been "
     "missed. Widen their spread to include the error of the model itself."
 )
-# Two ends lie on one ridge if that rises by less than this between them. It is tried at these shares of their
-# chord, at which no evenly spaced modes lie.
-_LOW_PASS, _ON_CHORD = 2.0, (0.29, 0.62)
+# Two ends lie on one ridge if that rises by less than this between them, and has no sharper turn, as it would
+# at a step. It is tried at these shares of their chord, at which no evenly spaced modes lie.
+_LOW_PASS, _SHARPEST_TURN, _ON_CHORD = 2.0, math.radians(35), (0.12, 0.37, 0.63, 0.88)
 
 
 def weighing_for(misfit: Misfit, rng: Generator, stand_in: Problem | None, leads: Array) -> Weighing:
@@ -167,15 +167,19 @@ class _Learning:
         """Whether a descent has ended at this mode, or has only stalled on its slope."""
         if peak.holds(end[None], np.array([height]))[0]:
             return True
-        if height >= peak.height and self._landscape.heights((end + peak.centre)[None] / 2)[0] < height:
+        chord = end - peak.centre
+        starts = peak.centre + np.outer(_ON_CHORD, chord)
+        if height >= peak.height and self._landscape.heights(starts).max() < height:
             return True
-        if not shaping.may_bend(peak):
+        if not (self._misfit.is_smooth and shaping.may_bend(peak)):
             return False
         # A chord leaves a ridge that bends, so its points first drop back onto that.
-        chord = end - peak.centre
-        starts, across = peak.centre + np.outer(_ON_CHORD, chord), chord / np.linalg.norm(chord)
-        heights = descended(self._landscape, starts, [], 2 * _DROPPING_STEPS, across)[1]
-        return bool(heights.max() < max(height, peak.height) + _LOW_PASS)
+        across = chord / np.linalg.norm(chord)
+        on_ridge, heights = descended(self._landscape, starts, [], _DROPPING_STEPS, across)
+        pieces = np.diff([peak.centre, *on_ridge, end], axis=0)
+        pieces /= np.linalg.norm(pieces, axis=1, keepdims=True)
+        is_gentle = (pieces[1:] * pieces[:-1]).sum(axis=1).min() > math.cos(_SHARPEST_TURN)
+        return bool(is_gentle and heights.max() < max(height, peak.height) + _LOW_PASS)
 
     def _climb(self, points: Array, misfits: Array) -> None:
         """With no slope to follow: nested sampling, until the likelihood levels off."""

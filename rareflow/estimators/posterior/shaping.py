@@ -29,8 +29,8 @@ _POWER = 8.0
 NARROW = 0.1
 # A bend has one of these degrees, and up to so many directions and terms; and so many points for each term.
 _DEGREES, _MOST_DIRECTIONS, _MOST_TERMS, _POINTS_A_TERM = (2, 3, 4, 6, 8, 11, 14, 18), 14, 130, 3
-# A bend that needs more widening has missed its ridge, and only makes the event harder to sample. Each further
-# degree must lower the largest log-weight by the second number.
+# A bend that needs more widening has missed its ridge, and only makes the event harder to sample. Each
+# further degree must lower the largest log-weight by the second number.
 _WIDEST_BENT, _PLAINER = 3.0, 0.03
 # A ridge does not turn towards a direction in which its normals have less than this share of their spread.
 _NO_TURN = 1e-4

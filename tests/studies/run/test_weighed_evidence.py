@@ -65,6 +65,19 @@ def test_descents_that_stall_along_a_thin_ridge_make_one_mode(number):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("damaged", ["where(d > 2.3, 1, 0)", "Phi(30 * (d - 2.3))"])
+def test_the_two_sides_of_a_step_are_two_modes(damaged):
+    text = (
+        "d ~ Normal(0, 1)\nk ~ Normal(0, 1)\nload ~ Normal(0, 0.5)\n"
+        f"observe 0 ~ Normal(k - 2 * {damaged}, 0.03)\nfailure when k + load > 2.5"
+    )
+    drops, variance = 2 * ((X > 2.3) if "where" in damaged else Phi(30 * (X - 2.3))), 1 + 0.03**2
+    failing = Phi((drops / variance - 2.5) / np.sqrt(0.25 + 0.03**2 / variance))
+    for result in runs(rf.parse(text), range(3)):
+        assert_probability(result, given(-(drops**2) / variance / 2, failing))
+
+
+@pytest.mark.slow
 def test_a_thin_ring_that_no_proposal_fits_is_doubted():
     text = "a ~ Normal(0.5, 1)\nb ~ Normal(0, 1)\nobserve 4 ~ Normal(a^2 + b^2, 0.001)\nfailure when a > 1.9"
     (result,) = runs(rf.parse(text), [1], cov=0.3, max_calls=100_000)
