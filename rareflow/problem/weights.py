@@ -81,3 +81,5 @@ class Weighing(WarmStart):
     # What was done, for the checks of a result.
     summary: str
     doubts: tuple[str, ...] = ()
+    # A smaller probability lies further out than the proposal has been fitted.
+    rarest: float = 0.0

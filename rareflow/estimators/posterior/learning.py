@@ -11,7 +11,7 @@ from scipy import special
 from rareflow.estimators.common.mcmc import Cloud, Walker, spread_over
 from rareflow.estimators.posterior import shaping
 from rareflow.estimators.posterior.landscape import Landscape
-from rareflow.estimators.posterior.peaks import Peak, descended, drawn_in, peak_at
+from rareflow.estimators.posterior.peaks import Peak, descended, drawn_in, peak_at, polished
 from rareflow.estimators.posterior.proposal import PartedProposal
 from rareflow.problem import Array, Misfit, Problem, Weighing
 
@@ -38,6 +38,10 @@ _MOST_PARTS, _LEAST_SHARE, _NEGLIGIBLE = 6, 0.3, 1e-16
 _DRAWS, _MOST_TRIALS, _SETTLED = 160, 4, 0.7
 # Where a ridge may bend, so many widened draws take so many steps, which bring them down onto it.
 _DROPPED, _DROPPING_STEPS = 32, 14
+# A ridge is also traced along so many directions, at these distances from the origin.
+_MOST_TRACED, _ALONG_RIDGE = 2, np.linspace(-7, 7, 29)
+# So the bend of a ridge below this width is unchecked where an event of less than this probability lies.
+_THIN, _RAREST_ON_RIDGE = 0.02, 1e-9
 # Each round of the climb keeps a quarter of the prior, so that these rounds reach past any real peak.
 _KEPT, _MOST_CLIMBS = 16, 200
 _PROBES = 3
@@ -62,9 +66,11 @@ def weighing_for(misfit: Misfit, rng: Generator, stand_in: Problem | None, leads
         learning = _Learning(landscape, misfit, leads, rng)
         proposal, ceiling, summary = learning.run(not (stand_in and misfit.calls_solver))
         doubts = (_UNFITTED,) * learning.misses_ridge(proposal)
+        is_thin = proposal and any(part.bend and part.scales.min() < _THIN for part in proposal.parts)
+        rarest = _RAREST_ON_RIDGE if is_thin else 0.0
         probes = landscape.lifted(rng.standard_normal((_PROBES, landscape.dimension)))
         known = stand_in if stand_in and not misfit.calls_solver else misfit.problem
-        return Weighing(proposal, ceiling + HEADROOM, probes, known.margin(probes), summary, doubts)
+        return Weighing(proposal, ceiling + HEADROOM, probes, known.margin(probes), summary, doubts, rarest)
 
 
 class _Learning:
@@ -73,7 +79,8 @@ class _Learning:
         self._peaks: list[Peak] = []
         # A typical draw lies half a unit above its peak for each coordinate.
         self._depth = _DEPTH + landscape.dimension / 2
-        self._leads, self._lead_heights = leads, landscape.heights(leads)
+        heights = landscape.heights(leads)
+        self._leads, self._lead_heights = leads[np.isfinite(heights)], heights[np.isfinite(heights)]
 
     def run(self, may_propose: bool) -> tuple[PartedProposal | None, float, str]:
         landscape = self._landscape
@@ -159,7 +166,12 @@ class _Learning:
             end, height = drawn_in(self._landscape, end)
             least = max((peak.log_mass for peak in peaks), default=-np.inf) + math.log(_NEGLIGIBLE)
             if -height > least and not any(self._leads_to(peak, end, height) for peak in peaks):
-                peaks.append(peak_at(self._landscape, end, height, self._misfit.values, self._rng))
+                peak = peak_at(self._landscape, end, height, self._misfit.values, self._rng)
+                if lower := polished(self._landscape, peak, _MOST_STEPS):
+                    if any(self._leads_to(other, *lower) for other in peaks):
+                        continue
+                    peak = peak_at(self._landscape, *lower, self._misfit.values, self._rng)
+                peaks.append(peak)
                 found = True
         return found
 
@@ -221,6 +233,8 @@ class _Learning:
             is_settled = self._ceiling(proposal) < before + _SETTLED and not self.misses_ridge(proposal)
             if trial == _MOST_TRIALS or (trial and is_settled):
                 break
+            if not trial:
+                self._trace_ridges()
             points, heights = self._mattering()
             normals = self._landscape.normals(self._depth)
             owners = np.argmin([peak.height + peak.rises(points) for peak in peaks], axis=0)
@@ -231,6 +245,14 @@ class _Learning:
                 for k, (peak, part) in enumerate(zip(peaks, proposal.parts))
             ]
         return proposal
+
+    def _trace_ridges(self) -> None:
+        """Out to where failure may lie. Free descents would slide back, and leave a bend to guess there."""
+        normals = self._landscape.normals(self._depth)
+        for peak in self._peaks:
+            for direction in shaping.turns_of(peak, normals).T[:_MOST_TRACED]:
+                starts = peak.centre + np.outer(_ALONG_RIDGE - peak.centre @ direction, direction)
+                descended(self._landscape, starts, [], _DROPPING_STEPS, direction)
 
     def _try(self, proposal: PartedProposal) -> None:
         """Plain and widened draws. They would miss a thin ridge that bends away, so some descend to it."""

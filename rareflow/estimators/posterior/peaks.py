@@ -47,6 +47,9 @@ class Peak:
         offsets = points - self.centre
         return ((offsets**2).sum(axis=1) + (offsets @ self.axes) ** 2 @ (self.scales**-2 - 1)) / 2
 
+    def newton_step(self, gradient: Array) -> Array:
+        return -gradient - self.axes @ ((self.scales**2 - 1) * (gradient @ self.axes))
+
     def holds(self, points: Array, heights: Array) -> Array:
         rises = self.rises(points)
         return (rises < _BASIN) & (np.abs(heights - self.height - rises) < _SAME_HEIGHT)
@@ -115,6 +118,16 @@ def _step(gradient: Array, memory: deque[tuple[Array, Array]]) -> Array:
     for (move, change), share in zip(memory, reversed(shares)):
         step = step + (share - change @ step / (move @ change)) * move
     return np.nan_to_num(step * min(1.0, _LONGEST_STEP / max(float(np.linalg.norm(step)), TINY)))
+
+
+def polished(landscape: Landscape, peak: Peak, most_steps: int) -> tuple[Array, float] | None:
+    """A lower point, if a descent has stalled across a narrow valley before it had gone along that."""
+    (gradient,) = landscape.slopes(peak.centre[None])[1]
+    step = peak.newton_step(gradient)
+    if -(gradient @ step) / 2 < _SAME_HEIGHT:
+        return None
+    (end,), (height,) = descended(landscape, (peak.centre + step)[None], [], most_steps)
+    return (end, float(height)) if height < peak.height - _SAME_HEIGHT else None
 
 
 def peak_at(landscape: Landscape, centre: Array, height: float, values: int, rng: Generator) -> Peak:

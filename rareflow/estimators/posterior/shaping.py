@@ -94,13 +94,19 @@ def may_bend(peak: Peak) -> bool:
     return 0 < narrow < len(peak.centre) <= narrow + _MOST_DIRECTIONS
 
 
+def turns_of(peak: Peak, normals: Array) -> Array:
+    """As columns, the directions towards which its ridge turns, the most telling first."""
+    narrow = peak.axes[:, peak.scales < NARROW]
+    if not (may_bend(peak) and len(normals)):
+        return narrow[:, :0]
+    _, turns, axes = np.linalg.svd(normals - normals @ narrow @ narrow.T, full_matrices=False)
+    return axes[turns > _NO_TURN * np.sqrt(len(normals))].T
+
+
 def _bends(peak: Peak, points: Array, heights: Array, normals: Array) -> Sequence[Bend]:
     """One of each degree, by least squares, along the directions towards which the ridge turns."""
-    if not (may_bend(peak) and len(normals)):
-        return []
+    directions = turns_of(peak, normals)
     narrow, offsets, bends = peak.axes[:, peak.scales < NARROW], points - peak.centre[:, None], []
-    _, turns, axes = np.linalg.svd(normals - normals @ narrow @ narrow.T, full_matrices=False)
-    directions = axes[turns > _NO_TURN * np.sqrt(len(normals))].T
     # A point lies off the ridge by the root of its misfit, in widths.
     misfits = heights - (points**2).sum(axis=0) / 2
     trust = (_ON_RIDGE + misfits - misfits.min())[:, None] ** -0.5

@@ -44,6 +44,10 @@ _TIGHTER = 0.9
 # A run is doubted if it falls short of an earlier one by so many standard errors.
 _FAR_SHORT = 4.0
 _LOST_WEIGHT = "An earlier run found failures of a weight that the last one missed, so P may be far higher."
+_FAR_ALONG_RIDGE = (
+    "The measurements confine the inputs to a thin layer, and failure may lie further along it than it was "
+    "traced. Widen their spread to include the error of the model itself."
+)
 _ENDLESS_WEIGHTS = "The weights of the measurements seem to have no upper bound."
 _TOO_SHARP = (
     "No failure was found, but the measurements are too sharp for the search to be trusted. "
@@ -195,7 +199,13 @@ class ConditionalProbability:
             if self._higher == -math.inf or not ratio.estimate.finished:
                 checks = (self._weighing.summary, *ratio.estimate.checks)
                 lost = (_LOST_WEIGHT,) * _falls_short(ratio.estimate, earlier)
-                doubts = (*ratio.estimate.doubts, *self._weighing.doubts, *lost)
+                far = (_FAR_ALONG_RIDGE,) * ((ratio.estimate.probability or 0.0) < self._weighing.rarest)
+                doubts = (
+                    *ratio.estimate.doubts,
+                    *self._weighing.doubts,
+                    *lost,
+                    *far * ratio.estimate.finished,
+                )
                 return replace(ratio, estimate=replace(ratio.estimate, checks=checks, doubts=doubts))
             self.warm_starts, self._handed = {}, None
             earlier.append(ratio.estimate)

@@ -80,7 +80,7 @@ def heaviest(weighing: Weighing, problem: ReviewProblem, failures: Failures) -> 
     added = failures.shares * (problem.excess_weights(failures.points) - 1)
     points = failures.points[np.argsort(-added)[: min(_LEADS, int((added > 0).sum()))]]
     if proposal := weighing.proposal:
-        points[:, proposal.rows] = proposal.forward(points[:, proposal.rows].T).T
+        points[:, proposal.rows] = proposal.bounded(proposal.forward(points[:, proposal.rows].T)).T
     return points
 
 

@@ -56,7 +56,7 @@ def test_generated_posteriors(kind, numbers):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [114, 148])
+@pytest.mark.parametrize("number", [114, 148, 334])
 def test_descents_that_stall_along_a_thin_ridge_make_one_mode(number):
     case = generate("curved", number)
     (result,) = runs(rf.parse(case.text), [number], max_calls=50_000)
@@ -75,6 +75,12 @@ def test_the_two_sides_of_a_step_are_two_modes(damaged):
     failing = Phi((drops / variance - 2.5) / np.sqrt(0.25 + 0.03**2 / variance))
     for result in runs(rf.parse(text), range(3)):
         assert_probability(result, given(-(drops**2) / variance / 2, failing))
+
+
+@pytest.mark.slow
+def test_a_mode_whose_descent_stalls_far_from_its_peak():
+    case = generate("modes", 338)
+    assert_probability(*runs(rf.parse(case.text), [338]), case.truth)
 
 
 @pytest.mark.slow
