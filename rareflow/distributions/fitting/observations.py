@@ -75,4 +75,4 @@ class Observations:
         total = law.log_density(self.measured.values) @ self.measured.weights
         if len(self.censored.values):
             total = total + law.log_survival(self.censored.values) @ self.censored.weights
-        return total
+        return np.asarray(total)
