@@ -126,6 +126,9 @@ def polished(landscape: Landscape, peak: Peak, most_steps: int) -> tuple[Array, 
     step = peak.newton_step(gradient)
     if -(gradient @ step) / 2 < _SAME_HEIGHT:
         return None
+    if not landscape.heights(peak.centre + np.outer(_SHARES[1:], step)).max() < peak.height + _SAME_HEIGHT:
+        # The step would cross a wall, behind which lies another mode.
+        return None
     (end,), (height,) = descended(landscape, (peak.centre + step)[None], [], most_steps)
     return (end, float(height)) if height < peak.height - _SAME_HEIGHT else None
 
