@@ -6,6 +6,8 @@ import math
 from collections.abc import Iterable, Sequence
 
 MISSING = "-"
+# Standard errors in half a 95% interval.
+Z95 = 1.96
 
 
 def number(value: float | None, digits: int = 4) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 from rareflow.errors import ModelError
 from rareflow.problem import Array
 from rareflow.report import summary
+from rareflow.report.numbers import Z95
 from rareflow.report.periods import caveat, hindsight
 from rareflow.results import Result, Sweep
 
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
 
 # Told apart in grey and by colour-blind readers too.
 BLUE, ORANGE, GREY, _PURPLE = "#4c8cc8", "#e08214", "#8c959f", "#542788"
-_Z95 = 1.96
 _BARS, _PANELS, _BINS = 16, 6, 28
 # A curve whose values span this factor gets a logarithmic axis, which shows no more than that one.
 _LOGARITHMIC_SPAN, _WIDEST_SPAN = 100, 1e9
@@ -54,7 +54,7 @@ def title_of(found: Result, subject: str) -> str:
     return f"{found.model}: {subject}" if found.model else subject[0].upper() + subject[1:]
 
 
-def _legend_above(axes: Axes, columns: int) -> None:
+def legend_above(axes: Axes, columns: int) -> None:
     """Inside the axes, any corner may hold the figure that counts."""
     axes.legend(
         loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, frameon=False, fontsize=9, columnspacing=1
@@ -74,7 +74,7 @@ def elasticities(found: Result) -> Figure:
     errors = np.array([summary.elasticity_error(found, entry) for entry in entries], dtype=float)
     has_errors = bool(np.any(errors > 0))
     if has_errors:
-        axes.errorbar(values, places, xerr=_Z95 * errors, fmt="none", color="0.1", linewidth=1, capsize=2)
+        axes.errorbar(values, places, xerr=Z95 * errors, fmt="none", color="0.1", linewidth=1, capsize=2)
     axes.axvline(0, color="0.3", linewidth=0.8)
     axes.set_yticks(places, [canvas.label(name) for name in names], **canvas.VERBATIM)
     axes.set_ylim(len(names) - 0.4, -0.6)
@@ -221,7 +221,7 @@ def periods(found: Result) -> Figure:
         axes.plot(middles(bounds), uppers, "v", color=ORANGE, label="upper bound")
     canvas.logarithmic(axes, "y")
     axes.set(xlabel="time", ylabel="probability in the period", xlim=(rows[0]["start"], rows[-1]["end"]))
-    _legend_above(axes, 4)
+    legend_above(axes, 4)
     figure.supxlabel(caveat([found]), fontsize=_CAPTION_SIZE)
     return figure
 
@@ -279,7 +279,7 @@ def convergence(found: Result) -> Figure:
     canvas = load_canvas()
     figure, (axes,) = canvas.panels(title_of(found, "convergence"), 2.6)
     calls, estimates, covs = np.array(found._details.convergence, dtype=float).T
-    factors = np.exp(_Z95 * np.minimum(covs, 2))
+    factors = np.exp(Z95 * np.minimum(covs, 2))
     low, high = estimates / factors, np.minimum(estimates * factors, 1)
     if len(calls) > 12:
         axes.fill_between(calls, low, high, color=BLUE, alpha=0.18, linewidth=0, label="95% interval")
@@ -337,7 +337,7 @@ def sweep(swept: Sweep) -> Figure:
     canvas.logarithmic(axes, "y")
     axes.set_xlabel(canvas.label(swept.parameter), **canvas.VERBATIM)
     axes.set_ylabel("failure probability")
-    _legend_above(axes, 2)
+    legend_above(axes, 2)
     if caption:
         figure.supxlabel("\n".join(caption), fontsize=_CAPTION_SIZE, **canvas.VERBATIM)
     return figure

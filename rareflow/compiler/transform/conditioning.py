@@ -77,19 +77,23 @@ class Conditioning:
         u[rows] -= axes @ (self.losses[:, None] * (axes.T @ u[rows]))
         return u
 
+    @property
+    def _variance_losses(self) -> Array:
+        return 1 - (1 - self.losses) ** 2
+
     def moments(self, values: LinearMap, rows: Array) -> Array:
         """The mean and the spread of linear functions of these rows, of shape (2, functions)."""
         columns = np.zeros((len(rows), 1 + len(self.losses)))
         _, here, there = np.intersect1d(rows, self.rows, return_indices=True)
         columns[here] = np.column_stack([self.mean, self.axes])[there]
         mapped, variances = values.apply(columns), values.variance()
-        left = variances - mapped[:, 1:] ** 2 @ (1 - (1 - self.losses) ** 2)
+        left = variances - mapped[:, 1:] ** 2 @ self._variance_losses
         return np.array([mapped[:, 0], np.sqrt(np.maximum(left, _LEAST_LEFT * variances))])
 
     def variances(self, rows: Array) -> Array:
         left = np.ones(len(rows))
         _, here, there = np.intersect1d(rows, self.rows, return_indices=True)
-        left[here] -= self.axes[there] ** 2 @ (1 - (1 - self.losses) ** 2)
+        left[here] -= self.axes[there] ** 2 @ self._variance_losses
         return np.maximum(left, 0.0)
 
     def warnings(self) -> list[str]:

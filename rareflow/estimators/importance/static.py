@@ -53,9 +53,6 @@ def run(problem: Problem, goal: Goal, rng: Generator, may_give_up: bool = False)
     learning = Learning(problem, goal.cov, rng)
     climbed = yield from learning.explore(pilot)
     leads = _failures_on_lattice(learning, pilot.points, rng) if goal.leads is None else goal.leads
-    if goal.leads is not None and len(leads) and learning.fitter.few_inputs:
-        # These lie deep in their regions. A component fitted to them would hide the near edge from checks.
-        learning.fitter.descents.exhaust(leads[learning.state.unseen(leads)])
     follow_leads(learning, leads)
     if not len(learning.state):
         bound = splitting.estimate_of(NAME, splitting.run_of(climbed))
@@ -82,12 +79,12 @@ def follow_leads(learning: Learning, leads: Array) -> None:
     """Give the density a component for any region that only these failing points show."""
     if not len(leads):
         return
-    fitter, unseen = learning.fitter, leads[learning.state.unseen(leads)]
+    fitter, state = learning.fitter, learning.state
+    # They may lie deep in their regions. A component fitted to them would hide the near edge from checks.
+    fitter.descents.exhaust(leads[state.unseen(leads)])
+    # Among many inputs a widened point lies far from all that matters, and would drag the fit after it.
     if fitter.few_inputs:
-        fitter.absorb(FailingSample(unseen, 0.0))
-    else:
-        # Among many inputs a widened point lies far from all that matters, and would drag the fit after it.
-        fitter.descents.exhaust(unseen)
+        fitter.absorb(FailingSample(leads[state.unseen(leads)], 0.0))
 
 
 def _is_common(pilot: Tally, cov: float) -> bool:

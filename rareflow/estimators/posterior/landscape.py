@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
+from numpy.random import Generator
 
 from rareflow.problem import Array, Misfit, Problem, is_measured
 
 # In standard deviations. A misfit is nearly quadratic across a narrow posterior, so central differences hold
 # even where this is wider than that. It serves a solver that prints six digits.
 _STEP = 1e-3
+
+# Points are so widely spread, so that they reach a mode of the failure's rarity. Among many coordinates the
+# squares of their extra spread sum to the second number.
+_SPREAD, _EXTRA_SQUARES = 3.0, 60.0
 
 
 class Landscape:
@@ -38,6 +45,10 @@ class Landscape:
 
     def misfits(self, points: Array) -> Array:
         return _finite(self._problem.margin(self.lifted(points)))
+
+    def widened(self, count: int, rng: Generator) -> Array:
+        spread = min(_SPREAD, math.sqrt(1 + _EXTRA_SQUARES / self.dimension))
+        return spread * rng.standard_normal((count, self.dimension))
 
     def heights(self, points: Array) -> Array:
         return self._noted(points, self.misfits(points))

@@ -1,4 +1,4 @@
-"""From a misfit to a proposal and its ceiling: find the modes, shape a part for each, and try it afresh."""
+"""From a misfit to a proposal and its ceiling: shape a part for each mode, and try it afresh."""
 
 from __future__ import annotations
 
@@ -11,7 +11,8 @@ from scipy import special
 from rareflow.estimators.common.mcmc import Cloud, Walker, spread_over
 from rareflow.estimators.posterior import shaping
 from rareflow.estimators.posterior.landscape import Landscape
-from rareflow.estimators.posterior.peaks import Peak, descended, drawn_in, peak_at, polished
+from rareflow.estimators.posterior.modes import DROPPING_STEPS, ModeSearch
+from rareflow.estimators.posterior.peaks import Peak, descended
 from rareflow.estimators.posterior.proposal import PartedProposal
 from rareflow.problem import Array, Misfit, Problem, Weighing
 
@@ -21,23 +22,14 @@ _PRIOR_DRAWS, _WEAK = 64, 0.25
 HEADROOM = 0.25
 # Points matter up to this height above the lowest, which is six standard deviations of a normal.
 _DEPTH = 18.0
-# Points are so widely spread, so that they reach a mode of the failure's rarity. Among many coordinates the
-# squares of their extra spread sum to the second number.
-_SPREAD, _EXTRA_SQUARES = 3.0, 60.0
-# Descents of at most so many steps go in waves, until one finds no new mode. A wave has so many starts, or
-# among many coordinates fewer.
-_MOST_STEPS, _MOST_WAVES, _WAVE, _SMALL_WAVE, _MANY_COORDINATES = 400, 6, 8, 2, 30
-# They are picked among so many points, by the heights at these shares of the way from a known mode to each.
-_SCREENED, _WAY = 96, np.array([0.25, 0.5, 0.75, 1.0])
 # Without its own gradient, a solver of more coordinates takes too many calls for a single slope.
 _MOST_DIFFERENCES = 200
-# A proposal has at most so many parts, each with at least this share of the largest one's draws. Modes of
-# less than the last share of its mass get none.
-_MOST_PARTS, _LEAST_SHARE, _NEGLIGIBLE = 6, 0.3, 1e-16
+# Each part of a proposal has at least this share of the largest one's draws.
+_LEAST_SHARE = 0.3
 # A proposal is tried with so many draws, up to so often, until they raise its ceiling by less than this.
 _DRAWS, _MOST_TRIALS, _SETTLED = 160, 4, 0.7
-# Where a ridge may bend, so many widened draws take so many steps, which bring them down onto it.
-_DROPPED, _DROPPING_STEPS = 32, 14
+# Where a ridge may bend, so many widened draws are dropped onto it.
+_DROPPED = 32
 # A ridge is also traced along so many directions, at these distances from the origin.
 _MOST_TRACED, _ALONG_RIDGE = 2, np.linspace(-7, 7, 29)
 # So the bend of a ridge below this width is unchecked where an event of less than this probability lies.
@@ -51,9 +43,6 @@ _UNFITTED = (
     "The measurements confine the inputs to a thin layer that no proposal fits, so part of it may have been "
     "missed. Widen their spread to include the error of the model itself."
 )
-# Two ends lie on one ridge if that rises by less than this between them, and has no sharper turn, as it would
-# at a step. It is tried at these shares of their chord, at which no evenly spaced modes lie.
-_LOW_PASS, _SHARPEST_TURN, _ON_CHORD = 2.0, math.radians(35), (0.12, 0.37, 0.63, 0.88)
 
 
 def weighing_for(misfit: Misfit, rng: Generator, stand_in: Problem | None, leads: Array) -> Weighing:
@@ -89,11 +78,11 @@ class _Learning:
         shares = special.softmax(-misfits)
         by_prior = "The measurements weigh draws of the prior."
         if 1 / (shares @ shares) >= _WEAK * _PRIOR_DRAWS and not len(self._leads):
-            landscape.heights(self._widened(_PRIOR_DRAWS))
+            landscape.heights(self._landscape.widened(_PRIOR_DRAWS, self._rng))
             return None, self._ceiling(None), by_prior
         affordable = landscape.has_gradient or landscape.dimension <= _MOST_DIFFERENCES
         if affordable:
-            self._find_modes()
+            self._peaks = ModeSearch(landscape, self._misfit, self._rng).run(self._leads)
         if not (self._peaks and self._misfit.is_smooth):
             self._climb(draws, misfits)
         if not (self._peaks and may_propose):
@@ -124,75 +113,6 @@ class _Learning:
         mass = np.logaddexp.reduce([peak.log_mass for peak in self._peaks])
         return bool(mass - self._ceiling(proposal) < math.log(_FEWEST_COUNTING))
 
-    def _widened(self, count: int) -> Array:
-        size = self._landscape.dimension
-        return min(_SPREAD, math.sqrt(1 + _EXTRA_SQUARES / size)) * self._rng.standard_normal((count, size))
-
-    def _find_modes(self) -> None:
-        landscape = self._landscape
-        count = _WAVE if landscape.dimension <= _MANY_COORDINATES else _SMALL_WAVE
-        # One descent goes first, so that the others can end as soon as they reach its mode.
-        self._descend_from(np.zeros((1, landscape.dimension)))
-        self._descend_from(self._leads)
-        self._descend_from(self._widened(count // 2))
-        for _ in range(_MOST_WAVES):
-            if not self._descend_from(self._behind_hills()[:count]) and self._peaks:
-                return
-
-    def _behind_hills(self) -> Array:
-        """Points that a hill parts from the nearest known mode, the lowest first (Ursem 1999)."""
-        points = self._widened(_SCREENED)
-        if not self._peaks:
-            heights = self._landscape.heights(points)
-            return points[np.argsort(heights)[: np.isfinite(heights).sum()]]
-        centres = np.array([peak.centre for peak in self._peaks])
-        nearest = centres[np.linalg.norm(points[:, None] - centres, axis=2).argmin(axis=1)]
-        ways = nearest + _WAY[:, None, None] * (points - nearest)
-        heights = self._landscape.heights(np.concatenate(ways)).reshape(len(_WAY), -1)
-        behind = np.where(heights < np.maximum.accumulate(heights), heights, np.inf)
-        rows = np.argsort(behind.min(axis=0))[: np.isfinite(behind).any(axis=0).sum()]
-        return ways[behind.argmin(axis=0)[rows], rows]
-
-    def _descend_from(self, starts: Array) -> bool:
-        """Whether that found a mode that matters."""
-        peaks, found = self._peaks, False
-        if not len(starts):
-            return False
-        ends, heights = descended(self._landscape, starts, peaks, _MOST_STEPS)
-        for row in np.argsort(heights)[: np.isfinite(heights).sum()]:
-            end, height = ends[row], float(heights[row])
-            if len(peaks) == _MOST_PARTS or any(peak.holds(end[None], heights[[row]])[0] for peak in peaks):
-                continue
-            end, height = drawn_in(self._landscape, end)
-            least = max((peak.log_mass for peak in peaks), default=-np.inf) + math.log(_NEGLIGIBLE)
-            if -height > least and not any(self._leads_to(peak, end, height) for peak in peaks):
-                peak = peak_at(self._landscape, end, height, self._misfit.values, self._rng)
-                if lower := polished(self._landscape, peak, _MOST_STEPS):
-                    if any(self._leads_to(other, *lower) for other in peaks):
-                        continue
-                    peak = peak_at(self._landscape, *lower, self._misfit.values, self._rng)
-                peaks.append(peak)
-                found = True
-        return found
-
-    def _leads_to(self, peak: Peak, end: Array, height: float) -> bool:
-        """Whether a descent has ended at this mode, or has only stalled on its slope."""
-        if peak.holds(end[None], np.array([height]))[0]:
-            return True
-        chord = end - peak.centre
-        starts = peak.centre + np.outer(_ON_CHORD, chord)
-        if height >= peak.height and self._landscape.heights(starts).max() < height:
-            return True
-        if not (self._misfit.is_smooth and shaping.may_bend(peak)):
-            return False
-        # A chord leaves a ridge that bends, so its points first drop back onto that.
-        across = chord / np.linalg.norm(chord)
-        on_ridge, heights = descended(self._landscape, starts, [], _DROPPING_STEPS, across)
-        pieces = np.diff([peak.centre, *on_ridge, end], axis=0)
-        pieces /= np.linalg.norm(pieces, axis=1, keepdims=True)
-        is_gentle = (pieces[1:] * pieces[:-1]).sum(axis=1).min() > math.cos(_SHARPEST_TURN)
-        return bool(is_gentle and heights.max() < max(height, peak.height) + _LOW_PASS)
-
     def _climb(self, points: Array, misfits: Array) -> None:
         """With no slope to follow: nested sampling, until the likelihood levels off."""
 
@@ -200,7 +120,7 @@ class _Learning:
             return self._landscape.heights(u) - (u**2).sum(axis=1) / 2
 
         if not np.isfinite(misfits).any():
-            misfit(np.vstack([self._widened(_PRIOR_DRAWS), 2 * self._widened(_PRIOR_DRAWS)]))
+            misfit(np.vstack([times * self._landscape.widened(_PRIOR_DRAWS, self._rng) for times in (1, 2)]))
             return
         walker, cloud = Walker(misfit, self._rng), Cloud.at(points, misfits)
         for _ in range(_MOST_CLIMBS):
@@ -252,16 +172,19 @@ class _Learning:
         for peak in self._peaks:
             for direction in shaping.turns_of(peak, normals).T[:_MOST_TRACED]:
                 starts = peak.centre + np.outer(_ALONG_RIDGE - peak.centre @ direction, direction)
-                descended(self._landscape, starts, [], _DROPPING_STEPS, direction)
+                descended(self._landscape, starts, [], DROPPING_STEPS, direction)
 
     def _try(self, proposal: PartedProposal) -> None:
         """Plain and widened draws. They would miss a thin ridge that bends away, so some descend to it."""
         landscape, count = self._landscape, _DRAWS // 2
         for peak, part in zip(self._peaks, proposal.parts):
             normals = np.vstack(
-                [self._rng.standard_normal((count, landscape.dimension)), self._widened(count)]
+                [
+                    self._rng.standard_normal((count, landscape.dimension)),
+                    self._landscape.widened(count, self._rng),
+                ]
             )
             draws = part.forward(normals.T).T
             landscape.heights(draws)
             if shaping.may_bend(peak):
-                descended(landscape, draws[-_DROPPED:], [], _DROPPING_STEPS)
+                descended(landscape, draws[-_DROPPED:], [], DROPPING_STEPS)

@@ -5,10 +5,9 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from rareflow.report.numbers import MISSING, chance, chances, with_error
+from rareflow.report.numbers import MISSING, Z95, chance, chances, with_error
 from rareflow.results import Result
 
-_Z95 = 1.96
 # Above this share, the digits of the rest are what is worth reading.
 _NEARLY_ALL = 0.99
 # A smaller error needs a decimal.
@@ -39,7 +38,7 @@ def _share(found: Result, known: float, interval: list[float] | None) -> str:
         return f"over {_NEARLY_ALL:.0%} of P"
     if not interval or found.cov is None:
         return f"{1 - ratio:z.0%} of P  (no error bar)"
-    error = ratio * math.hypot(found.cov, math.log(interval[1] / interval[0]) / (2 * _Z95))
+    error = ratio * math.hypot(found.cov, math.log(interval[1] / interval[0]) / (2 * Z95))
     decimals = int(error < _FINE_ERROR)
     return f"{1 - ratio:z.{decimals}%} ± {error:.{decimals}%} of P"
 

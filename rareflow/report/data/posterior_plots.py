@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rareflow.report.data.posterior import Law, Row, rows
-from rareflow.report.plots import BLUE, GREY, ORANGE, load_canvas, no_data, title_of
+from rareflow.report.plots import BLUE, GREY, ORANGE, legend_above, load_canvas, no_data, title_of
 from rareflow.results import Result
 
 if TYPE_CHECKING:
@@ -37,10 +37,6 @@ def posterior(found: Result) -> Figure:
     return figure
 
 
-def _legend(axes: Axes) -> None:
-    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False, fontsize=9)
-
-
 def _along_a_line(axes: Axes, name: str, record: dict[str, Any]) -> None:
     canvas, prior, given = load_canvas(), Law.of(record["prior"]), Law.of(record)
     ((coordinate, places),), readings = record["grid"].items(), record["readings"]
@@ -53,7 +49,7 @@ def _along_a_line(axes: Axes, name: str, record: dict[str, Any]) -> None:
         axes.plot(where, readings["values"], "o", color=ORANGE, mec="0.2", ms=4, label="readings")
     axes.set_xlabel(canvas.label(coordinate), **canvas.VERBATIM)
     axes.set_ylabel(canvas.label(name), **canvas.VERBATIM)
-    _legend(axes)
+    legend_above(axes, 4)
 
 
 def _over_a_plane(axes: Axes, name: str, record: dict[str, Any]) -> None:
@@ -76,7 +72,7 @@ def _over_a_plane(axes: Axes, name: str, record: dict[str, Any]) -> None:
     axes.grid(False)
     axes.set_xlabel(canvas.label(first), **canvas.VERBATIM)
     axes.set_ylabel(canvas.label(second), **canvas.VERBATIM)
-    _legend(axes)
+    legend_above(axes, 4)
 
 
 def _beside_the_prior(axes: Axes, shown: list[Row]) -> None:
@@ -92,4 +88,4 @@ def _beside_the_prior(axes: Axes, shown: list[Row]) -> None:
     axes.set_ylim(len(shown) - 0.4, -0.6)
     axes.grid(False, axis="y")
     axes.set_xlabel("mean and 95% interval, in the prior's standard deviations from its mean")
-    _legend(axes)
+    legend_above(axes, 4)

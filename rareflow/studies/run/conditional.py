@@ -37,17 +37,8 @@ _LIKELY = 0.3
 # mean that the estimator has not looked where they lie, and would bias the sensitivities. So many ceilings
 # are tried.
 _MOST_EXCESS, _CEILINGS = 0.5, 5
-# Before the ceiling alone is raised, the search for modes is made again from such points, so often.
-_SEARCHES_AGAIN = 2
 # The share of the target that a run aims at if those weights have just made it miss that.
 _TIGHTER = 0.9
-# A run is doubted if it falls short of an earlier one by so many standard errors.
-_FAR_SHORT = 4.0
-_LOST_WEIGHT = "An earlier run found failures of a weight that the last one missed, so P may be far higher."
-_FAR_ALONG_RIDGE = (
-    "The measurements confine the inputs to a thin layer, and failure may lie further along it than it was "
-    "traced. Widen their spread to include the error of the model itself."
-)
 _ENDLESS_WEIGHTS = "The weights of the measurements seem to have no upper bound."
 _TOO_SHARP = (
     "No failure was found, but the measurements are too sharp for the search to be trusted. "
@@ -198,24 +189,20 @@ class ConditionalProbability:
                 ratio = once(_TIGHTER * cov)
             if self._higher == -math.inf or not ratio.estimate.finished:
                 checks = (self._weighing.summary, *ratio.estimate.checks)
-                lost = (_LOST_WEIGHT,) * _falls_short(ratio.estimate, earlier)
-                far = (_FAR_ALONG_RIDGE,) * ((ratio.estimate.probability or 0.0) < self._weighing.rarest)
-                doubts = (
-                    *ratio.estimate.doubts,
-                    *self._weighing.doubts,
-                    *lost,
-                    *far * ratio.estimate.finished,
-                )
+                doubts = (*ratio.estimate.doubts, *weights.doubts(self._weighing, ratio.estimate, earlier))
                 return replace(ratio, estimate=replace(ratio.estimate, checks=checks, doubts=doubts))
             self.warm_starts, self._handed = {}, None
             earlier.append(ratio.estimate)
             weighing = replace(self._weighing, ceiling=self._higher)
-            if len(earlier) <= _SEARCHES_AGAIN:
-                # A higher ceiling alone would hide a sharp mode among ever rarer evidence.
-                with self.session.stoppable():
-                    misfit, rng = self.problems.misfit(), self.session.stream()
-                    found = weights.weighing_of(misfit, self.choice, None, rng, self._leads)
-                    weighing = found if found.proposal or weighing.proposal else weighing
+            with self.session.stoppable():
+                weighing = weights.renewed(
+                    weighing,
+                    len(earlier),
+                    self.problems.misfit,
+                    self.choice,
+                    self.session.stream,
+                    self._leads,
+                )
             self._weigh(weighing)
         return replace(ratio, estimate=replace(ratio.estimate, doubts=(_ENDLESS_WEIGHTS,)))
 
@@ -357,14 +344,6 @@ class ConditionalProbability:
         else:
             bounds = failed_calls.from_one_run(calls, main, denominator)
         return {"count": count, "bounds": [min(1.0, bound / denominator) for bound in bounds]}
-
-
-def _falls_short(last: Estimate, earlier: list[Estimate]) -> bool:
-    return last.finished and any(
-        (each.probability or 0.0) * math.exp(-_FAR_SHORT * math.hypot(each.cov or 0.0, last.cov or 0.0))
-        > (last.probability or 0.0)
-        for each in earlier
-    )
 
 
 def _variance(factors: list[RatioFactor]) -> float:

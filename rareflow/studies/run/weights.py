@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +20,15 @@ _THIN, _LEAVING_SHARE, _LAYER_POINTS = 0.005, 0.4, 32
 _SAME = 1e-6
 # So many points of too much weight lead the next search for modes.
 _LEADS = 4
+# Before the ceiling alone is raised, the search for modes is made again from such points, so often.
+_SEARCHES_AGAIN = 2
+# A run is doubted if it falls short of an earlier one by so many standard errors.
+_FAR_SHORT = 4.0
+_LOST_WEIGHT = "An earlier run found failures of a weight that the last one missed, so P may be far higher."
+_FAR_ALONG_RIDGE = (
+    "The measurements confine the inputs to a thin layer, and failure may lie further along it than it was "
+    "traced. Widen their spread to include the error of the model itself."
+)
 
 
 def weighing_of(
@@ -36,6 +45,35 @@ def weighing_of(
     stand_in = first_stand_in(misfit.problem, choice.options, rng) if learns and not free else free
     points = np.reshape(leads, (-1, misfit.problem.dimension))
     return weighing_for(misfit, rng, stand_in, points[:, misfit.rows])
+
+
+def renewed(
+    heightened: Weighing,
+    runs: int,
+    misfit: Callable[[], Misfit],
+    choice: Choice,
+    stream: Callable[[], Generator],
+    leads: Sequence[Array],
+) -> Weighing:
+    """After so many runs that broke their ceiling. A higher one alone would hide a sharp mode."""
+    if runs > _SEARCHES_AGAIN:
+        return heightened
+    found = weighing_of(misfit(), choice, None, stream(), leads)
+    return found if found.proposal or heightened.proposal else heightened
+
+
+def doubts(weighing: Weighing, last: Estimate, earlier: list[Estimate]) -> tuple[str, ...]:
+    """What the weighing, and the runs under earlier ones, say against the last estimate."""
+    is_far = last.finished and (last.probability or 0.0) < weighing.rarest
+    return (*weighing.doubts, *[_LOST_WEIGHT] * _falls_short(last, earlier), *[_FAR_ALONG_RIDGE] * is_far)
+
+
+def _falls_short(last: Estimate, earlier: list[Estimate]) -> bool:
+    return last.finished and any(
+        (each.probability or 0.0) * math.exp(-_FAR_SHORT * math.hypot(each.cov or 0.0, last.cov or 0.0))
+        > (last.probability or 0.0)
+        for each in earlier
+    )
 
 
 def excess(problem: ReviewProblem, failures: Failures) -> float:
