@@ -12,6 +12,7 @@ from rareflow.distributions.base import Distribution
 from rareflow.distributions.composite.mixture import Mixture
 from rareflow.distributions.composite.wrappers import Maximum, Minimum, Truncated
 from rareflow.distributions.families.discrete import Discrete
+from rareflow.distributions.families.tabulated import Tabulated
 from rareflow.distributions.family import Family
 
 
@@ -24,5 +25,5 @@ def _families() -> Iterator[type[Family]]:
                 yield kind
 
 
-_KINDS: list[type[Distribution]] = [*_families(), Discrete, Truncated, Maximum, Minimum, Mixture]
+_KINDS: list[type[Distribution]] = [*_families(), Discrete, Tabulated, Truncated, Maximum, Minimum, Mixture]
 CATALOGUE = {kind.__name__: kind for kind in _KINDS}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, ClassVar, overload
 
@@ -225,7 +225,13 @@ class ExtremeLaw(Law):
         return self.inner.from_normal(self._raised(z, -np.log(self.n)))
 
     def normal_score(self, x: Real) -> Real:
-        return self._raised(self.inner.normal_score(x), np.log(self.n))
+        score = self._raised(self.inner.normal_score(x), np.log(self.n))
+        if np.any(self.n == 0):
+            return np.where(self.n > 0, score, np.where(x >= self.from_normal(0.0), np.inf, -np.inf))
+        return score
+
+    def slope(self, z: Real, x: Real) -> Real:
+        return np.where(self.n == 0, 0.0, super().slope(z, x))
 
     def log_mass(self, x: Real) -> Real:
         return np.where(self.inner.log_mass(x) > -np.inf, self.log_share(x), -np.inf)
@@ -236,6 +242,11 @@ class ExtremeLaw(Law):
             self.n == 1, 0.0, (self.n - 1) * special.log_ndtr(self.side * self.inner.normal_score(x))
         )
         density = np.where(inner == -np.inf, -np.inf, np.log(self.n) + others + inner)
+        if np.any(self.n == 0):
+            # With no draw, all the mass lies at the inner law's end.
+            return np.where(
+                self.n == 0, 0.0, replace(self, n=np.where(self.n == 0, 1, self.n)).log_density(x)
+            )
         return (
             np.where(self.inner.log_mass(x) > -np.inf, self.log_share(x), density)
             if self.discrete
@@ -254,8 +265,8 @@ class Extreme(Wrapper):
     def _build(self, values: Values, checks: Checks) -> Law:
         inner, n = self._inner._build(self._part(values), checks), values["n"]
         checks.require(
-            (n > 0) & (n < np.inf),
-            f"the 'n' of {type(self).__name__} must be positive and finite",
+            (n >= 0) & (n < np.inf),
+            f"the 'n' of {type(self).__name__} must be finite, and not negative",
             "it is the number of independent draws, and may be a fraction",
             {"n": n},
         )
@@ -270,8 +281,8 @@ class Maximum(Extreme):
 
     Args:
         distribution: Any distribution, or a frozen one of `scipy.stats`.
-        n: The number of draws, which is positive and may be a fraction. 1/50 turns a 50-year maximum into an
-            annual one.
+        n: The number of draws, which may be a fraction: 1/50 turns a 50-year maximum into an annual one.
+            With 0, the value is the distribution's lower end.
 
     Examples:
         >>> snow = rf.Maximum(rf.Gumbel(mean=40, cov=0.4), n=50)
@@ -285,7 +296,7 @@ class Minimum(Extreme):
 
     Args:
         distribution: Any distribution, or a frozen one of `scipy.stats`.
-        n: The number of draws, which is positive and may be a fraction.
+        n: The number of draws, which may be a fraction. With 0, the value is the distribution's upper end.
 
     Examples:
         >>> chain = rf.Minimum(rf.LogNormal(mean=90, cov=0.1), n=200)

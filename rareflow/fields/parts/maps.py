@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -42,6 +43,51 @@ class LinearMap(ABC):
         if points <= modes:
             return np.ascontiguousarray(self.adjoint(np.eye(points)).T)
         return self.apply(np.eye(modes))
+
+
+@dataclass(frozen=True, eq=False)
+class _Sparse(LinearMap):
+    rows: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows.shape
+
+    def apply(self, u: Array) -> Array:
+        return self.rows @ u
+
+    def adjoint(self, v: Array) -> Array:
+        return self.rows.T @ v
+
+    def variance(self) -> Array:
+        return (self.rows * self.rows).sum(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class _Stretch(_Sparse):
+    """Consecutive modes, one for each point and all of one weight, which need no product of matrices."""
+
+    modes: slice
+    weight: float
+
+    def apply(self, u: Array) -> Array:
+        return u[self.modes] if self.weight == 1 else self.weight * u[self.modes]
+
+
+def sparse_map(points: Array, modes: Array, weights: Array, shape: tuple[int, int]) -> LinearMap:
+    """From its entries. One of weight 0 is none, so that it passes on no NaN."""
+    from scipy import sparse
+
+    kept = weights != 0
+    points, modes, weights = points[kept], modes[kept].astype(int), weights[kept]
+    rows = sparse.csr_array((weights, (points, modes)), shape)
+    if (
+        len(points)
+        and np.array_equal(points, np.arange(shape[0]))
+        and not (np.ptp(modes - points) or np.ptp(weights))
+    ):
+        return _Stretch(rows, slice(modes[0], modes[-1] + 1), float(weights[0]))
+    return _Sparse(rows)
 
 
 @dataclass(frozen=True, eq=False)
