@@ -12,6 +12,7 @@ from rareflow.distributions.families.counts import Bernoulli, Binomial, Poisson
 from rareflow.distributions.families.discrete import Discrete
 from rareflow.distributions.families.heavy import GEV, GeneralizedPareto, StudentT
 from rareflow.distributions.families.positive import Exponential, Frechet, Gamma, LogNormal, Rayleigh, Weibull
+from rareflow.distributions.families.tabulated import Tabulated
 from rareflow.distributions.families.unbounded import Gumbel, GumbelMin, Laplace, Logistic, Normal
 from rareflow.errors import ModelError, RareflowError, RunError
 from rareflow.language import load, parse
@@ -39,7 +40,9 @@ from rareflow.model.expressions.functions import (
     gamma_function,
     inf,
     integral,
+    interp,
     lag,
+    linsolve,
     log,
     log10,
     matern,
@@ -53,17 +56,19 @@ from rareflow.model.expressions.functions import (
     prod,
     quantile,
     radians,
+    root,
     sign,
     sin,
     sinh,
     sqrt,
+    step,
     sum,
     tan,
     tanh,
     where,
 )
-from rareflow.model.fields import Pulses
 from rareflow.model.fitted import Fitted
+from rareflow.model.in_time.trains import Pulses, Shocks, WhiteNoise
 from rareflow.results import Result, Sensitivity, Solution, Sweep, load_result
 from rareflow.solvers import command, python, umbridge
 from rareflow.studies.estimation import estimate
@@ -80,12 +85,13 @@ __all__ = [
     # Distributions, copulas and solvers
     "Normal", "LogNormal", "Gumbel", "GumbelMin", "Logistic", "Laplace", "Weibull", "Frechet", "Gamma", "GEV",
     "GeneralizedPareto", "Exponential", "Uniform", "Beta", "Triangular", "Rayleigh", "StudentT", "Bernoulli",
-    "Poisson", "Binomial", "Discrete", "Truncated", "Maximum", "Minimum", "Mixture", "Fitted", "Pulses",
+    "Poisson", "Binomial", "Discrete", "Truncated", "Maximum", "Minimum", "Mixture", "Fitted", "Tabulated",
+    "Pulses", "Shocks", "WhiteNoise",
     "Clayton", "Frank", "GumbelCopula", "StudentCopula", "command", "python", "umbridge",
     # Functions of the language
     "pi", "inf", "sqrt", "exp", "log", "log10", "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh",
     "cosh", "tanh", "abs", "sign", "floor", "ceil", "erf", "gamma_function", "radians", "matern", "quantile",
     "Phi", "Phi_inverse", "min", "max", "sum", "mean", "prod", "any", "all", "where", "at_least",
-    "lag", "at", "path", "integral", "cumulative", "maximum", "minimum",
+    "lag", "at", "path", "integral", "cumulative", "maximum", "minimum", "step", "interp", "root", "linsolve",
 ]
 # fmt: on

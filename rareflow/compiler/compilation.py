@@ -14,6 +14,7 @@ from rareflow.compiler.lowering.variant import Variant
 from rareflow.compiler.review.evidence_times import latest_times
 from rareflow.compiler.review.outline import outline_of
 from rareflow.compiler.transform.first_grids import first_steps
+from rareflow.compiler.transform.shocks import require_steps_of_shocks
 from rareflow.errors import ModelError
 from rareflow.model.declarations import Declarations, Param
 from rareflow.problem import Explanation, Outline, ProblemFamily
@@ -56,6 +57,12 @@ def depends_on_time(declared: Declarations, event: str | None) -> bool:
     return any(failure.condition.coordinates for failure in chosen_failures(declared, event))
 
 
+def integrates_by_level(declared: Declarations) -> bool:
+    """Whether a coarser level has states take fewer steps, which is all that makes it cheaper."""
+    time = declared.time
+    return bool(declared.states and time and time.steps and time.steps.free)
+
+
 def compile_model(
     declared: Declarations,
     *,
@@ -79,14 +86,18 @@ def compile_model(
         grids = first_steps(declared, variant)
     else:
         grids = {axis: steps[axis.name] for axis in declared.coordinates if axis.steps is None}
-    return CompiledModel(Compiled(declared, replace(variant, steps=grids)))
+    compiled = Compiled(declared, replace(variant, steps=grids))
+    require_steps_of_shocks(
+        compiled.lowering, [*(each.condition for each in compiled.failures), *declared.observed]
+    )
+    return CompiledModel(compiled)
 
 
 def compile_inputs(
     declared: Declarations, *, params: Mapping[Param, float], level: int | None
 ) -> CompiledModel:
     """Every variable, and every process and field on its grid, whether or not an event reads it."""
-    return CompiledModel(Compiled(declared, Variant(params, levels=(level,)), everything=True))
+    return CompiledModel(Compiled(declared, Variant(params, levels=(level,), samples_all=True)))
 
 
 def _check_window(declared: Declarations, variant: Variant, opens: float, closes: float) -> None:

@@ -14,6 +14,7 @@ from rareflow.compiler.lowering.lowering import Lowering
 from rareflow.compiler.lowering.scopes import COMPONENT
 from rareflow.compiler.lowering.variant import Perturbation, Variant
 from rareflow.compiler.program import random_steps
+from rareflow.compiler.program.inner.scan import Scan, ScanStep, StateReading, StateReadingStep
 from rareflow.compiler.program.primitives import (
     Acceptance,
     CheckedOutputs,
@@ -43,15 +44,17 @@ from rareflow.compiler.transform.random_fields import (
     truncation_warnings,
 )
 from rareflow.compiler.transform.readings import affine_form
+from rareflow.compiler.transform.shocks import shock_warnings
 from rareflow.compiler.transform.transform import Layout, Pairing, Transform, mixing
 from rareflow.compiler.unit_warnings import unit_warnings
 from rareflow.distributions.dependence.copulas import Coupling, realise_copula
 from rareflow.errors import ModelError
 from rareflow.model.data import data_warnings
-from rareflow.model.declarations import CopulaPair, Declarations, Field, Input
+from rareflow.model.declarations import CopulaPair, Declarations, Field, Input, State
 from rareflow.model.evidence import Exactly
 from rareflow.model.fitted import fit_warnings
 from rareflow.model.graph import Named, postorder
+from rareflow.model.in_time.states import require_updates
 from rareflow.model.repeats import repeat_warnings
 from rareflow.problem import Array
 
@@ -67,10 +70,12 @@ def input_term(lowering: Lowering, owner: Input, components: Array | None = None
     return lowering.terms.spread(term, axis) if owner.size else term
 
 
-def field_term(lowering: Lowering, field: Field) -> Term:
-    """The values of a field on its grid."""
+def field_term(lowering: Lowering, field: Field | State) -> Term:
+    """The values of a field or a state on its grid."""
     scope: dict[Hashable, Term] = {}
-    for rank, coordinate in enumerate(field.coordinates):
+    if isinstance(field, State) and field.size:
+        scope[COMPONENT] = lowering.terms.along(Axis(0, field.size))
+    for rank, coordinate in enumerate(field.coordinates, len(scope)):
         grid = lowering.grid(coordinate)
         grid = grid.part(~grid.left)
         scope.update(lowering.on_grid(coordinate, grid, Axis(rank, len(grid.points))))
@@ -89,14 +94,10 @@ def coupling_of(lowering: Lowering, pair: CopulaPair) -> Coupling:
 
 
 class Compiled:
-    def __init__(
-        self, declared: Declarations, variant: Variant, base: Compiled | None = None, everything: bool = False
-    ) -> None:
-        """`base` is the same model at nearly the same numbers, whose u must mean the same here.
-
-        With `everything`, there is no event, and every input and field gets rows.
-        """
-        self.declared, self.variant = declared, variant
+    def __init__(self, declared: Declarations, variant: Variant, base: Compiled | None = None) -> None:
+        """`base` is the same model at nearly the same numbers, whose u must mean the same here."""
+        self.declared, self.variant, everything = declared, variant, variant.samples_all
+        require_updates(declared)
         declared.runs += 1
         self.failures = [] if everything else chosen_failures(declared, variant.event)
         self.events: list[Event] = []
@@ -104,7 +105,7 @@ class Compiled:
         for level in reversed(variant.levels):
             lowering = Lowering(declared, variant, level)
             also = [input_term(lowering, owner) for owner in declared.inputs] if everything else []
-            also += [field_term(lowering, field) for field in declared.fields] if everything else []
+            also += [field_term(lowering, owner) for owner in declared.with_paths] if everything else []
             self.events.insert(
                 0, Event(lowering, self.failures, also, self.events[-1] if self.events else None)
             )
@@ -115,7 +116,7 @@ class Compiled:
         self.layout: Layout = base.layout if base else self._lay_out()
         self.marginals = correlations.Marginals(self.lowering)
         self.transform = prior = self._transform()
-        if base and variant.sites:
+        if base and variant.borrows_normals:
             self.transform = replace(
                 prior, proposal=base.transform.proposal, conditioning=base.transform.conditioning
             )
@@ -159,7 +160,7 @@ class Compiled:
         return found
 
     def _expand(self, base: Compiled | None) -> dict[Field, Expanded]:
-        if base and self.variant.sites:
+        if base and self.variant.borrows_normals:
             return base.fields
         readings: dict[Field, list[OfField]] = {}
         for event in self.events:
@@ -257,6 +258,10 @@ class Compiled:
         }
         return [field for field in self.declared.fields if field in now]
 
+    @property
+    def has_noise(self) -> bool:
+        return any(field.train == "noise" for field in self.fields)
+
     @cached_property
     def has_solver(self) -> bool:
         return any(event.has_solver for event in self.events)
@@ -285,13 +290,14 @@ class Compiled:
         roots = [failure.condition for failure in self.failures] + self.declared.conditions
         roots += [node for seen in self.declared.measurements for node in seen.arguments.values()]
         found = repeat_warnings(self.declared, of_failures=self.variant.event is None)
-        found += unit_warnings(self.lowering, roots)
+        found += [*unit_warnings(self.lowering, roots), *shock_warnings(self.lowering, roots)]
         found += [*data_warnings(self.declared.data), *fit_warnings(self.declared)]
         found += self.transform.conditioning.warnings() if self.transform.conditioning else []
         gridded: set[object] = {
             *self.lowering.gridded,
-            *([self.declared.time] if self.finest.in_time else []),
+            *([self.declared.time] if self.finest.in_time or self.finest.scan else []),
         }
+        gridded.discard(self.declared.time if self.lowering.has_next else None)
         for field, expanded in self.fields.items():
             found += expanded.expansion.warnings
             if expanded.request:
@@ -336,6 +342,10 @@ class Compiled:
                     return random_steps.MarginalStep(op.owner, term, from_uniform)
                 case OfField():
                     return self._field_step(op, term)
+                case Scan():
+                    return ScanStep(op, step_for)
+                case StateReading():
+                    return StateReadingStep(op, term)
                 case Scaled():
                     return random_steps.ScaleStep(op, term) if event.needs_scales else None
                 case SolverCall():

@@ -10,7 +10,14 @@ from rareflow.compiler.evaluation.problems import problem_of
 from rareflow.compiler.program.runtime import Runtime
 from rareflow.distributions import map_formula, score_formula
 from rareflow.model.declarations import Field, Input, member_name
-from rareflow.model.listing import dependence_lines, distribution_text, heading, names_of
+from rareflow.model.listing import (
+    dependence_lines,
+    distribution_text,
+    heading,
+    names_of,
+    state_lines,
+    update_lines,
+)
 from rareflow.problem import Explanation
 
 # So that a generated model does not flood the screen: the most entries of a list, the inputs of a matrix
@@ -68,6 +75,17 @@ def _event(compiled: Compiled) -> Iterator[str]:
         )
         start, end = lowering.interval(axis)
         yield f"{axis.name} in [{start:g}, {end:g}]: {lowering.steps(axis)} steps{refined}"
+    if problem.evaluator.integrates:
+        yield from [*state_lines(declared, names := names_of(declared)), *update_lines(declared, names)][
+            :_LISTED
+        ]
+        scheme = (
+            "rates by the Runge-Kutta scheme of fourth order"
+            if lowering.has_rate
+            else "no scheme, and so no bias"
+        )
+        calls = problem.calls_per_sample
+        yield f"states: {scheme}; gradients by the adjoint; a path counts as {calls:,} calls"
     for level in problem.levels if declared.level else ():
         yield f"level {level.level}: dimension {level.dimension}, cost {level.cost:g}"
     event = compiled.finest
@@ -105,7 +123,7 @@ def _how(compiled: Compiled, quantity: WrittenNumber, dependent: set[int]) -> st
             score_formula(owner.distribution, key, owner.name)
             or f"d ln f({owner.name}) / d {key}, numerically"
         )
-        formula = f"sum of {formula}" if owner.size else formula
+        formula = f"sum of {formula}" if isinstance(owner, Field) or owner.size else formula
         terms.append(
             formula if quantity.owner is owner else f"({formula}) * d {owner.name}.{key} / d {quantity.name}"
         )

@@ -9,7 +9,7 @@ import numpy as np
 from rareflow.compiler.lowering.lowering import Lowering
 from rareflow.distributions import realise
 from rareflow.errors import ModelError
-from rareflow.model.declarations import Uncertain, reachable
+from rareflow.model.declarations import Uncertain
 from rareflow.model.expressions.operations import OPERATIONS
 from rareflow.model.graph import Node, postorder
 
@@ -22,7 +22,7 @@ def unit_warnings(lowering: Lowering, roots: list[Node]) -> list[str]:
     """For all that the `roots` depend on."""
     angles = lowering.declared.constant_angles
     warnings = [_angle_warning(name, value) for name, value in angles.items() if _past_a_turn(value)]
-    for node in reachable(roots):
+    for node in lowering.declared.reachable(roots):
         if node.op in ("sin", "cos", "tan") and (found := _in_degrees(lowering, node.args[0])):
             warnings.append(_angle_warning(*found))
         elif node.op in ("input", "field") and "cov" in node.value.arguments:

@@ -33,7 +33,7 @@ class RareLexer(RegexLexer):  # type: ignore[misc]
             (_one_of(RESERVED), Operator.Word),
             (rf"{_one_of(LAWS)}(?=[ \t]*\()", Name.Class),
             (rf"{_one_of([*FUNCTIONS, *SOLVERS])}(?=[ \t]*\()", Name.Builtin),
-            (r"\.\.|[-+*/^<>=!~−×·≤≥≠]+", Operator),
+            (r"\.\.|[-+*/@^<>=!~−×·≤≥≠]+", Operator),
             (NUMBER, Number),
             (r"[^\W\d][\w\u0300-\u036f]*", Name),
             (r"[()\[\],]", Punctuation),

@@ -13,6 +13,7 @@ from rareflow.language.meaning.values import NamedLaw
 from rareflow.language.text import limits, lines, scanner
 from rareflow.language.text.source import Source, read
 from rareflow.model.builder import Model, declarations
+from rareflow.model.in_time.states import require_updates
 
 
 def load(path: str | os.PathLike[str]) -> Model:
@@ -77,6 +78,7 @@ def parse(text: str, path: str | os.PathLike[str] | None = None) -> Model:
                 errors[unused.span, unused.code] = unused
     if errors:
         raise _together(list(errors.values()))
+    require_updates(declared)
     return reader.model
 
 

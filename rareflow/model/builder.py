@@ -31,9 +31,11 @@ from rareflow.model.declarations import (
 from rareflow.model.expressions import constructors
 from rareflow.model.expressions.expr import Expr, Value, node_of
 from rareflow.model.expressions.usage import with_usage
-from rareflow.model.fields import Pulses, declare_field, leveled_constant, with_advice_on_options
+from rareflow.model.fields import declare_field, leveled_constant, with_advice_on_options
 from rareflow.model.fitted import bound_leaves
 from rareflow.model.graph import Coordinate, Index, Named, Node, constant, make
+from rareflow.model.in_time import states
+from rareflow.model.in_time.trains import Train
 from rareflow.model.listing import listing
 from rareflow.model.origins import origin_now
 
@@ -44,10 +46,11 @@ if TYPE_CHECKING:
 
     AnySolver: TypeAlias = solvers.Solver | Callable[..., object]
     Expansion: TypeAlias = Literal["eole", "kl"]
+    SpectralDensity: TypeAlias = Callable[[Expr], Value]
     Clearable: TypeAlias = Literal["failure", "observe"]
 else:
     # A wrong value must reach the check that explains it, even where annotations are enforced.
-    AnySolver = Clearable = Expansion = MethodName = object
+    AnySolver = Clearable = Expansion = MethodName = SpectralDensity = object
 
 
 class Model:
@@ -164,11 +167,7 @@ class Model:
             >>> batch = m.random("batch", rf.LogNormal(mean=400, cov=0.05))
             >>> bars = m.random("bars", rf.Normal(mean=batch, std=10), size=4)
         """
-        length = None
-        if size is not None:
-            what = f"the length of '{name}'"
-            length = limits.whole_number(self._literal(size, what), what, 1, limits.VECTOR_LENGTH)
-        law = as_distribution(distribution)
+        length, law = self._length(name, size), as_distribution(distribution)
         arguments = self._arguments(name, law, length)
         for key, node in arguments.items():
             if node.has_field or node.coordinates:
@@ -317,10 +316,11 @@ class Model:
         self,
         name: str,
         time: Expr,
-        marginal: Marginal | Pulses,
+        marginal: Marginal | Train,
         *,
         corr: Value | None = None,
         gaussian_corr: Value | None = None,
+        spectrum: SpectralDensity | None = None,
         expansion: Expansion | None = None,
         modes: Value | None = None,
         variance: Value | None = None,
@@ -331,9 +331,11 @@ class Model:
             name: Its name in results, messages and reports.
             time: The handle from `Model.time`.
             marginal: The distribution at each instant, whose arguments may depend on time. Or `Pulses`,
-                which take none of the keywords below.
+                `Shocks` or `WhiteNoise`, which take none of the keywords below.
             corr: The Pearson correlation of the values at two points, written with `lag`.
             gaussian_corr: In place of `corr`: the correlation of the underlying normals.
+            spectrum: In place of either: their one-sided spectrum, as a function of the angular frequency.
+                Only its shape counts.
             expansion: "eole" or "kl" (Karhunen-Loève), for a truncated series of modes.
             modes: How many modes to keep. It may depend on the level.
             variance: In place of `modes`: the share of the variance to keep, such as 0.99.
@@ -350,6 +352,7 @@ class Model:
             marginal,
             corr=corr,
             gaussian_corr=gaussian_corr,
+            spectrum=spectrum,
             expansion=expansion,
             modes=modes,
             variance=variance,
@@ -361,10 +364,11 @@ class Model:
         self,
         name: str,
         axes: Expr | Sequence[Expr],
-        marginal: Marginal | Pulses,
+        marginal: Marginal | Train,
         *,
         corr: Value | None = None,
         gaussian_corr: Value | None = None,
+        spectrum: SpectralDensity | None = None,
         expansion: Expansion | None = None,
         modes: Value | None = None,
         variance: Value | None = None,
@@ -377,6 +381,8 @@ class Model:
             marginal: The distribution at each point, whose arguments may depend on the coordinates.
             corr: The Pearson correlation of the values at two points, written with `lag`.
             gaussian_corr: In place of `corr`: the correlation of the underlying normals.
+            spectrum: In place of either: their one-sided spectrum, as a function of the angular frequency.
+                Only its shape counts.
             expansion: "eole" or "kl" (Karhunen-Loève), for a truncated series of modes.
             modes: How many modes to keep. It may depend on the level.
             variance: In place of `modes`: the share of the variance to keep, such as 0.99.
@@ -391,12 +397,13 @@ class Model:
         options = {
             "corr": corr,
             "gaussian_corr": gaussian_corr,
+            "spectrum": spectrum,
             "expansion": expansion,
             "modes": modes,
             "variance": variance,
         }
         field = declare_field(self._declared, name, nodes, marginal, options)
-        parts = [node for node in (*field.arguments.values(), field.kernel, field.modes) if node]
+        parts = [*field.arguments.values(), *field.structure]
         for node in parts:
             self._own(Expr(node))
         _check_literals(name, field.distribution, field.arguments)
@@ -405,7 +412,77 @@ class Model:
         levels = {variable for node in parts for variable in node.free if isinstance(variable, Level)}
         free = frozenset([*field.coordinates, *levels])
         continuous = not is_discrete(field.distribution)
-        return self._handle("field", field, free=free, random=True, has_field=True, continuous=continuous)
+        noise = frozenset(field.coordinates if field.train == "noise" else ())
+        return self._handle(
+            "field", field, free=free, random=True, has_field=True, continuous=continuous, noise=noise
+        )
+
+    @with_usage
+    def state(
+        self,
+        name: str,
+        time: Expr,
+        start: Value,
+        *,
+        lower: Value | None = None,
+        upper: Value | None = None,
+        size: Value | None = None,
+    ) -> Expr:
+        """A quantity with a memory, which serves from here on like a process. It needs a `rate` or a `next`.
+
+        Args:
+            name: Its name in results, messages and reports.
+            time: The handle from `Model.time`.
+            start: Its first value, which may be random.
+            lower: A bound that holds it from below.
+            upper: One from above.
+            size: The length, for a vector. Its other arguments may then be lists.
+
+        Examples:
+            >>> m = rf.Model()
+            >>> flaw = m.random("flaw", rf.LogNormal(mean=0.15, cov=0.6))
+            >>> crack = m.state("crack", m.time("t", 0, 25), start=flaw, upper=25)
+        """
+        first, *bounds = (None if value is None else self._own(value) for value in (start, lower, upper))
+        length = self._length(name, size)
+        state = states.declare_state(self._declared, name, self._own(time), length, first, *bounds)
+        self._claim(name)
+        self._declared.states.append(state)
+        traits = {"free": frozenset([state.time]), "random": True, "has_field": True, "continuous": True}
+        return self._handle("state", state, size=length, **traits)
+
+    @with_usage
+    def rate(self, state: Expr, value: Value) -> None:
+        """State the derivative of a state by time.
+
+        Args:
+            state: The handle from `Model.state`.
+            value: It may read all states at the current instant, and `WhiteNoise`.
+
+        Examples:
+            >>> m = rf.Model()
+            >>> t = m.time("t", 0, 10)
+            >>> level = m.state("level", t, start=0)
+            >>> m.rate(level, -level + m.process("inflow", t, rf.WhiteNoise(intensity=2)))
+        """
+        self._update("rate", state, value)
+
+    @with_usage
+    def next(self, state: Expr, value: Value) -> None:
+        """State the value of a state at the next instant. The grid is then part of the model.
+
+        Args:
+            state: The handle from `Model.state`.
+            value: It reads all states, and all else, at the current instant.
+
+        Examples:
+            >>> m = rf.Model()
+            >>> t = m.time("t", 0, 50, steps=50)
+            >>> inflow = m.process("inflow", t, rf.Pulses(each=rf.Gamma(mean=10, std=4), duration=1))
+            >>> storage = m.state("storage", t, start=30, upper=40)
+            >>> m.next(storage, storage + inflow - 8)
+        """
+        self._update("next", state, value)
 
     @with_usage
     def level(
@@ -731,6 +808,17 @@ class Model:
             hint = "it may use constants defined above, but no param, level or random input"
             raise ModelError("not-constant", f"{what} must be a plain finite number", hint)
         return node.value
+
+    def _length(self, name: str, size: Value | None) -> int | None:
+        what = f"the length of '{name}'"
+        if size is None:
+            return None
+        return limits.whole_number(self._literal(size, what), what, 1, limits.VECTOR_LENGTH)
+
+    def _update(self, kind: Literal["rate", "next"], state: Expr, value: Value) -> None:
+        target = self._own(state)
+        update = states.update_of(self._declared, kind, target, self._own(value))
+        self._declared.updates[target.value] = update
 
     def _arguments(
         self, name: str, distribution: Distribution, size: int | None, owner: str = ""

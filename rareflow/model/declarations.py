@@ -5,12 +5,13 @@ from __future__ import annotations
 import copy
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple
 
 from rareflow.data import Table
 from rareflow.distributions import Distribution
 from rareflow.distributions.dependence.copulas import Copula
 from rareflow.errors import Span
-from rareflow.model.graph import Coordinate, Named, Node, Owner, postorder
+from rareflow.model.graph import Coordinate, Index, Named, Node, Owner, postorder
 from rareflow.problem import Array
 from rareflow.solvers import Solver
 
@@ -74,19 +75,60 @@ class DataSet(Named):
     is_used: bool = False
 
 
+class Spectrum(NamedTuple):
+    density: Node
+    frequency: Index
+
+
+TrainKind = Literal["pulses", "shocks", "noise"]
+
+
 @dataclass(eq=False)
 class Field(Uncertain):
-    """A process, a field, or (with a `duration`) a train of pulses."""
+    """A process or field, with a `kernel` or a `spectrum`; or a `train` of independent values."""
 
     coordinates: tuple[Coordinate, ...]
     kernel: Node | None = None
+    spectrum: Spectrum | None = None
     pearson: bool = True
     expansion: str | None = None
     modes: Node | None = None
     variance: float | None = None
+    train: TrainKind | None = None
+    # That of one pulse, or of the step of shocks.
     duration: Node | None = None
     # Arguments that rareflow derived, and the user did not write.
     derived: frozenset[str] = frozenset()
+
+    @property
+    def structure(self) -> list[Node]:
+        """All its expressions but the arguments of its marginal."""
+        density = self.spectrum.density if self.spectrum else None
+        return [node for node in (self.kernel, density, self.duration, self.modes) if node]
+
+
+@dataclass(eq=False)
+class State(Named):
+    """A quantity with a memory. Its `Update` comes later, and may differ between the copies of a model."""
+
+    time: Coordinate
+    size: int | None
+    start: Node
+    lower: Node | None
+    upper: Node | None
+
+    @property
+    def coordinates(self) -> tuple[Coordinate, ...]:
+        return (self.time,)
+
+
+@dataclass(frozen=True)
+class Update:
+    """How a state changes: by its rate, or to its value at the next instant."""
+
+    kind: Literal["rate", "next"]
+    value: Node
+    span: Span | None
 
 
 @dataclass(eq=False)
@@ -190,6 +232,8 @@ class Declarations(Owner):
     params: list[Param] = field(default_factory=list)
     inputs: list[Input] = field(default_factory=list)
     fields: list[Field] = field(default_factory=list)
+    states: list[State] = field(default_factory=list)
+    updates: dict[State, Update] = field(default_factory=dict)
     level: Level | None = None
     correlations: list[Correlation] = field(default_factory=list)
     copulas: list[CopulaPair] = field(default_factory=list)
@@ -213,6 +257,30 @@ class Declarations(Owner):
     @property
     def written_inputs(self) -> list[Input]:
         return [owner for owner in self.inputs if not isinstance(owner, FitScores)]
+
+    @property
+    def with_paths(self) -> list[Field | State]:
+        """All that has a value at each point of a grid."""
+        return [*(each for each in self.fields if each.train != "noise"), *self.states]
+
+    @property
+    def observed(self) -> list[Node]:
+        """The expressions of all the evidence."""
+        measured = (node for seen in self.measurements for node in (seen.values, *seen.arguments.values()))
+        return [*self.conditions, *measured]
+
+    def reachable(self, roots: Iterable[Node], *, through_distributions: bool = True) -> list[Node]:
+        """All that the roots depend on: through states, and by default through the arguments of inputs."""
+
+        def children(node: Node) -> Iterable[Node]:
+            if node.op == "state":
+                state, update = node.value, self.updates.get(node.value)
+                return filter(None, [state.start, state.lower, state.upper, update.value if update else None])
+            if isinstance(node.value, Uncertain) and (through_distributions or node.op == "quantile"):
+                return (*node.args, *node.value.arguments.values())
+            return node.args
+
+        return list(postorder(roots, children))
 
     def without_evidence(self) -> Declarations:
         return replace(self, conditions=[], measurements=[])
@@ -248,14 +316,3 @@ class Declarations(Owner):
 def member_name(member: Member) -> str:
     owner, component = member
     return f"{owner.name}[{component}]" if isinstance(owner, Input) and owner.size else owner.name
-
-
-def reachable(roots: Iterable[Node], *, through_distributions: bool = True) -> list[Node]:
-    """All that the roots depend on, by default also through the arguments of random inputs."""
-
-    def children(node: Node) -> Iterable[Node]:
-        if isinstance(node.value, Uncertain) and (through_distributions or node.op == "quantile"):
-            return (*node.args, *node.value.arguments.values())
-        return node.args
-
-    return list(postorder(roots, children))

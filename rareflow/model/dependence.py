@@ -129,7 +129,7 @@ def _check_fields(members: Sequence[Member]) -> None:
             f"'{fields[0].name}' varies along a coordinate, so it cannot be correlated with a scalar input",
             "let its mean depend on that input instead",
         )
-    forms = {(f.coordinates, f.kernel, f.duration, f.expansion, f.modes, f.variance) for f in fields}
+    forms = {(f.coordinates, f.train, f.expansion, f.variance, *f.structure) for f in fields}
     if len(forms) > 1:
         names = " and ".join(field.name for field in fields)
         raise ModelError(

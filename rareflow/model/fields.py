@@ -1,73 +1,25 @@
-"""Declarations of processes, fields and pulses, and their checks."""
+"""Declarations of processes and fields, and their checks."""
 
 from __future__ import annotations
 
 import functools
 import inspect
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar, cast, overload
+from typing import Any, TypeVar, cast
 
-from rareflow.distributions import Distribution, Marginal, as_distribution, leaves
-from rareflow.distributions.composite.wrappers import Maximum
-from rareflow.distributions.forms import Form, HasForms, Signature
+from rareflow.distributions import Distribution, as_distribution
 from rareflow.errors import ModelError, did_you_mean
-from rareflow.model.declarations import Declarations, Field, Level
+from rareflow.model.declarations import Declarations, Field, Level, Spectrum
 from rareflow.model.expressions import constructors
-from rareflow.model.expressions.expr import Expr, Value, node_of
+from rareflow.model.expressions.expr import Expr, node_of
+from rareflow.model.expressions.functions import running_index
 from rareflow.model.fitted import bound_leaves
-from rareflow.model.graph import Coordinate, Node
+from rareflow.model.graph import Coordinate, Node, refuse_noise
+from rareflow.model.in_time.trains import Train
 
-OPTIONS = ("corr", "gaussian_corr", "expansion", "modes", "variance")
+OPTIONS = ("corr", "gaussian_corr", "spectrum", "expansion", "modes", "variance")
 
 _Method = TypeVar("_Method", bound=Callable[..., Expr])
-
-
-class Pulses(HasForms):
-    """A process with an independent value for each period (Ferry Borges and Castanheta).
-
-    It stands as the marginal of `Model.process`, by `each, duration` or by `maximum, over, duration`.
-
-    Args:
-        each: The distribution of one pulse.
-        duration: The length of one pulse, in the unit of the time axis.
-        maximum: In place of `each`: the distribution of the largest pulse in a longer period.
-        over: The length of that period.
-
-    Examples:
-        >>> live = rf.Pulses(each=rf.Gamma(mean=0.5, std=0.3), duration=5)
-        >>> wind = rf.Pulses(maximum=rf.Gumbel(mean=24, cov=0.12), over=1, duration=1 / 365)
-    """
-
-    @overload
-    def __init__(self, /, *, each: Marginal, duration: Value) -> None: ...
-    @overload
-    def __init__(self, /, *, maximum: Marginal, over: Value, duration: Value) -> None: ...
-    def __init__(self, /, *positional: object, **keywords: object) -> None:
-        if positional or set(keywords) not in [set(form.required) for form in self._signature().forms]:
-            raise ModelError(
-                "arguments",
-                "Pulses must say whether its distribution is that of each pulse or of a maximum",
-                "write Pulses(each=D, duration=1) or Pulses(maximum=D, over=1, duration=1/365)",
-            )
-        self._duration = _period(keywords["duration"], "duration")
-        if "each" in keywords:
-            self._distribution, self._share = as_distribution(keywords["each"]), None
-        else:
-            self._share = Expr(
-                constructors.elementwise("divide", self._duration, _period(keywords["over"], "over"))
-            )
-            self._distribution = Maximum(as_distribution(keywords["maximum"]), n=self._share)
-
-    @classmethod
-    def _signature(cls) -> Signature:
-        return Signature("Pulses", [Form(("each", "duration")), Form(("maximum", "over", "duration"))])
-
-
-def _period(value: object, what: str) -> Node:
-    node = constructors.fixed(node_of(value), f"'{what}'")
-    if node.free or (node.op == "constant" and not 0 < node.value < float("inf")):
-        raise ModelError("out-of-range", f"'{what}' must be a positive constant")
-    return node
 
 
 def check_options(given: Iterable[str]) -> None:
@@ -97,20 +49,23 @@ def declare_field(
     if not 1 <= len(set(coordinates)) == len(coordinates) <= 3:
         raise ModelError("arguments", f"'{name}' needs one to three different coordinates")
     options = {key: value for key, value in options.items() if value is not None}
-    if isinstance(marginal, Pulses):
+    if isinstance(marginal, Train):
         if options or len(coordinates) > 1:
-            raise ModelError("arguments", "Pulses take one coordinate, and no correlation or expansion")
-        distribution = marginal._distribution
-        derived = frozenset(key for key, leaf in leaves(distribution).items() if leaf is marginal._share)
+            message = f"{type(marginal).__name__} takes one coordinate, and no correlation or expansion"
+            raise ModelError("arguments", message)
+        kind, distribution, duration, derived = marginal._along(axes[0])
         arguments = _arguments(declared, name, distribution, coordinates)
         return Field(
-            name, span, distribution, arguments, coordinates, duration=marginal._duration, derived=derived
+            name, span, distribution, arguments, coordinates, train=kind, duration=duration, derived=derived
         )
     distribution = as_distribution(marginal)
     field = Field(
         name, span, distribution, _arguments(declared, name, distribution, coordinates), coordinates
     )
-    field.kernel, field.pearson = _kernel(field, options), "corr" in options
+    if "spectrum" in options:
+        field.spectrum, field.pearson = _spectrum(field, options), False
+    else:
+        field.kernel, field.pearson = _kernel(field, options), "corr" in options
     _truncate(field, options)
     return field
 
@@ -123,6 +78,7 @@ def _arguments(
         node = arguments[key] = constructors.scalar(
             constructors.number(node_of(leaf)), f"'{key}' of '{name}'"
         )
+        refuse_noise(node)
         for variable in node.free:
             if variable not in coordinates and not isinstance(variable, Level):
                 raise ModelError(
@@ -147,6 +103,30 @@ def _kernel(field: Field, options: dict[str, Any]) -> Node:
         message = f"the correlation function of '{field.name}' does not use the distance between two points"
         raise ModelError("kernel", message, f"write it with lag(), as in {example}")
     return kernel
+
+
+def _spectrum(field: Field, options: dict[str, Any]) -> Spectrum:
+    density, example = options["spectrum"], "define S(w) = 1 / (1 + w^4), and write spectrum=S"
+    if options.keys() & {"corr", "gaussian_corr"}:
+        raise ModelError("arguments", "spectrum= takes the place of a correlation", "give one of them")
+    if len(field.coordinates) > 1:
+        raise ModelError("arguments", "spectrum= is for one coordinate", "over several, give gaussian_corr=")
+    if not isinstance(density, Spectrum):
+        if isinstance(density, Expr) or not callable(density):
+            raise ModelError("arguments", "spectrum= names a function of the angular frequency", example)
+        frequency = running_index("w")
+        try:
+            density = Spectrum(node_of(density(frequency)), node_of(frequency).value)
+        except (TypeError, ValueError) as error:
+            if isinstance(error, ModelError):
+                raise
+            message = f"the function of spectrum= cannot take the frequency as a handle: {error}"
+            hint = 'for a table, write lambda w: rf.interp(w, frequencies, heights, outside="hold")'
+            raise ModelError("arguments", message, hint) from None
+    for variable in constructors.fixed(density.density, "a spectrum").free - {density.frequency}:
+        hint = "to vary the process's size, let its marginal depend on that"
+        raise ModelError("free-coordinate", f"a spectrum cannot depend on '{variable.name}'", hint)
+    return density
 
 
 def _truncate(field: Field, options: dict[str, Any]) -> None:

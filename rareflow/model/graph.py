@@ -22,7 +22,7 @@ class Named:
 
 @dataclass(eq=False)
 class Index(Named):
-    """The running variable of a sum."""
+    """The running variable of a sum, the unknown of an equation, or the frequency of a spectrum."""
 
 
 @dataclass(eq=False)
@@ -70,6 +70,8 @@ class Node:
     continuous: bool
     has_field: bool
     has_time_integral: bool
+    # The coordinates along which it is white noise, and so has a value only under an integral.
+    noise: frozenset[Coordinate]
 
     @property
     def coordinates(self) -> list[Coordinate]:
@@ -95,8 +97,40 @@ def make(op: str, args: Sequence[Node] = (), value: Hashable = None, **traits: A
             "continuous": any(arg.continuous for arg in args),
             "has_field": any(arg.has_field for arg in args),
             "has_time_integral": any(arg.has_time_integral for arg in args),
+            "noise": frozenset().union(*(arg.noise for arg in args)),
         }
+        if inherited["noise"] and not _keeps_noise_linear(op, args, value):
+            raise _valueless_noise()
         node = _SHARED[key] = Node(op, tuple(args), value, owner, **inherited | traits)
+    return node
+
+
+def _keeps_noise_linear(op: str, args: Sequence[Node], value: Any) -> bool:
+    """Anything else, such as its square, would grow without bound as the steps shrink."""
+    if op == "multiply":
+        return not (args[0].noise & args[1].noise)
+    if op == "linsolve":
+        return not args[0].noise
+    if op in ("divide", "item"):
+        return not args[1].noise
+    if op in ("reduce", "series", "over"):
+        return (value if op == "reduce" else value[0]) in ("sum", "integral", "cumulative")
+    if op == "at":
+        return args[0].noise.isdisjoint(value) and not any(position.noise for position in args[1:])
+    return op in ("add", "subtract", "negative", "where", "vector", "table", "scalar", "dated")
+
+
+def _valueless_noise() -> ModelError:
+    hint = (
+        "add it to a rate, or take its integral, with any factor. To filter it, use a state.\n"
+        "For an independent value in each step, write Pulses(each=Normal(0, 1), duration=step(t))"
+    )
+    return ModelError("white-noise", "white noise has no value at an instant", hint)
+
+
+def refuse_noise(node: Node) -> Node:
+    if node.noise:
+        raise _valueless_noise()
     return node
 
 

@@ -20,10 +20,14 @@ def distribution_text(owner: Uncertain, names: dict[Node, str]) -> str:
     text = describe(owner.distribution, texts)
     if not isinstance(owner, Field):
         return text
-    if owner.duration is not None:
+    if owner.train == "pulses" and owner.duration:
         return f"Pulses(each={text}, duration={to_text(owner.duration, names)})"
-    assert owner.kernel is not None
-    options = [f"{'corr' if owner.pearson else 'gaussian_corr'}={to_text(owner.kernel, names)}"]
+    if owner.kernel:
+        options = [f"{'corr' if owner.pearson else 'gaussian_corr'}={to_text(owner.kernel, names)}"]
+    elif owner.spectrum:
+        options = [f"spectrum={to_text(owner.spectrum.density, names)}"]
+    else:
+        return text
     options += [f'expansion="{owner.expansion}"'] if owner.expansion else []
     options += [f"modes={to_text(owner.modes, names)}"] if owner.modes else []
     options += [f"variance={owner.variance:g}"] if owner.variance else []
@@ -35,6 +39,26 @@ def heading(owner: Input | Field) -> str:
     if isinstance(owner, Field):
         return f"{owner.name}({', '.join(coordinate.name for coordinate in owner.coordinates)})"
     return f"{owner.name}[{owner.size}]" if owner.size else owner.name
+
+
+def state_lines(declared: Declarations, names: dict[Node, str]) -> list[str]:
+    lines = []
+    for state in declared.states:
+        parts = {"start": state.start, "lower": state.lower, "upper": state.upper}
+        options = "".join(
+            f", {key}={names.get(node) or to_text(node, names)}" for key, node in parts.items() if node
+        )
+        lines.append(
+            f"state {state.name}{f'[{state.size}]' if state.size else ''}({state.time.name}){options}"
+        )
+    return lines
+
+
+def update_lines(declared: Declarations, names: dict[Node, str]) -> list[str]:
+    return [
+        f"{update.kind} {state.name} = {names.get(update.value) or to_text(update.value, names)}"
+        for state, update in declared.updates.items()
+    ]
 
 
 def dependence_lines(declared: Declarations, names: dict[Node, str]) -> list[str]:
@@ -79,6 +103,8 @@ def listing(declared: Declarations) -> list[str]:
     lines += [f"{heading(owner)} ~ {distribution_text(owner, names)}" for owner in owners]
     lines += dependence_lines(declared, names)
     lines += [f"extern {extern.name} = {extern.solver.describe()}" for extern in declared.externs]
+    lines += state_lines(declared, names)
     lines += [f"{name} = {to_text(node, names)}" for name, node in declared.definitions.items()]
+    lines += update_lines(declared, names)
     statements: list[Statement] = [*declared.conditions, *declared.measurements, *declared.failures]
     return lines + [statement_text(statement, names) for statement in statements]

@@ -82,6 +82,12 @@ def _walk(declared: Declarations, stop: _Stop, route: Sequence[Link]) -> Iterato
             for node, _ in route[max(reached, 0) : reached + 2]:
                 if isinstance(node.value, Uncertain) and node.value.span:
                     stops.append(_Stop(declared.uses[node.value.span], stop.call))
+                elif node.op == "state":
+                    # All states advance together, so any of their statements may come next.
+                    stated = [
+                        each.span for state in declared.states for each in (state, declared.updates[state])
+                    ]
+                    stops += [_Stop(declared.uses[span], None) for span in stated if span]
             following = _next_on_route(stops, order, reached)
         if following is None:
             return

@@ -19,6 +19,7 @@ from rareflow.problem.problem import (
     Array,
     InstantSpace,
     Margin,
+    Memory,
     Problem,
     Sites,
     Timeline,
@@ -34,6 +35,8 @@ from rareflow.problem.review import (
     ProblemFamily,
     Quantity,
     ReviewProblem,
+    StatePaths,
+    StepCheck,
 )
 from rareflow.problem.stand_in import KnownCalls, Learnable, SolverQuery, StandIn, Surrogate
 from rareflow.problem.weights import Misfit, Proposal, Weighing
@@ -60,6 +63,7 @@ __all__ = [
     "LevelFigures",
     "LevelRow",
     "Margin",
+    "Memory",
     "Meter",
     "Misfit",
     "Outline",
@@ -75,6 +79,8 @@ __all__ = [
     "SolverFacts",
     "SolverQuery",
     "StandIn",
+    "StatePaths",
+    "StepCheck",
     "Stop",
     "Surrogate",
     "Timeline",

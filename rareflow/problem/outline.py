@@ -39,6 +39,10 @@ class GridAxis:
     # The event takes an integral or an extreme along it; and whether any of those is an extreme.
     integrated: bool
     peaked: bool
+    # Whether white noise runs along it, whether rates are integrated along it, and whether shocks arrive.
+    has_noise: bool
+    has_rates: bool
+    has_shocks: bool
     # Its steps differ between the levels, whose comparison then shows its bias.
     follows_level: bool
 
@@ -75,6 +79,9 @@ class Outline:
     # Whether the event reads, at its own instant, a train of pulses; and whether a continuous process.
     has_pulses: bool
     has_continuous_process: bool
+    has_states: bool
+    # Whether it reads states or white noise, and every margin is linear in u.
+    is_linear_system: bool
     # Whether anything was observed; whether some of that is not conditioned on exactly, so that P is a ratio;
     # and whether measurements are part of that.
     has_evidence: bool

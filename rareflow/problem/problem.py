@@ -60,7 +60,10 @@ class Problem(ABC):
     batch: int
     threads: int
     calls_per_sample: int
+    # With states, any one instant of a path takes all its steps.
+    calls_per_instant: int = 1
     timeline: Timeline | None
+    memory: Memory | None = None
 
     @property
     def sample_cost(self) -> float:
@@ -121,6 +124,47 @@ class Timeline(ABC):
     @abstractmethod
     def until(self, instants: int) -> Problem:
         """The event of a failure within the first so many instants, on this level alone."""
+
+
+class Memory(ABC):
+    """What is known of an event that reads states or white noise."""
+
+    # Shape (trains, steps): the coordinates of each process that has one for every step of time.
+    trains: Array
+    # Two where a step's end and the next one's start are both instants.
+    instants_a_step: int
+    # So many instants come before those of the timeline, and a path must survive them.
+    opens: int
+    # Whether a failing path of states must also do that, or agree with evidence.
+    is_confined: bool
+    # The coordinates of all pulses and shocks, any one of which may be rare and large.
+    pulses: Array
+
+    @property
+    @abstractmethod
+    def driving(self) -> Array:
+        """The coordinates of all the processes that drive the paths."""
+
+    @property
+    @abstractmethod
+    def is_linear(self) -> bool:
+        """Whether every mode's margin, at every instant, is linear in `u`."""
+
+    @abstractmethod
+    def margins(self, u: Array) -> Array:
+        """Shape (modes, instants, points), from the start of time. A static event has one instant."""
+
+    @abstractmethod
+    def mode_margins(self, u: Array) -> Array:
+        """Shape (points, modes), for the price of one path each. Their least is the event's margin."""
+
+    @abstractmethod
+    def pace(self, u: Array) -> float:
+        """On the median of these paths, a step's length over the system's shortest time scale."""
+
+    @abstractmethod
+    def thinned(self, factor: int) -> Problem | None:
+        """With so many times fewer steps, and the same noise. None if the grid is part of the model."""
 
 
 class InstantSpace(ABC):

@@ -9,7 +9,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from numpy.random import Generator
 
@@ -80,6 +80,26 @@ class FieldPlaces:
     readings: Array
 
 
+@dataclass(frozen=True)
+class StepCheck:
+    """How the steps of time suit the median of some paths, until they fail."""
+
+    # A step's length over the time in which the system decays, or swings by a radian.
+    pace: float
+    # How far half the step moves a state, as a share of its range; and which state it moves most.
+    error: float
+    state: str = ""
+
+    def exceeds(self, limits: StepCheck) -> bool:
+        return self.pace > limits.pace and self.error > limits.error
+
+
+class StatePaths(NamedTuple):
+    times: Array
+    # Shape (paths, instants), NaN after a first failure. The states that the event names come first.
+    by_name: dict[str, Array]
+
+
 class InputValues(ABC):
     """From points in standard normal space back to the inputs in the user's own terms."""
 
@@ -121,6 +141,10 @@ class ProblemFamily(ABC):
         """With the fields on their grids, of a model that was compiled for sampling."""
 
     @abstractmethod
+    def check_steps(self, u: Array) -> StepCheck:
+        """The model must have states."""
+
+    @abstractmethod
     def failed_calls(self) -> FailedCalls: ...
 
     @abstractmethod
@@ -137,6 +161,8 @@ class ReviewProblem(Learnable):
 
     # If not, one answer of the solver serves every instant of a sample.
     solver_reads_time: bool
+    # So many instants come before those of the timeline.
+    opens: int
 
     @property
     @abstractmethod
@@ -224,6 +250,9 @@ class ReviewProblem(Learnable):
         A value that depends on time is taken at the worst instant, and left out if the sample has no history.
         """
 
+    @abstractmethod
+    def state_paths(self, u: Array) -> StatePaths: ...
+
     # Sensitivities.
 
     @abstractmethod
@@ -241,7 +270,14 @@ class ReviewProblem(Learnable):
 
     @abstractmethod
     def coarsened(self, stride: int) -> ReviewProblem:
-        """With integrals and extremes over every so many points. Compare its margins with stride 1's."""
+        """With integrals and extremes over every so many points, and white noise averaged over as many steps.
+
+        Compare its margins with stride 1's.
+        """
+
+    @abstractmethod
+    def with_finer_steps(self) -> ReviewProblem:
+        """At the same instants, with rates integrated in half steps, and shocks in the middle of theirs."""
 
     @abstractmethod
     def is_rough(self, axes: Collection[str]) -> bool:

@@ -18,7 +18,7 @@ from rareflow.compiler.lowering.scopes import LEFT
 from rareflow.compiler.lowering.variant import Perturbation
 from rareflow.compiler.program.terms import Axis, Trait
 from rareflow.errors import ModelError
-from rareflow.model.declarations import Param, reachable
+from rareflow.model.declarations import Param
 from rareflow.model.graph import Coordinate, Node, make
 from rareflow.problem import Array
 
@@ -39,23 +39,29 @@ def is_fixed_jump(node: Node) -> bool:
     return not node.random and (node.op == "compare" or rounding)
 
 
+def _runs_along(node: Node, coordinate: Coordinate) -> bool:
+    is_state = node.op == "state" and node.value.time is coordinate
+    return is_state or (node.op == "over" and node.value == ("cumulative", coordinate))
+
+
 class GridMoves:
     """The places along the grids of one event, from all its nodes, each after its arguments."""
 
     def __init__(self, compiled: Compiled, nodes: Sequence[Node]) -> None:
-        self.compiled = compiled
+        self.compiled, self._reachable = compiled, compiled.declared.reachable
         self.gridded = compiled.lowering.gridded | {node.value for node in nodes if node.op == "path"}
         self.gridded |= {c for failure in compiled.failures for c in failure.condition.coordinates}
+        self.gridded |= {state.time for state in compiled.lowering.states}
         # A solver reads a function of space on a mesh of its own.
         arguments = [arg for node in nodes if node.op == "extern" for arg in node.args]
         self.meshed = {c for arg in arguments for c in arg.coordinates if not c.is_time}
         self.readings = [node for node in nodes if node.op == "at"]
-        # A running integral is read between the points of its grid: its slope changes at each of them.
+        # A running integral or a state is read between the points of its grid, and has a kink at each.
         between = [
             make("subtract", [make("variable", value=c, free=frozenset([c]), owner=node.owner), position])
             for node in self.readings
             for c, position in zip(node.value, node.args[1:])
-            if any(part.op == "over" and part.value == ("cumulative", c) for part in reachable(node.args[:1]))
+            if any(_runs_along(part, c) for part in self._reachable(node.args[:1]))
         ]
         # The fixed formulas along a grid, each with its params and those that place the grid.
         self.formulas: dict[Node, set[Param]] = {}
@@ -65,7 +71,7 @@ class GridMoves:
                 parts += [
                     end for coordinate in node.coordinates for end in (coordinate.start, coordinate.end)
                 ]
-                own = {part.value for part in reachable(parts) if part.op == "param"}
+                own = {part.value for part in self._reachable(parts) if part.op == "param"}
                 self.formulas[node] = own.union(*(self.formulas.get(arg, ()) for arg in node.args))
 
     def cell(self, param: Param, scale: float) -> float:
@@ -97,8 +103,8 @@ class GridMoves:
         """As in `at(where(t < 5, a, b), t=t - delay)`."""
         for node in self.readings:
             moving = [position for position in node.args[1:] if position.coordinates]
-            if any(part.value is param for part in reachable(moving)):
-                for part in reachable(node.args[:1]):
+            if any(part.value is param for part in self._reachable(moving)):
+                for part in self._reachable(node.args[:1]):
                     pulsed = part.op == "field" and part.value.duration
                     if pulsed or (is_fixed_jump(part) and part.coordinates):
                         return True

@@ -26,7 +26,6 @@ from rareflow.model.declarations import (
     Param,
     Uncertain,
     member_name,
-    reachable,
 )
 from rareflow.model.graph import Named, Node
 from rareflow.problem import Quantity
@@ -42,7 +41,7 @@ class WrittenNumber(Quantity):
     owner: Named
     key: str
     # The arguments of inputs, and the statements of dependence, that it sets and that the event uses.
-    arguments: list[tuple[Input, str]] = field(default_factory=list)
+    arguments: list[tuple[Input | Field, str]] = field(default_factory=list)
     statements: list[Correlation | CopulaPair] = field(default_factory=list)
 
     @property
@@ -70,11 +69,6 @@ def written_number(quantity: Quantity) -> WrittenNumber:
     return quantity
 
 
-def _owners(nodes: Iterable[Node], through_distributions: bool = True) -> set[Named]:
-    found = reachable(nodes, through_distributions=through_distributions)
-    return {node.value for node in found if node.op in ("param", "input", "field", "quantile")}
-
-
 def _statement_nodes(statement: Correlation | CopulaPair) -> list[Node]:
     if isinstance(statement, CopulaPair):
         return list(statement.arguments.values())
@@ -87,47 +81,65 @@ def _ends(seen: Measurement) -> dict[str, Node]:
     return ends if any(node.random for node in (seen.values, *ends.values())) else {}
 
 
+def _has_score(compiled: Compiled, owner: Field) -> bool:
+    """Independent values of one fixed law. Single instants measure pulses without states more sharply."""
+    is_fixed = not any(node.random or node.free for node in owner.arguments.values())
+    is_dependent = any(
+        member is owner for each in compiled.declared.correlations for member, _ in each.members
+    )
+    is_sharper = not compiled.finest.scan and owner.train != "shocks"
+    return bool(owner.train and is_fixed and not is_dependent and not is_sharper)
+
+
 class _Reach:
     """Where in the event each declaration has an effect."""
 
     def __init__(self, compiled: Compiled) -> None:
         declared, layout = compiled.declared, compiled.layout
+        self._declared = declared
         self.inputs = [owner for owner in declared.inputs if len(layout.used(owner))]
         self.fields = list(compiled.fields)
-        roots = [*(failure.condition for failure in compiled.failures), *declared.conditions]
-        roots += [node for seen in declared.measurements for node in (seen.values, *seen.arguments.values())]
-        structure = [node for f in self.fields for node in (f.kernel, f.duration, f.modes) if node]
+        roots = [*(failure.condition for failure in compiled.failures), *declared.observed]
+        structure = [node for field in self.fields for node in field.structure]
         structure += [node for c in declared.coordinates for node in (c.start, c.end, c.steps) if node]
-        self.structural = _owners(structure)
+        self.structural = self.owners(structure)
         of_fields = [node for owner in self.fields for node in owner.arguments.values()]
-        direct = reachable([*roots, *structure, *of_fields], through_distributions=False)
-        everything = reachable([*roots, *structure])
+        self.trains = [owner for owner in self.fields if _has_score(compiled, owner)]
+        unscored = [
+            node for owner in self.fields if owner not in self.trains for node in owner.arguments.values()
+        ]
+        direct = declared.reachable([*roots, *structure, *unscored], through_distributions=False)
+        everything = declared.reachable([*roots, *structure])
         self.direct = {node.value for node in direct if node.op == "param"}
         self.quantiled = {node.value for node in everything if node.op == "quantile"}
-        self.solver = _owners(
+        self.solver = self.owners(
             arg for node in everything if Trait.CALLS_SOLVER in traits_of(node) for arg in node.args
         )
         jumps = [node.args[0] for node in everything if Trait.JUMPS in traits_of(node)]
         jumps += [node.args[1] for node in everything if node.op == "item"]
         # A score cannot see a jump, even one inside the argument of a distribution.
-        self.direct |= _owners((node for node in jumps if node.random), through_distributions=False)
+        self.direct |= self.owners((node for node in jumps if node.random), through_distributions=False)
         jumps += [
             node
             for node in everything
             if isinstance(node.value, Uncertain) and is_discrete(node.value.distribution)
         ]
-        self.jump = _owners(node for node in jumps if node.random)
+        self.jump = self.owners(node for node in jumps if node.random)
         for seen in declared.measurements:
             if ends := _ends(seen):
-                self.jump |= _owners([seen.values, *ends.values()])
+                self.jump |= self.owners([seen.values, *ends.values()])
         fixed_jumps = [node for node in everything if is_fixed_jump(node)]
         pulses = [owner for owner in self.fields if owner.duration]
-        self.step = _owners(fixed_jumps)
+        self.step = self.owners(fixed_jumps)
         if pulses or any(node.coordinates for node in fixed_jumps):
-            self.step |= _owners(place for node in everything if node.op == "at" for place in node.args[1:])
+            self.step |= self.owners(
+                place for node in everything if node.op == "at" for place in node.args[1:]
+            )
         counting = [node for f in pulses for c in f.coordinates for node in (f.duration, c.start, c.end)]
-        self.step |= _owners(node for node in counting if node)
-        self.grid_moves = GridMoves(compiled, reachable([*roots, *of_fields]))
+        self.step |= self.owners(node for node in counting if node)
+        spectra = declared.reachable(field.spectrum.density for field in self.fields if field.spectrum)
+        self._cutting = self.owners(filter(is_fixed_jump, spectra))
+        self.grid_moves = GridMoves(compiled, declared.reachable([*roots, *of_fields]))
         statements: list[Correlation | CopulaPair] = [*declared.correlations, *declared.copulas]
         self.statements = [
             s for s in statements if sum(len(layout.of(member)) > 0 for member in s.members) > 1
@@ -135,10 +147,14 @@ class _Reach:
         self.dependent = {owner for statement in self.statements for owner, _ in statement.members}
         # Linear measurements tie these together, through a map that each of them moves.
         linear = compiled.finest.residuals
-        self.conditioned = _owners(
+        self.conditioned = self.owners(
             node for seen in linear for node in (seen.values, *seen.arguments.values())
         )
         self.conditioned |= {*linear, *(self.dependent if self.conditioned & self.dependent else ())}
+
+    def owners(self, nodes: Iterable[Node], through_distributions: bool = True) -> set[Named]:
+        found = self._declared.reachable(nodes, through_distributions=through_distributions)
+        return {node.value for node in found if node.op in ("param", "input", "field", "quantile")}
 
     def mark(self, quantity: WrittenNumber, owners: Iterable[Named]) -> WrittenNumber:
         """Fill in what follows from the declarations whose values the quantity changes."""
@@ -146,9 +162,8 @@ class _Reach:
         changed |= {owner for statement in quantity.statements for owner, _ in statement.members}
         if changed & self.dependent:
             changed |= self.dependent
-        quantity.reaches_field = any(isinstance(owner, Field) for owner in changed) or bool(
-            changed & self.structural
-        )
+        is_expanded = any(isinstance(owner, Field) and owner not in self.trains for owner in changed)
+        quantity.reaches_field = is_expanded or bool(changed & self.structural)
         if changed & self.structural:
             changed |= set(self.fields)
         if changed & self.conditioned:
@@ -172,8 +187,12 @@ class _Reach:
                 and any(is_discrete(o.distribution) for o in self.dependent)
             )
             or any(
-                owner.conditional
-                and any(Trait.CALLS_SOLVER in traits_of(n) for n in reachable(owner.arguments.values()))
+                isinstance(owner, Input)
+                and owner.conditional
+                and any(
+                    Trait.CALLS_SOLVER in traits_of(n)
+                    for n in self._declared.reachable(owner.arguments.values())
+                )
                 for owner in scored
             )
         )
@@ -187,6 +206,8 @@ class _Reach:
             quantity.obstacle = "it moves jumps between the points of a grid, so P changes with it in steps"
         else:
             quantity.grid_cell = cell
+        if param in self._cutting:
+            quantity.obstacle = "it moves a jump of a spectrum, which is probed at fixed frequencies"
         quantity.reaches_step = param in self.step
         if quantity.obstacle or quantity.grid_cell:
             quantity.reaches_jump = quantity.moves_boundary = True
@@ -194,28 +215,31 @@ class _Reach:
 
 def quantities(compiled: Compiled) -> list[WrittenNumber]:
     declared, lowering, reach = compiled.declared, compiled.lowering, _Reach(compiled)
-    used = set(reach.inputs)
+    scored: list[Input | Field] = [*reach.inputs, *reach.trains]
+    used = set(scored)
     by_param: dict[Named, WrittenNumber] = {}
     for param in declared.params:
         value = compiled.variant.value(param)
         by_param[param] = _number(param.name, param, "", value, abs(value) or 1.0)
         by_param[param].moves_boundary = param in reach.direct
-    for owner in reach.inputs if by_param else ():
+    for owner in scored if by_param else ():
         for key, node in owner.arguments.items():
-            for source in _owners([node], through_distributions=False) & by_param.keys():
+            for source in reach.owners([node], through_distributions=False) & by_param.keys():
                 by_param[source].arguments.append((owner, key))
     for statement in reach.statements if by_param else ():
-        for source in _owners(_statement_nodes(statement)) & by_param.keys():
+        for source in reach.owners(_statement_nodes(statement)) & by_param.keys():
             by_param[source].statements.append(statement)
     found = [reach.mark(quantity, [param]) for param, quantity in by_param.items()]
 
     uncertain: list[Uncertain] = [*declared.inputs, *declared.fields, *declared.measurements]
     for holder in uncertain:
         for quantity in _written(lowering, holder):
-            if holder in used and isinstance(holder, Input):
+            if holder in used and isinstance(holder, Input | Field):
                 quantity.arguments.append((holder, quantity.key))
             quantity.moves_boundary = (
-                holder in reach.quantiled or holder in reach.fields or holder in declared.measurements
+                holder in reach.quantiled
+                or (holder in reach.fields and holder not in used)
+                or holder in declared.measurements
             )
             found.append(reach.mark(quantity, [holder]))
     statements: list[Correlation | CopulaPair] = [*declared.correlations, *declared.copulas]

@@ -23,7 +23,7 @@ from rareflow.compiler.transform.transform import Mixing, Pairing
 from rareflow.distributions import nudged, realise, score
 from rareflow.distributions.families.unbounded import Normal
 from rareflow.errors import ModelError
-from rareflow.model.declarations import Input
+from rareflow.model.declarations import Field, Input
 from rareflow.problem import Array, InputValues
 
 _STEP = 1e-4
@@ -55,7 +55,7 @@ class Scores:
                 rows = compiled.layout.rows[owner]
                 self.x[rows[rows >= 0]] = values[owner.name][rows >= 0]
         self.lowering = self._lowering(None, 0.0)
-        self._known: dict[Input, dict[str, Array | float]] = {}
+        self._known: dict[Input | Field, dict[str, Array | float]] = {}
         self._inverses: dict[int, tuple[Array, Array]] = {}
 
     def _lowering(self, quantity: WrittenNumber | None, step: float) -> Lowering:
@@ -64,10 +64,18 @@ class Scores:
         )
         return Lowering(self.compiled.declared, variant, variant.levels[-1], physical=True)
 
-    def _arguments(self, lowering: Lowering, owner: Input) -> dict[str, Array | float]:
+    def _values(self, owner: Input | Field) -> Array:
+        rows = self.compiled.layout.used(owner)
+        if isinstance(owner, Input):
+            return self.x[rows]
+        return realise(owner.distribution, self._arguments(self.lowering, owner)).from_normal(self.z[rows])
+
+    def _arguments(self, lowering: Lowering, owner: Input | Field) -> dict[str, Array | float]:
         """For the components that the event reads, and the samples' own values of other inputs."""
         if lowering is self.lowering and owner in self._known:
             return self._known[owner]
+        if isinstance(owner, Field):
+            return {key: lowering.number(node) for key, node in owner.arguments.items()}
         components = np.flatnonzero(self.compiled.layout.rows[owner] >= 0)
         wanted = lowering.terms.along(Axis(0, len(components)), components)
         terms = lowering.run(lowering.arguments(owner, {COMPONENT: wanted}))
@@ -88,24 +96,19 @@ class Scores:
         total = np.zeros(self.count)
         sides = _Sides(self, quantity)
         for owner, key in quantity.arguments:
-            term = score(
-                owner.distribution,
-                self._arguments(self.lowering, owner),
-                key,
-                self.x[self.compiled.layout.used(owner)],
-            )
+            term = score(owner.distribution, self._arguments(self.lowering, owner), key, self._values(owner))
             if quantity.owner is not owner:
                 up, down = (self._arguments(lowering, owner)[key] for lowering in sides.lowerings)
                 term = term * self._pace(owner, key) * (up - down) / sides.width
             total += term.sum(axis=0)
-        owners = {owner for owner, _ in quantity.arguments}
+        owners = {owner for owner, _ in quantity.arguments if isinstance(owner, Input)}
         for part in self.compiled.transform.mixings:
             total += self._nataf(part, quantity, owners, sides)
         for pair in self.compiled.transform.pairings:
             total += self._copula(pair, quantity, owners, sides)
         return total
 
-    def _pace(self, owner: Input, key: str) -> Array | float:
+    def _pace(self, owner: Input | Field, key: str) -> Array | float:
         """How far a score's direction is followed, when a param moves this argument by 1 and no other.
 
         In the score of a weight w the other weights give way. Raising w alone, and then scaling all to a sum

@@ -14,6 +14,7 @@ import numpy as np
 from rareflow.compiler.compiled import Compiled
 from rareflow.compiler.evaluation.diagnosis import diagnose
 from rareflow.compiler.evaluation.rehearsal import rehearse
+from rareflow.compiler.evaluation.states.aftermath import Aftermath
 from rareflow.compiler.event.event import Event
 from rareflow.compiler.event.margins import count_modes
 from rareflow.compiler.program.faults import PLAUSIBLE_RADIUS
@@ -21,11 +22,15 @@ from rareflow.compiler.program.program import Program
 from rareflow.compiler.program.random_steps import ProcessValues
 from rareflow.compiler.program.runtime import Runtime, SampleBatch
 from rareflow.compiler.program.steps import TINY
+from rareflow.compiler.program.terms import Term
 from rareflow.errors import RunError
+from rareflow.model.graph import postorder
 from rareflow.problem import UNDEFINED, WHOLE, Array
 
 # Numbers in one temporary: with formulas, small enough for the cache; with a solver, wide for its workers.
 _CACHED, _WIDE = 2**14, 2**22
+# A step of states costs some microseconds whatever the batch, so that takes this many paths, or numbers.
+_PATHS, _NUMBERS_OF_PATHS = 2**11, 2**24
 # The first chunk of a pilot sets the scales of comparisons from its quartiles, which need some samples.
 _SAMPLES_FOR_SCALES = 64
 # Fewer chunks do not repay the start of threads.
@@ -48,6 +53,8 @@ class Query:
     plain: bool = False
     uniform: bool = False
     with_evidence: bool = True
+    # The instants before this one lie before a window, and take neither the evidence nor the mode.
+    opens: int = 0
 
     def part(self, rows: slice | Array) -> Query:
         own = self.instants is not None and self.instants.shape[1] > 1
@@ -62,7 +69,10 @@ _Compute = Callable[[Query], tuple[Array, Array]]
 
 
 class EventEvaluator:
-    def __init__(self, compiled: Compiled, event: Event, runtime: Runtime, part: str) -> None:
+    def __init__(
+        self, compiled: Compiled, event: Event, runtime: Runtime, part: str, terms: list[Term] | None = None
+    ) -> None:
+        """`terms` take the place of the part's own, for a caller that runs the program itself."""
         self.compiled, self.event, self.runtime = compiled, event, runtime
         lowering = event.lowering
         self.level = lowering.level
@@ -70,7 +80,9 @@ class EventEvaluator:
         self.dimension = compiled.layout.dimensions[-1 if event is compiled.finest else position]
         self.cost = event.cost
         self.terms, self.evidence = event.modes, event.evidence
-        if part == "evidence" and event.evidence:
+        if terms:
+            self.terms, self.evidence = terms, None
+        elif part == "evidence" and event.evidence:
             self.terms, self.evidence = [event.evidence], None
         elif part == "misfit" and event.likelihood:
             self.terms, self.evidence = [lowering.terms.apply("negative", event.likelihood)], None
@@ -84,6 +96,18 @@ class EventEvaluator:
             size for size, axis in zip(lowering.site_shape, compiled.variant.sites) if axis.extremes
         )
         self._has_tested_solvers = False
+        outputs = [*self.terms, *([self.evidence] if self.evidence else [])]
+        self.integrates = event.scan is not None and event.scan in postorder(outputs, lambda term: term.args)
+        # What any instants of a path cost, if that is the same as all: its steps. A solver's calls go first.
+        self.steps = (
+            event.scan.axes[-1].size - 1 if event.scan and self.integrates and not event.has_solver else 0
+        )
+        self.steps *= 2 if compiled.variant.finer else 1
+
+    @property
+    def runs_on_threads(self) -> bool:
+        """The many small operations of states would only fight for Python's lock."""
+        return not (self.event.has_solver or self.integrates)
 
     def test_solvers(self) -> None:
         """Before the first call."""
@@ -125,6 +149,8 @@ class EventEvaluator:
         return means, spreads
 
     def batch_size(self, instants: int, local: bool = False) -> int:
+        if self.integrates:
+            return max(1, min(_PATHS, _NUMBERS_OF_PATHS // self.program.width))
         width = max(1, self.program.width * instants // self.instants)
         if self.event.has_solver:
             return max(1, _WIDE // max(width, 1 if local else self.dimension))
@@ -142,7 +168,19 @@ class EventEvaluator:
 
     def table(self, query: Query) -> Array:
         """Shape (modes, points): each mode's least margin over the instants, whatever the evidence."""
-        return self._evaluate(query, self._margins_and_table, extra_rows=self.modes)[1]
+        return self.margins_and_table(query)[1]
+
+    def margins_and_table(self, query: Query) -> tuple[Array, Array]:
+        return self._evaluate(query, self._margins_and_table, extra_rows=self.modes)
+
+    def whole_table(self, query: Query) -> Array:
+        """Shape (modes, instants, points), whatever the evidence."""
+
+        def compute(part: Query) -> tuple[Array, Array]:
+            table = self._table(part, self._run(part))
+            return table.min(axis=0), table
+
+        return self._evaluate(query, compute, extra_rows=0)[1]
 
     def chain_rule(self, query: Query) -> tuple[Array, Array]:
         """Margins and gradients, for one instant of each point. A solver's own gradient is taken on trust."""
@@ -154,6 +192,9 @@ class EventEvaluator:
     def _instants_of(self, query: Query) -> int:
         return self.instants if query.instants is None else len(query.instants)
 
+    def _evaluations(self, query: Query) -> int:
+        return len(query.u) * (self.steps or self._instants_of(query))
+
     def _calls(self, evaluations: int) -> int:
         return -(-evaluations // self._sites_a_call)
 
@@ -164,11 +205,12 @@ class EventEvaluator:
         runtime, count, instants = self.runtime, len(query.u), self._instants_of(query)
         self.test_solvers()
         if not (runtime.recall and self.event.has_solver):
-            runtime.meter.admit(self._calls(count * instants * passes))
+            runtime.meter.admit(self._calls(self._evaluations(query) * passes))
         if not count:
             return np.empty((instants, 0)), np.empty((extra_rows, 0))
         margins, extra = self._in_chunks(query, compute)
-        if self.event.lowering.only_forecasts:
+        if self.event.lowering.only_forecasts or (query.local and self.integrates):
+            # Whether that is a fault shows on the finest level, and on whole paths.
             return np.where(np.isnan(margins), UNDEFINED, margins), extra
         if np.isnan(margins.min()):
             broken = not runtime.runner.has_values and np.isnan(margins).all()
@@ -199,7 +241,7 @@ class EventEvaluator:
         first, *rest = (query.part(slice(start, start + size)) for start in range(0, count, size))
         # The first part runs alone, as it may set the scales.
         done = [chunk(first)]
-        if runtime.threads > 1 and len(rest) >= _CHUNKS_FOR_THREADS and not self.event.has_solver:
+        if runtime.threads > 1 and len(rest) >= _CHUNKS_FOR_THREADS and self.runs_on_threads:
             with ThreadPoolExecutor(runtime.threads) as pool:
                 done += pool.map(chunk, rest)
         else:
@@ -249,7 +291,9 @@ class EventEvaluator:
                 np.minimum, [block[0] if len(block) == 1 else block.min(axis=0) for block in blocks]
             )
         else:
-            least, _ = _of_chosen_modes(self._table(query, outputs), query.mode)
+            table = self._table(query, outputs)
+            least, _ = _of_chosen_modes(table, query.mode)
+            least[: query.opens] = table[:, : query.opens].min(axis=0)
         return self._with_evidence(query, least, outputs), np.empty((0, len(query.u)))
 
     def _margins_and_table(self, query: Query) -> tuple[Array, Array]:
@@ -259,24 +303,50 @@ class EventEvaluator:
         return self._with_evidence(query, margins, outputs), table.min(axis=1)
 
     def _margins_and_gradients(self, query: Query) -> tuple[Array, Array]:
-        program, batch = self.program, self.batch(query)
-        calls = len(query.u) * self._instants_of(query)
+        program, batch = self.program, self._batch_of_program(query)
+        calls = self._evaluations(query)
         # The shares of a call that sites have are rounded up, so a formula's two passes count together.
         with self.counted(batch, calls if self.event.has_solver else calls * _GRADIENT_PASSES):
             values = program.trace(batch)
-        outputs = [values[slot] for slot in program.outputs]
-        margins, chosen = _of_chosen_modes(self._table(query, outputs), query.mode)
-        seeds = self._seeds(query, outputs, margins[0], chosen[0])
+        paths = self._paths(query, batch, [values[slot] for slot in program.outputs])
+        margins, chosen = _of_chosen_modes(self._table(query, paths.outputs), query.mode)
+        seeds = paths.backward(self._seeds(query, paths.outputs, margins[0], chosen[0]))
         # A solver's gradient may take several calls a point, or none.
         batch.asked, batch.answered = calls, 0
         with self.counted(batch, calls):
-            return self._with_evidence(query, margins, outputs), self._backward(query, batch, values, seeds)
+            return self._with_evidence(query, margins, paths.outputs), self._backward(
+                query, batch, values, seeds
+            )
 
     def _run(self, query: Query) -> list[Array]:
         """The program's outputs: one for each of `terms`, then the evidence if there is any."""
-        program, batch = self.program, self.batch(query)
-        with self.counted(batch, len(query.u) * self._instants_of(query)):
-            return program.run(batch)
+        program, batch = self.program, self._batch_of_program(query)
+        with self.counted(batch, self._evaluations(query)):
+            outputs = program.run(batch)
+        return self._paths(query, batch, outputs).outputs
+
+    def _batch_of_program(self, query: Query) -> SampleBatch:
+        """With states, all instants cost no more than one."""
+        return self.batch(replace(query, instants=None) if self.steps and not query.local else query)
+
+    def _paths(self, query: Query, batch: SampleBatch, outputs: list[Array]) -> Aftermath:
+        if not (self.integrates and self.terms is self.event.modes and batch.instants is None):
+            return Aftermath(outputs)
+        return Aftermath(
+            outputs,
+            [term.in_time for term in self.terms],
+            self._ages,
+            replace(batch, instants=query.instants),
+        )
+
+    @cached_property
+    def _ages(self) -> Array | None:
+        """Of the instants, unless the margins are linear, and best left so."""
+        time = self.compiled.declared.time
+        if time is None or self.event.is_linear:
+            return None
+        points = self.event.lowering.grid(time).points
+        return points - points[0]
 
     def _blocks(self, query: Query, outputs: Sequence[Array]) -> list[Array]:
         """For each of `terms`, margins of shape (its modes, instants or 1, points or 1)."""
@@ -298,9 +368,11 @@ class EventEvaluator:
     def _with_evidence(self, query: Query, margins: Array, outputs: Sequence[Array]) -> Array:
         """The margins of failing and agreeing with the evidence, of shape (instants, points)."""
         evidence = self._evidence(query, outputs)
-        if evidence is not None:
-            margins = np.maximum(margins, evidence)
         shape = (self._instants_of(query), len(query.u))
+        if evidence is not None:
+            before, margins = margins, np.maximum(margins, evidence)
+            if query.opens:
+                margins = np.where(np.arange(shape[0])[:, None] < query.opens, before, margins)
         return margins if margins.shape == shape else np.broadcast_to(margins, shape)
 
     def _seeds(self, query: Query, outputs: Sequence[Array], margins: Array, chosen: Array) -> list[Array]:

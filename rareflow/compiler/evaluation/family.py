@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from rareflow.compiler.compiled import Compiled
 from rareflow.compiler.evaluation.inputs import Inputs
 from rareflow.compiler.evaluation.problems import CompiledProblem, problem_of
+from rareflow.compiler.evaluation.states.histories import check_steps
 from rareflow.compiler.event.event import SPARE
 from rareflow.compiler.program.faults import Faults
 from rareflow.compiler.program.primitives import LogDensity
@@ -15,7 +16,7 @@ from rareflow.compiler.program.terms import Trait
 from rareflow.errors import RunError
 from rareflow.model.builder import OnError
 from rareflow.model.graph import postorder
-from rareflow.problem import FailedCalls, Meter, Misfit, Part, ProblemFamily, Weighing
+from rareflow.problem import Array, FailedCalls, Meter, Misfit, Part, ProblemFamily, StepCheck, Weighing
 from rareflow.solvers import Runner
 
 
@@ -67,6 +68,9 @@ class CompiledFamily(ProblemFamily):
 
     def all_inputs(self) -> Inputs:
         return Inputs(self._compiled, self._runtime, with_fields=True)
+
+    def check_steps(self, u: Array) -> StepCheck:
+        return check_steps(self._compiled, self._runtime, u)
 
     def failed_calls(self) -> FailedCalls:
         faults = self._runtime.faults

@@ -8,7 +8,7 @@ import numpy as np
 
 from rareflow.compiler.compiled import Compiled, calls_solver, field_term, input_term
 from rareflow.compiler.program.runtime import Runtime, SampleBatch
-from rareflow.model.declarations import Field, Input
+from rareflow.model.declarations import Field, Input, State
 from rareflow.problem import Array, InputValues
 
 
@@ -28,11 +28,11 @@ class Inputs(InputValues):
             or (with_solver and len(compiled.layout.used(owner)))
         }
         self.need_solver = any(owner.conditional and calls_solver(term) for owner, term in self.terms.items())
-        owners: list[Input | Field] = [*self.terms, *(declared.fields if with_fields else ())]
+        owners: list[Input | Field | State] = [*self.terms, *(declared.with_paths if with_fields else ())]
         self.owners = {owner.name: owner for owner in owners}
         outputs = [
             *self.terms.values(),
-            *(field_term(lowering, field) for field in declared.fields if with_fields),
+            *(field_term(lowering, field) for field in declared.with_paths if with_fields),
         ]
         self.widths = [term.width for term in outputs]
         self.dimension, self.width = compiled.layout.dimensions[-1], sum(self.widths)
@@ -52,5 +52,7 @@ class Inputs(InputValues):
         if isinstance(owner, Input):
             return [f"{owner.name}[{k}]" for k in range(owner.size)] if owner.size else [owner.name]
         grids = [self.compiled.lowering.grid(coordinate) for coordinate in owner.coordinates]
-        points = itertools.product(*(grid.points[~grid.left] for grid in grids))
-        return [f"{owner.name}({' '.join(f'{x:.10g}' for x in point)})" for point in points]
+        points = list(itertools.product(*(grid.points[~grid.left] for grid in grids)))
+        size = owner.size if isinstance(owner, State) else None
+        heads = [f"{name}[{k}]" for k in range(size)] if size else [name]
+        return [f"{head}({' '.join(f'{x:.10g}' for x in point)})" for head in heads for point in points]

@@ -24,6 +24,10 @@ def instant_space(evaluator: EventEvaluator, window: slice) -> CompiledInstantSp
         return None
     if readings_elsewhere(compiled, event) or not mixes_processes_alike(compiled):
         return None
+    has_own_instants = len(compiled.events) > 1 and not compiled.variant.forecasts
+    if evaluator.integrates and (has_own_instants or not compiled.processes):
+        # The space of an instant is then no smaller than that of a path, and no cheaper.
+        return None
     if not measures_processes_apart(compiled):
         return None
     return CompiledInstantSpace(evaluator, window)

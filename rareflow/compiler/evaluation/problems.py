@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import groupby
 
 import numpy as np
@@ -18,6 +18,8 @@ from rareflow.compiler.evaluation.gradients import Gradients
 from rareflow.compiler.evaluation.inputs import Inputs
 from rareflow.compiler.evaluation.instants import instant_space
 from rareflow.compiler.evaluation.sites import sites_of
+from rareflow.compiler.evaluation.states.histories import state_paths
+from rareflow.compiler.evaluation.states.memory import CompiledMemory, has_memory, over_window
 from rareflow.compiler.event.event import SPARE
 from rareflow.compiler.lowering.grids import window
 from rareflow.compiler.program.faults import Faults
@@ -32,6 +34,7 @@ from rareflow.compiler.review.outline import outline_of
 from rareflow.compiler.transform.first_grids import missed_curves
 from rareflow.compiler.transform.random_fields import is_rough
 from rareflow.compiler.transform.transform import Transform
+from rareflow.model.in_time.states import brownian_axes
 from rareflow.problem import (
     Array,
     Failures,
@@ -44,6 +47,7 @@ from rareflow.problem import (
     ReviewProblem,
     Sites,
     StandIn,
+    StatePaths,
     Timeline,
 )
 
@@ -70,7 +74,7 @@ class CompiledProblem(ReviewProblem):
         self.part = part
         self.meter, self.threads = (
             self.runtime.meter,
-            1 if evaluator.event.has_solver else self.runtime.threads,
+            self.runtime.threads if evaluator.runs_on_threads else 1,
         )
         self.dimension, self.level, self.cost = evaluator.dimension, evaluator.level, evaluator.cost
         proposal = self.compiled.transform.proposal
@@ -96,7 +100,10 @@ class CompiledProblem(ReviewProblem):
             self.timeline = CompiledTimeline(
                 self, grid.points[self.opens : self.closes], grid.ranks[self.opens : self.closes]
             )
-        self.calls_per_sample = self.closes
+        self.calls_per_sample, self.calls_per_instant = evaluator.steps or self.closes, evaluator.steps or 1
+        if part != "survival" and has_memory(evaluator):
+            window_of = slice(self.opens, self.closes)
+            self.memory = CompiledMemory(evaluator, window_of, partial(problem_of, part=part))
         self.solver_reads_time = any(term.in_time for term in evaluator.event.having(Trait.CALLS_SOLVER))
         self.batch = evaluator.batch_size(self.closes)
 
@@ -111,29 +118,24 @@ class CompiledProblem(ReviewProblem):
     def _margin(self, query: Query) -> Array:
         if self.timeline is None:
             return self.evaluator.margins(query)[0]
-        return self.critical(query)[0]
+        if self.opens:
+            return self.critical(query)[0]
+        # Finding the instants too would add a tenth to the time of a path.
+        return np.concatenate([np.empty(0), *(table.min(axis=0) for table in self._tables(query))])
+
+    def _tables(self, query: Query) -> Iterator[Array]:
+        """Of shape (instants, points), for a part of the points at a time."""
+        size = max(self.batch, 2**22 // self.closes)
+        for start in range(0, len(query.u), size):
+            yield self.evaluator.margins(replace(query.part(slice(start, start + size)), opens=self.opens))
 
     def critical(self, query: Query) -> tuple[Array, Array]:
         """The margins over time, and the instants that set them."""
         margins, instants = [np.empty(0)], [np.empty(0, int)]
-        size = max(self.batch, 2**22 // self.closes)
-        for start in range(0, len(query.u), size):
-            part = query.part(slice(start, start + size))
-            if not self.opens:
-                table = self.evaluator.margins(part)
-                margins.append(table.min(axis=0))
-                instants.append(table.argmin(axis=0))
-                continue
-            inside = self.evaluator.margins(
-                replace(part, instants=np.arange(self.opens, self.closes)[:, None])
-            )
-            earlier = np.arange(self.opens)[:, None]
-            before = self.evaluator.margins(replace(part, instants=earlier, mode=None, with_evidence=False))
-            fails, survives = inside.min(axis=0), TINY - before.min(axis=0)
-            margins.append(np.maximum(fails, survives))
-            instants.append(
-                np.where(fails >= survives, self.opens + inside.argmin(axis=0), before.argmin(axis=0))
-            )
+        for table in self._tables(query):
+            least, worst = over_window(table, self.opens)
+            margins.append(least)
+            instants.append(worst)
         return np.concatenate(margins), np.concatenate(instants)
 
     def worst(self, u: Array) -> tuple[Array, Array]:
@@ -185,7 +187,11 @@ class CompiledProblem(ReviewProblem):
         return margins, gradients
 
     def sites(self) -> Sites | None:
-        if self.part not in ("failure", "before") or self.evaluator.event is not self.compiled.finest:
+        if (
+            self.evaluator.integrates
+            or self.part not in ("failure", "before")
+            or self.evaluator.event is not self.compiled.finest
+        ):
             return None
         return sites_of(self.evaluator, slice(self.opens, self.closes))
 
@@ -300,6 +306,9 @@ class CompiledProblem(ReviewProblem):
     def typical_field_values(self, sample: Failures, most: int) -> dict[str, float]:
         return typical_field_values(self.compiled, self.runtime, sample, most, self.opens, self.cost)
 
+    def state_paths(self, u: Array) -> StatePaths:
+        return state_paths(self.compiled, self.runtime, u)
+
     def quantities(self) -> Sequence[Quantity]:
         return quantities(self.compiled)
 
@@ -318,8 +327,13 @@ class CompiledProblem(ReviewProblem):
         scales = {key: np.median(scale).reshape(1) for key, scale in self.runtime.scales.items()}
         return problem_of(compiled, replace(self.runtime, scales=scales), self.part)
 
+    def with_finer_steps(self) -> CompiledProblem:
+        finer = self.compiled.changed(replace(self.compiled.variant, finer=True))
+        return problem_of(finer, self.runtime, self.part)
+
     def is_rough(self, axes: Collection[str]) -> bool:
-        return any(
+        conditions = [failure.condition for failure in self.compiled.failures]
+        return any(axis.name in axes for axis in brownian_axes(self.compiled.declared, conditions)) or any(
             is_rough(expanded.request, place)
             for field, expanded in self.compiled.fields.items()
             for place, axis in enumerate(field.coordinates)
@@ -375,7 +389,8 @@ class CompiledTimeline(Timeline):
         margins = np.full(len(u), -np.inf)
         earlier = np.arange(self.problem.opens)[::-1]
         # Most paths that fail early do so just before the window or on a coarse grid: look there first.
-        for instants in (earlier[:1], earlier[16::16], earlier[np.arange(len(earlier)) % 16 > 0]):
+        groups = (earlier[:1], earlier[16::16], earlier[np.arange(len(earlier)) % 16 > 0])
+        for instants in [earlier] if self.problem.evaluator.steps else groups:
             rows = np.flatnonzero(margins <= 0)
             if len(instants) and len(rows):
                 table = self.problem.evaluator.margins(Query(u[rows], instants[:, None], with_evidence=False))

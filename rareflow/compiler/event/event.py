@@ -10,10 +10,11 @@ from typing import TypeVar
 
 import numpy as np
 
+from rareflow.compiler.event.forms import Form, Forms
 from rareflow.compiler.event.linear import LinearMeasurements
 from rareflow.compiler.event.margins import Margins, count_modes, join, modes_of
 from rareflow.compiler.lowering.lowering import Lowering, Visit
-from rareflow.compiler.lowering.scopes import COMPONENT, Scope, each
+from rareflow.compiler.lowering.scopes import COMPONENT, EVIDENCE, Scope, each
 from rareflow.compiler.program.primitives import (
     Acceptance,
     CheckedOutputs,
@@ -91,6 +92,8 @@ class Event:
         self.lowering = lowering
         terms, declared = lowering.terms, lowering.declared
         margins = Margins(terms)
+        # An inspection may come after a path has failed, and its state has left the numbers.
+        self._observing: Scope = {EVIDENCE: terms.constant(0.0)} if lowering.states else {}
         self.modes: list[Term] = []
         # For each mode, the failure statement that it comes from.
         self.statements: list[int] = []
@@ -103,7 +106,7 @@ class Event:
             self.modes += modes
             self.statements += [position] * count_modes(modes)
         self.evidence_roots = [
-            self._condition(margins, condition, {}, declared.condition_spans.get(condition))
+            self._condition(margins, condition, self._observing, declared.condition_spans.get(condition))
             for condition in declared.conditions
         ]
         evidence = [root.outputs[0] for root in self.evidence_roots]
@@ -136,7 +139,7 @@ class Event:
     def _measured(self, seen: Measurement) -> Measured:
         lowering, terms = self.lowering, self.lowering.terms
         axis = Axis(0, seen.values.size or 1)
-        scope: Scope = {COMPONENT: terms.along(axis)}
+        scope: Scope = {**self._observing, COMPONENT: terms.along(axis)}
         arguments = lowering.run(lowering.arguments(seen, scope), seen.span)
         values = lowering.lower(seen.values, scope, seen.span)
         term = terms.make(LogDensity(seen), [values, *arguments.values()])
@@ -246,6 +249,19 @@ class Event:
     @cached_property
     def has_solver(self) -> bool:
         return bool(self.having(Trait.CALLS_SOLVER))
+
+    @cached_property
+    def scan(self) -> Term | None:
+        """The history of the states, if it reads any."""
+        return next(iter(self.having(Trait.INTEGRATES)), None)
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether the margin of every mode is linear in u, with no evidence beside it."""
+        forms = Forms(self.lowering.declared)
+        return not self.evidence and all(
+            forms.of(mode) in (Form.LINEAR, Form.CONSTANT) for mode in self.modes
+        )
 
     @cached_property
     def has_branch(self) -> bool:

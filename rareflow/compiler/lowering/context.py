@@ -5,22 +5,25 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rareflow.compiler.lowering.grids import Grid, make_grid, pulse_count
-from rareflow.compiler.lowering.scopes import GUARD, LEFT, Scope, each
+from rareflow.compiler.lowering.scopes import EVIDENCE, GUARD, LEFT, STAGE, Scope, each, stage_in
 from rareflow.compiler.lowering.variant import Variant
 from rareflow.compiler.program.builder import Terms, check_width
+from rareflow.compiler.program.primitives import Stage
 from rareflow.compiler.program.terms import TIME_RANK, Axis, Term, Trait, union
 from rareflow.distributions import Law, nudged, realise
 from rareflow.errors import ModelError, Span
 from rareflow.model import limits
-from rareflow.model.declarations import Declarations, Field, Uncertain
-from rareflow.model.graph import Coordinate, Node
+from rareflow.model.declarations import Declarations, Field, State, Uncertain
+from rareflow.model.graph import Coordinate, Node, postorder
+from rareflow.model.in_time.states import states_in
+from rareflow.problem import Array
 
 if TYPE_CHECKING:
     from rareflow.compiler.lowering.scopes import Rule
@@ -39,6 +42,8 @@ class Context(ABC):
         self.peaked: set[Coordinate] = set()
         # If set, every input takes this normal score, and so becomes a constant.
         self.frozen: float | None = None
+        # Whether the rules are within a rate or a next.
+        self.is_scanning = False
         self._grids: dict[Coordinate, Grid] = {}
 
     @abstractmethod
@@ -68,9 +73,34 @@ class Context(ABC):
     def _finest(self) -> Context:
         return type(self)(self.declared, self.variant, self.variant.levels[-1])
 
+    @cached_property
+    def states(self) -> list[State]:
+        """Those that the event needs, which advance together; all, for samples of the inputs."""
+        declared, event = self.declared, self.variant.event
+        if self.variant.samples_all:
+            return declared.states
+        conditions = [failure.condition for failure in declared.failures if event in (None, failure.name)]
+        return states_in(declared, [*conditions, *declared.observed])
+
+    @cached_property
+    def has_next(self) -> bool:
+        """If so, the grid of time is part of the model."""
+        return any(self.declared.updates[state].kind == "next" for state in self.states)
+
+    @cached_property
+    def has_rate(self) -> bool:
+        return any(self.declared.updates[state].kind == "rate" for state in self.states)
+
     def steps(self, coordinate: Coordinate) -> int:
         if coordinate.is_time and self.only_forecasts:
             return self._finest.steps(coordinate)
+        return -(-self._written_steps(coordinate) // (self.variant.thinning if coordinate.is_time else 1))
+
+    def step(self, coordinate: Coordinate) -> float:
+        start, end = self.interval(coordinate)
+        return (end - start) / self.steps(coordinate)
+
+    def _written_steps(self, coordinate: Coordinate) -> int:
         if coordinate.steps is None:
             alone = coordinate.is_time or sum(not c.is_time for c in self.declared.coordinates) == 1
             return self.variant.steps.get(coordinate, DEFAULT_STEPS if alone else DEFAULT_STEPS_PER_AXIS)
@@ -96,13 +126,48 @@ class Context(ABC):
             # A grid of its own could step over a short way to fail.
             return self._finest.grid(coordinate)
         if coordinate not in self._grids:
-            pulses = [f for f in self.declared.fields if f.duration and f.coordinates == (coordinate,)]
             marks = (*(self.variant.during or ()), *self.variant.marks) if coordinate.is_time else ()
-            durations = sorted({self.duration(field) for field in pulses})
-            self._grids[coordinate] = make_grid(
-                *self.interval(coordinate), self.steps(coordinate), durations, marks
+            grid = make_grid(
+                *self.interval(coordinate), self.steps(coordinate), self.durations(coordinate), marks
             )
+            is_exact = coordinate.is_time and self.has_next
+            self._grids[coordinate] = replace(grid, ranks=np.full_like(grid.ranks, 2)) if is_exact else grid
         return self._grids[coordinate]
+
+    def durations(self, coordinate: Coordinate) -> list[float]:
+        pulses = [
+            field for field in self.declared.fields if field.duration and field.coordinates == (coordinate,)
+        ]
+        return sorted({self.duration(field) for field in pulses})
+
+    def at_moment(self, coordinate: Coordinate, moment: float) -> Scope:
+        return {coordinate: self.terms.constant(moment), (coordinate, LEFT): self.terms.constant(0.0)}
+
+    def within_steps(
+        self,
+        coordinate: Coordinate,
+        axis: Axis,
+        ends: Array,
+        points: Array,
+        offsets: Array | float = 0.0,
+        states: tuple[tuple[State, Term], ...] = (),
+    ) -> Scope:
+        """At equally many points in each step between the `ends`. Formulas read them moved by `offsets`."""
+        terms, (start, end) = self.terms, self.interval(coordinate)
+        each = len(points) // (len(ends) - 1)
+        low, high = np.repeat(ends[:-1], each), np.repeat(ends[1:], each)
+        is_end = points >= high
+        if self.variant.stride > 1 and not (coordinate.is_time and self.has_next):
+            length = self.variant.stride * self.step(coordinate)
+            low = start + length * (((low + high) / 2 - start) // length)
+            high = np.minimum(low + length, end)
+        position, span = (
+            terms.along(axis, points + offsets),
+            (terms.along(axis, low), terms.along(axis, high)),
+        )
+        stage = terms.make(Stage(position, terms.along(axis, points), span, states), axes=(axis,))
+        left = terms.along(axis, is_end) if is_end.any() else terms.constant(0.0)
+        return {coordinate: position, (coordinate, LEFT): left, (coordinate, STAGE): stage}
 
     def on_grid(self, coordinate: Coordinate, grid: Grid, axis: Axis) -> Scope:
         left = self.terms.along(axis, grid.left) if grid.left.any() else self.terms.constant(0.0)
@@ -116,7 +181,22 @@ class Context(ABC):
         if self.variant.sites:
             return self._site_scopes[0]
         grid = self.grid(time)
-        return self.on_grid(time, grid, Axis(TIME_RANK, len(grid.points)))
+        scope = self.on_grid(time, grid, axis := Axis(TIME_RANK, len(grid.points)))
+        if not (self.variant.finer and self.has_shocks):
+            return scope
+        later = np.minimum(grid.points + np.where(grid.left, 0.0, self.step(time) / 2), grid.points[-1])
+        position = self.terms.along(axis, later)
+        stage = self.terms.make(Stage(position, scope[time], (), ()), axes=(axis,))
+        return {**scope, time: position, (time, STAGE): stage}
+
+    @cached_property
+    def has_shocks(self) -> bool:
+        """Whether the event may read them at its own instants, on a grid that only approximates the model."""
+        conditions = [failure.condition for failure in self.declared.failures]
+        nodes = postorder(conditions, lambda node: node.args)
+        return not self.has_next and any(
+            node.op == "field" and node.value.train == "shocks" for node in nodes
+        )
 
     @property
     def site_shape(self) -> tuple[int, ...]:
@@ -141,7 +221,7 @@ class Context(ABC):
         for axis, own in zip(self.variant.sites, self._site_scopes if self.variant.sites else ()):
             if extreme in axis.extremes:
                 positions = {term for site in self._site_scopes for term in site.values()}
-                if positions.issuperset(term for key, term in scope.items() if key != GUARD):
+                if positions.issuperset(term for key, term in scope.items() if key not in (GUARD, EVIDENCE)):
                     return {**scope, **own}
         return None
 
@@ -151,7 +231,12 @@ class Context(ABC):
             frame = union(positions)
             return len(frame) == 1 and frame[0].rank == TIME_RANK
         only = field.coordinates[0]
-        return len(positions) == 1 and only.is_time and positions[0] is self.in_time()[only]
+        return len(positions) == 1 and only.is_time and positions[0] is self._instants(only)
+
+    def _instants(self, time: Coordinate) -> Term:
+        scope = self.in_time()
+        stage = stage_in(scope, time)
+        return stage.on_grid if stage else scope[time]
 
     def arguments(self, owner: Uncertain, scope: Scope) -> Rule:
         """The terms of a distribution's arguments, by key."""

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rareflow.compiler.lowering import coordinate_rules, rules
+from rareflow.compiler.lowering import coordinate_rules, equation_rules, rules, state_rules
 from rareflow.compiler.lowering.context import Context
 from rareflow.compiler.lowering.scopes import Scope, each, relevant
 from rareflow.compiler.lowering.variant import Variant
@@ -25,7 +25,11 @@ from rareflow.model.places import Link, place_of
 if TYPE_CHECKING:
     from rareflow.compiler.lowering.scopes import Rule
 
-_TRANSLATIONS = rules.TRANSLATIONS | coordinate_rules.TRANSLATIONS
+_TRANSLATIONS = {
+    op: translation
+    for module in (rules, coordinate_rules, equation_rules, state_rules)
+    for op, translation in module.TRANSLATIONS.items()
+}
 
 
 def traits_of(node: Node) -> Trait:
@@ -86,6 +90,8 @@ class Lowering(Context):
             except ModelError as error:
                 route = [Link(node, position) for _, _, node, position in stack[1:] if node]
                 place = None if error.span else place_of(self.declared, statement, route)
+                for unfinished, *_ in stack:
+                    unfinished.close()
                 raise (place.blame(error) if place else error) from None
             node, position = _requested(parent, wanted)
             scope = relevant(node, scope)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
 _IDENTITY = {"sum": 0.0, "prod": 1.0, "min": np.inf, "max": -np.inf, "any": 1.0, "all": -1.0}
 _MARGIN_OF = {"or": "min", "any": "min", "and": "max", "all": "max"}
 _HUGE = 1e300
+# The point 0.7 of a grid may be 0.7000000000000001, and must yet equal what the user wrote.
+_ROUNDING_OF_GRID = 2 * float(np.finfo(float).eps)
 
 
 def _leaf(term: Term) -> Rule:
@@ -67,6 +70,10 @@ def _compare(context: Context, node: Node, scope: Scope) -> Rule:
         low, high = terms.constant(-_HUGE), terms.constant(_HUGE)
         left, right = (terms.apply("min", terms.apply("max", side, low), high) for side in (left, right))
     difference = terms.apply("subtract", *((right, left) if symbol[0] == ">" else (left, right)))
+    if difference.is_constant and node.coordinates:
+        sizes = terms.apply("abs", left).aligned(difference.axes)
+        is_rounding = np.abs(difference.value) <= _ROUNDING_OF_GRID * sizes
+        difference = terms.constant(np.where(is_rounding, 0.0, difference.value), difference.axes)
     if symbol in ("==", "!="):
         equal = terms.make(Holds(strict=False), [terms.apply("abs", difference)])
         return equal if symbol == "==" else terms.make(Not(), [equal])
@@ -182,8 +189,11 @@ def _series(context: Context, node: Node, scope: Scope) -> Rule:
     return terms.reduce(_MARGIN_OF.get(kind, kind), body, axis)
 
 
-def mapped(context: Context, owner: Uncertain, score: Term, scope: Scope) -> Rule:
-    arguments = yield from context.arguments(owner, scope)
+def mapped(
+    context: Context, owner: Uncertain, score: Term, scope: Scope, known: Mapping[str, Term] | None = None
+) -> Rule:
+    """`known` takes the place of some of the arguments."""
+    arguments = (yield from context.arguments(owner, scope)) | dict(known or {})
     if all(term.is_constant for term in arguments.values()):
         law = context.law(owner, arguments)
         if score.is_constant and not score.axes:

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rareflow.compiler.program.builder import Terms
+from rareflow.compiler.program.primitives import Stage
 from rareflow.compiler.program.terms import Term, union
-from rareflow.model.graph import Index, Node
+from rareflow.model.graph import Coordinate, Index, Node
 
 Scope = Mapping[Hashable, Term]
 
@@ -18,7 +19,15 @@ if TYPE_CHECKING:  # At run time, typeguard would hold a generator's return valu
     # arguments yields a position instead: they may be one node, and an error must point at the chosen one.
     Rule = Generator[tuple[Node | int, Scope], Term, Any]
 
-COMPONENT, GUARD, LEFT = "component", "guard", "left"
+COMPONENT, GUARD, LEFT, STAGE, EVIDENCE = "component", "guard", "left", "stage", "evidence"
+
+
+def stage_in(scope: Scope, coordinate: Coordinate) -> Stage | None:
+    """Unless the coordinate has been moved since."""
+    term = scope.get((coordinate, STAGE))
+    if term and isinstance(term.op, Stage) and term.op.position is scope[coordinate]:
+        return term.op
+    return None
 
 
 def each(nodes: Iterable[Node | int], scope: Scope) -> Rule:
@@ -51,8 +60,10 @@ def relevant(node: Node, scope: Scope) -> Scope:
     for variable in node.free:
         if variable in scope:
             seen[variable] = scope[variable]
-            if not isinstance(variable, Index) and (variable, LEFT) in scope:
-                seen[variable, LEFT] = scope[variable, LEFT]
+            if not isinstance(variable, Index):
+                seen |= {key: scope[key] for key in ((variable, LEFT), (variable, STAGE)) if key in scope}
+    if EVIDENCE in scope and node.has_field:
+        seen[EVIDENCE] = scope[EVIDENCE]
     if COMPONENT in scope and (node.size or node.open):
         seen[COMPONENT] = scope[COMPONENT]
     if GUARD in scope and seen:

@@ -37,14 +37,26 @@ class Variant:
     forecasts: bool = False
     # For the coordinates that leave `steps` out.
     steps: Mapping[Coordinate, int] = field(default_factory=dict)
-    # Integrals and extremes take every so many points, to estimate the bias of their grids.
+    # Integrals and extremes take every so many points, and white noise is averaged over so many steps, to
+    # estimate the bias of their grids.
     stride: int = 1
+    # For the bias of the steps themselves: a rate takes each in two halves, and a shock comes in its middle.
+    finer: bool = False
+    # A cheap forecast of a path: time has about so many times fewer steps, driven by the same normals.
+    thinning: int = 1
     event: str | None = None
+    # There is no event, and every input, field and state is wanted.
+    samples_all: bool = False
     during: tuple[float, float] | None = None
     # Times that get a point of the grid, as the ends of the window do.
     marks: tuple[float, ...] = ()
     # If given, the event's instants are the sites: all combinations of points on these axes.
     sites: tuple[SiteAxis, ...] = ()
+
+    @property
+    def borrows_normals(self) -> bool:
+        """Whether it reads the expansions and the posterior of the plain model, at other points."""
+        return bool(self.sites) or self.finer or self.thinning > 1
 
     def step(self, owner: Named, key: str = "") -> float:
         perturbation = self.perturbation

@@ -8,8 +8,8 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from rareflow.compiler.program.primitives import ELEMENTWISE, Pure, Reduction, Stack, Take
-from rareflow.compiler.program.terms import Axes, Axis, Constant, Primitive, Term, union, without
+from rareflow.compiler.program.primitives import ELEMENTWISE, Pure, Reduction, Rename, Stack, Take
+from rareflow.compiler.program.terms import Axes, Axis, Constant, Primitive, Term, fresh_axis, union, without
 from rareflow.errors import ModelError
 from rareflow.model import limits
 from rareflow.model.graph import Node
@@ -75,6 +75,25 @@ class Terms:
 
     def take(self, term: Term, axis: Axis, index: Term) -> Term:
         return self.make(Take(axis), [term, index], axes=without(union([term, index]), axis))
+
+    def components(self, vector: Term, axis: Axis, wanted: Term) -> Term:
+        """Some of a vector that was worked out whole, along an axis that `wanted` may have too."""
+        if (
+            len(wanted.axes) == 1
+            and wanted.axes[0].size == axis.size
+            and wanted is self.along(wanted.axes[0])
+        ):
+            if wanted.axes[0] == axis:
+                return vector
+            if wanted.axes[0] not in vector.axes:
+                return self._renamed(vector, axis, wanted.axes[0])
+        if axis in wanted.axes:
+            spare = fresh_axis(axis.size, [vector, wanted])
+            vector, axis = self._renamed(vector, axis, spare), spare
+        return self.take(vector, axis, wanted)
+
+    def _renamed(self, term: Term, old: Axis, new: Axis) -> Term:
+        return self.make(Rename(old, new), [term], axes=tuple(sorted([*without(term.axes, old), new])))
 
 
 def check_width(axes: Sequence[Axis]) -> None:

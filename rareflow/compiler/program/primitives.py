@@ -1,4 +1,4 @@
-"""Every kind of term: what it holds besides its arguments, and its traits.
+"""The kinds of term: what each holds besides its arguments, and its traits. `tables` and `inner` have more.
 
 A `Pure` primitive names its own step. The others get theirs in `Compiled.program`, which knows the rows of
 the inputs. A condition is a margin, which is at most 0 where the condition holds.
@@ -16,7 +16,7 @@ from rareflow.compiler.program import steps
 from rareflow.compiler.program.steps import Step
 from rareflow.compiler.program.terms import Axis, Primitive, Term, Trait, union
 from rareflow.distributions import is_discrete, role
-from rareflow.model.declarations import Extern, Field, Uncertain
+from rareflow.model.declarations import Extern, Field, State, Uncertain
 from rareflow.model.expressions.operations import OPERATIONS
 from rareflow.model.graph import Named, Node
 from rareflow.problem import Array
@@ -150,7 +150,33 @@ class Take(Selection):
         return Trait.JUMPS if index.random else Trait.NONE
 
     def step(self, term: Term) -> Step:
+        _, index = term.args
+        if (
+            index.is_constant
+            and not index.axes
+            and self.axis.rank >= 0
+            and float(index) in range(self.axis.size)
+        ):
+            return steps.ComponentStep(term.frame.index(self.axis), round(float(index)))
         return steps.TakeStep(term.frame.index(self.axis))
+
+
+@dataclass(frozen=True)
+class Rename(Selection):
+    """The same values, along another axis of the same length."""
+
+    old: Axis
+    new: Axis
+    choices = slice(None)
+
+    def traits(self, term: Term) -> Trait:
+        return Trait.NONE
+
+    def step(self, term: Term) -> Step:
+        (values,) = term.args
+        return steps.RenameStep(
+            [values.axes.index(self.old if axis == self.new else axis) for axis in term.axes]
+        )
 
 
 @dataclass(frozen=True)
@@ -275,11 +301,25 @@ class FieldAtSolverPoints(OfField):
 
 
 @dataclass(frozen=True)
-class KernelArgument(Primitive):
-    """A lag or a midpoint, which the caller of a field's correlation formula supplies."""
+class Placeholder(Primitive):
+    """A value that the caller of a program supplies: a lag, the unknown of an equation, or a state."""
 
-    field: Field
-    position: int
+    meaning: Named
+
+    def traits(self, term: Term) -> Trait:
+        return Trait.NONE
+
+
+@dataclass(frozen=True)
+class Stage(Primitive):
+    """Stands in a scope for what else is known of a place within each step, beside its `position`."""
+
+    position: Term
+    # Where processes are read, which a formula of the coordinate may be a little off.
+    on_grid: Term
+    # The span over which white noise is averaged; none where that has no value.
+    span: tuple[Term, ...]
+    states: tuple[tuple[State, Term], ...]
 
     def traits(self, term: Term) -> Trait:
         return Trait.NONE

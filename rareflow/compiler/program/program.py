@@ -59,6 +59,10 @@ class Given(Step):
     def __call__(self, *args: Any) -> Array:
         return args[0].given[self.position]
 
+    def backward(self, adjoint: Array, result: Array, *args: Any) -> Sequence[Array]:
+        args[0].given_adjoints[self.position] = adjoint
+        return ()
+
 
 @dataclass
 class Line:

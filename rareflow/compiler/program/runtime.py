@@ -54,6 +54,7 @@ class SampleBatch:
     ratio_adjoint: Array | None = None
     z_adjoint: Array | None = None
     latent_adjoint: Array | None = None
+    given_adjoints: dict[int, Array] = field(default_factory=dict)
     # The first error of each call of a solver.
     solver_errors: dict[Term, RareflowError] = field(default_factory=dict)
 

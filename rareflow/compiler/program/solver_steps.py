@@ -17,8 +17,7 @@ from rareflow.compiler.program.stand_ins import SolverFunction
 from rareflow.compiler.program.steps import Adjoints, Step
 from rareflow.compiler.program.terms import POINTS, Axes, Term, alignment
 from rareflow.errors import ModelError, RareflowError, RunError
-from rareflow.model.declarations import reachable
-from rareflow.model.graph import postorder
+from rareflow.model.graph import Node, postorder
 from rareflow.problem import Array, SolverQuery
 from rareflow.solvers import Argument, Call, PerSample
 from rareflow.solvers.abilities import ArgumentKey, Differentiable
@@ -39,6 +38,13 @@ def may_differentiate(term: Term, call: SolverCall) -> bool:
     if any(space and arg.random for arg, space in zip(term.args, call.spaces)):
         return False
     return isinstance(solver, Differentiable) and solver.may_differentiate(by)
+
+
+def _reads_param(written: Node) -> bool:
+    def parts(node: Node) -> Sequence[Node]:
+        return (*node.args, *node.value.arguments.values()) if node.op == "quantile" else node.args
+
+    return any(node.op == "param" for node in postorder([written], parts))
 
 
 class SolverStep(Step):
@@ -65,7 +71,7 @@ class SolverStep(Step):
         self.parts: list[tuple[Formula | None, int, bool]] = []
         for arg, written, space in zip(term.args, call.written, call.spaces):
             formula, operands = self._cut(arg, space, step_for) if space else (None, [arg])
-            may_be_int = arg.is_constant and not any(part.op == "param" for part in reachable([written]))
+            may_be_int = arg.is_constant and not _reads_param(written)
             self.parts.append((formula, len(operands), may_be_int))
             self.operands += operands
 

@@ -273,6 +273,37 @@ class TakeStep(Step):
         return f"the index {args[1].flat[valid.argmin()]:g} is not one of 0 to {args[0].shape[self.axis] - 1}"
 
 
+class ComponentStep(TakeStep):
+    """One that is known in advance. Within a scan, the general way would take most of a step's time."""
+
+    stored_as = TakeStep.stored_as
+
+    def __init__(self, axis: int, position: int) -> None:
+        super().__init__(axis)
+        self._index: Any = (*[slice(None)] * axis, position)
+
+    def __call__(self, *args: Any) -> Array:
+        return args[0][self._index]
+
+    def backward(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
+        total = np.zeros(args[0].shape)
+        total[self._index] = adjoint
+        return [total, None]
+
+
+class RenameStep(Step):
+    stored_as = "Rename"
+
+    def __init__(self, order: Sequence[int]) -> None:
+        self.order = (*order, len(order))
+
+    def __call__(self, *args: Any) -> Array:
+        return args[0].transpose(self.order)
+
+    def backward(self, adjoint: Array, result: Array, *args: Any) -> Adjoints:
+        return [adjoint.transpose(np.argsort(self.order))]
+
+
 class RunningIntegralStep(Step):
     """The trapezoid rule from the start of a grid up to each of its points."""
 

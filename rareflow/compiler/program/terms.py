@@ -23,7 +23,8 @@ class Axis(NamedTuple):
 
 
 OUTPUTS, POINTS = Axis(-3, 1), Axis(-2, 1)
-ARGUMENT_RANK, TIME_RANK = -1, 10**6
+# Of a vector that a solver takes, of the steps that states take, and of the event's own instants.
+ARGUMENT_RANK, STEP_RANK, TIME_RANK = -1, 10**6 - 1, 10**6
 Axes = tuple[Axis, ...]
 
 
@@ -40,6 +41,8 @@ class Trait(Flag):
     CALLS_SOLVER = auto()
     # The value at one instant needs more than the processes' values at that instant.
     READS_OTHER_INSTANTS = auto()
+    # Any one value takes all the steps of a path.
+    INTEGRATES = auto()
 
 
 class Primitive:
@@ -116,7 +119,7 @@ def alignment(axes: Axes, frame: Axes) -> tuple[slice | None, ...]:
 
 def fresh_axis(size: int, beside: Iterable[Term]) -> Axis:
     """An axis that none of these terms has. Equal requests get equal axes, so that work is shared."""
-    ranks = [axis.rank for term in beside for axis in term.axes if 0 <= axis.rank < TIME_RANK]
+    ranks = [axis.rank for term in beside for axis in term.axes if 0 <= axis.rank < STEP_RANK]
     return Axis(max(ranks, default=-1) + 1, size)
 
 

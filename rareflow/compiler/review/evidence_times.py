@@ -53,6 +53,8 @@ class _TimeReader:
             # In F(min(t, 10)), the time inside the position is not one at which anything is read.
             others = [part for part in parts[:-1] if not part.term.is_constant]
             return [self._latest(position.term, scope)], [*others, parts[-1]]
+        if node.op == "state":
+            return [self._latest(scope[time], scope)], []
         if node.op == "dated":
             return [self._latest(parts[0].term, scope)], parts[1:]
         if node.op == "where" and time in parts[0].node.free and parts[0].term.is_constant:

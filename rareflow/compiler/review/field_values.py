@@ -25,7 +25,7 @@ def typical_field_values(
     its most unusual value. The sample's instants count from `opens`, and `cost` is that of a call.
     """
     values = {}
-    for field in compiled.declared.fields:
+    for field in (field for field in compiled.declared.fields if field.train != "noise"):
         term = _widest_reading(compiled, field, in_time=sample.history is not None)
         if term is None:
             continue

@@ -13,7 +13,7 @@ from rareflow.compiler.program.primitives import FieldReading, MarginalValue, St
 from rareflow.compiler.program.runtime import Runtime, SampleBatch
 from rareflow.compiler.program.terms import Axis, Term
 from rareflow.distributions import realise
-from rareflow.model.declarations import Field, reachable
+from rareflow.model.declarations import Field
 from rareflow.problem import Array, FieldPlaces
 
 # A grid of more points is thinned for a result.
@@ -23,14 +23,10 @@ _CENTRES = ("mean", "median")
 
 def _measured(compiled: Compiled) -> Iterator[Field]:
     nodes = [node for root in compiled.finest.observed_roots for node in root.nodes]
-    read = {node.value for node in reachable(nodes) if node.op == "field"}
+    read = {node.value for node in compiled.declared.reachable(nodes) if node.op == "field"}
     for field in compiled.fields:
         # One whose arguments hold other fields would need those at the same points.
-        if (
-            field in read
-            and not field.duration
-            and not any(node.has_field for node in field.arguments.values())
-        ):
+        if field in read and not field.train and not any(node.has_field for node in field.arguments.values()):
             yield field
 
 

@@ -27,7 +27,10 @@ def outline_of(compiled: Compiled) -> Outline:
         smooth=event.smooth and not (proposal and proposal.has_modes),
         window=compiled.variant.during,
         has_pulses=any(field.duration for field in compiled.processes),
-        has_continuous_process=any(field.kernel for field in compiled.processes),
+        has_continuous_process=not compiled.lowering.has_next
+        and any(not field.train for field in compiled.processes),
+        has_states=event.scan is not None,
+        is_linear_system=bool(event.scan or compiled.has_noise) and event.is_linear,
         has_evidence=bool(event.observed_roots),
         has_event_evidence=event.evidence is not None,
         has_weights=event.likelihood is not None,
@@ -48,14 +51,19 @@ def _places(compiled: Compiled) -> dict[str, InputPlace]:
 
 
 def _grid(compiled: Compiled, axis: Coordinate) -> GridAxis:
+    lowering = compiled.lowering
+    noisy = {field.coordinates[0] for field in compiled.fields if field.train == "noise"}
     return GridAxis(
         name=axis.name,
         is_time=axis.is_time,
         steps=compiled.lowering.steps(axis),
         free=axis.steps is None,
         most_steps=finest_steps(compiled.declared, axis),
-        integrated=axis in compiled.lowering.gridded,
+        integrated=axis in compiled.lowering.gridded or axis in noisy,
         peaked=axis in compiled.lowering.peaked,
+        has_noise=axis in noisy,
+        has_rates=axis.is_time and lowering.has_rate and compiled.finest.scan is not None,
+        has_shocks=axis.is_time and lowering.has_shocks and compiled.finest.in_time,
         follows_level=len(_steps_by_level(compiled, axis)) > 1,
     )
 
@@ -65,6 +73,6 @@ def _steps_by_level(compiled: Compiled, axis: Coordinate) -> set[int]:
     users = (
         event
         for event in compiled.events
-        if (axis.is_time and event.in_time) or axis in event.lowering.gridded
+        if (axis.is_time and (event.in_time or event.scan)) or axis in event.lowering.gridded
     )
     return {event.lowering.steps(axis) for event in users}

@@ -9,13 +9,15 @@ import numpy as np
 
 from rareflow.compiler.event.event import Event, chosen_failures
 from rareflow.compiler.lowering.context import DEFAULT_STEPS
+from rareflow.compiler.lowering.jumps import integration_times
 from rareflow.compiler.lowering.lowering import Lowering
 from rareflow.compiler.lowering.variant import Variant
-from rareflow.compiler.program.terms import Constant
+from rareflow.compiler.program.terms import STEP_RANK, Constant, Term
 from rareflow.compiler.transform.random_fields import FieldKernel, neighbour_correlation
+from rareflow.compiler.transform.shocks import steps_for_shocks
 from rareflow.errors import ModelError
 from rareflow.model.declarations import Declarations
-from rareflow.model.graph import Coordinate
+from rareflow.model.graph import Coordinate, Node, postorder
 from rareflow.problem import Array
 
 _PROBE_STEPS = DEFAULT_STEPS * 2**7
@@ -42,7 +44,7 @@ def first_steps(declared: Declarations, variant: Variant) -> dict[Coordinate, in
     for coordinate in (c for c in declared.coordinates if c.steps is None):
         steps, most = lowering.steps(coordinate), finest_steps(declared, coordinate)
         start, end = lowering.interval(coordinate)
-        for field in (f for f in declared.fields if f.kernel and coordinate in f.coordinates):
+        for field in (f for f in declared.fields if not f.train and coordinate in f.coordinates):
             try:
                 kernel, axis = FieldKernel(lowering, field), field.coordinates.index(coordinate)
                 domain = [lowering.interval(other) for other in field.coordinates]
@@ -58,7 +60,7 @@ def first_steps(declared: Declarations, variant: Variant) -> dict[Coordinate, in
             points, curves = _curves(lowering, coordinate)
             while steps < most // 2 and not all(_resolved(points, curve, steps) for curve in curves):
                 steps *= 2
-        chosen[coordinate] = min(steps, most)
+        chosen[coordinate] = steps_for_shocks(lowering, coordinate, min(steps, most))
     return chosen
 
 
@@ -69,10 +71,15 @@ def _for_marks(lowering: Lowering, coordinate: Coordinate) -> int:
     lengths = [end - start]
     if coordinate.is_time and (during := lowering.variant.during):
         lengths.append((during[1] - during[0]) / 8)
-    if any(field.kernel for field in fields):
-        lengths += [lowering.duration(field) / 4 for field in fields if field.duration]
+    if any(not field.train for field in fields):
+        pulses = [field for field in fields if field.duration and not _follows_steps(field.duration)]
+        lengths += [lowering.duration(field) / 4 for field in pulses]
     halvings = math.ceil(math.log2((end - start) / min(lengths) / DEFAULT_STEPS))
     return DEFAULT_STEPS * 2 ** max(halvings, 0)
+
+
+def _follows_steps(duration: Node) -> bool:
+    return any(node.op == "step" for node in postorder([duration], lambda node: node.args))
 
 
 def _curves(lowering: Lowering, coordinate: Coordinate) -> tuple[Array, list[Array]]:
@@ -96,7 +103,17 @@ def _curves(lowering: Lowering, coordinate: Coordinate) -> tuple[Array, list[Arr
         if axis.size == len(grid.points)
         for curve in np.moveaxis(term.value, place, -1).reshape(-1, axis.size)[:: 1 + term.width // 2**17]
     ]
+    curves += [
+        np.interp(grid.points, integration_times(probe)[:-1], term.value.ravel())
+        for term, _ in event.find(Constant)
+        if coordinate.is_time and [axis.rank for axis in term.axes] == [STEP_RANK] and _is_forcing(term)
+    ]
     return grid.points, [c for c in curves if np.isfinite(c).all() and not np.array_equal(c, grid.trapezoid)]
+
+
+def _is_forcing(term: Term) -> bool:
+    """Of the constants along the steps of states, the others are the lengths of steps that a pulse cuts."""
+    return term.source is not None and term.source.op != "state"
 
 
 class _Probe(Lowering):
@@ -109,7 +126,8 @@ class _Probe(Lowering):
 def missed_curves(lowering: Lowering, event: Event) -> Iterator[Coordinate]:
     """The coordinates whose grid misses more of some known curve than the estimate of its bias can show."""
     for coordinate in lowering.declared.coordinates:
-        used = coordinate in lowering.gridded or (coordinate.is_time and event.in_time)
+        used = coordinate in lowering.gridded or (coordinate.is_time and bool(event.in_time or event.scan))
+        used &= not (coordinate.is_time and lowering.has_next)
         if used and coordinate.steps is not None and lowering.steps(coordinate) < _PROBE_STEPS // 4:
             points, curves = _curves(lowering, coordinate)
             grid = lowering.grid(coordinate)

@@ -10,18 +10,20 @@ import numpy as np
 
 from rareflow.compiler.lowering.grids import pulse_count
 from rareflow.compiler.lowering.lowering import Lowering
-from rareflow.compiler.program.primitives import FieldReading, KernelArgument, OfField
+from rareflow.compiler.program.primitives import FieldReading, OfField, Placeholder
 from rareflow.compiler.program.program import Program
 from rareflow.compiler.program.random_steps import UnitField
 from rareflow.compiler.program.runtime import Runtime, SampleBatch
 from rareflow.compiler.program.terms import Term
 from rareflow.compiler.transform.conditioning import Conditioning
+from rareflow.compiler.transform.spectra import SpectralKernel
+from rareflow.compiler.transform.trains import PulseTrain, UnitNoise
 from rareflow.distributions.dependence import nataf
 from rareflow.distributions.families.unbounded import Normal
 from rareflow.errors import ModelError
-from rareflow.fields import Expansion, LinearMap, Request, expand
-from rareflow.fields.parts.maps import accumulate
+from rareflow.fields import Expansion, Request, expand
 from rareflow.model.declarations import Field
+from rareflow.model.graph import Named, Node
 from rareflow.problem import Array
 
 _SHAPE_NODES = (65, 9, 5)
@@ -36,29 +38,29 @@ class FieldKernel:
     """The correlation of a field's normal scores. In the formula, a bare coordinate is the midpoint."""
 
     def __init__(self, lowering: Lowering, field: Field) -> None:
-        assert field.kernel is not None
-        variables = [
-            variable for coordinate in field.coordinates for variable in (coordinate.lag, coordinate)
-        ]
-        given = [lowering.terms.make(KernelArgument(field, k)) for k in range(len(variables))]
-        scope: dict[Hashable, Term] = dict(zip(variables, given))
         self.name = field.name
-        self.program = Program([lowering.lower(field.kernel, scope, field.span)], given=given)
+        self._formula: Callable[..., Array]
+        if field.spectrum:
+            start, end = lowering.interval(field.coordinates[0])
+            density = _formula(lowering, field, field.spectrum.density, [field.spectrum.frequency])
+            self._formula = SpectralKernel(field.name, density, end - start)
+        else:
+            assert field.kernel is not None
+            variables = [each for coordinate in field.coordinates for each in (coordinate.lag, coordinate)]
+            self._formula = _formula(lowering, field, field.kernel, variables)
         self.nodes = [
             np.linspace(*lowering.interval(c), _SHAPE_NODES[len(field.coordinates) - 1])
             for c in field.coordinates
         ]
         self.shapes = _shapes(lowering, field, self.nodes) if field.pearson else None
         varies = self.shapes is not None and self.shapes.ndim > 1
-        self.stationary = not varies and not set(field.coordinates) & field.kernel.free
+        self.stationary = not (varies or (field.kernel and field.kernel.coordinates))
 
     def __call__(self, a: Sequence[Array | float], b: Sequence[Array | float]) -> Array:
         points = np.broadcast_arrays(*a, *b)
         first, second = [p.ravel() for p in points[: len(a)]], [p.ravel() for p in points[len(a) :]]
         given = [value for p, q in zip(first, second) for value in (np.abs(p - q), (p + q) / 2)]
-        with np.errstate(all="ignore"):
-            (values,) = self.program.run(SampleBatch(Runtime(), np.empty((0, len(first[0]))), given=given))
-        values = np.broadcast_to(values, first[0].shape)
+        values = np.broadcast_to(self._formula(*given), first[0].shape)
         return self._converted(values, first, second).reshape(points[0].shape)
 
     def _converted(self, pearson: Array, first: Sequence[Array], second: Sequence[Array]) -> Array:
@@ -91,6 +93,24 @@ class FieldKernel:
         a, b = (shape / np.linalg.norm(shape, axis=1, keepdims=True) for shape in (a, b))
         # Neighbours with slightly different marginals cannot quite reach 1; they get the most that they can.
         return np.where(pearson >= nataf.feasible(a, b)[1], 1.0, nataf.underlying(a, b, pearson))
+
+
+def _formula(
+    lowering: Lowering, field: Field, node: Node, variables: Sequence[Named]
+) -> Callable[..., Array]:
+    """The node as a function of its free variables."""
+    given = [lowering.terms.make(Placeholder(variable)) for variable in variables]
+    scope: dict[Hashable, Term] = dict(zip(variables, given))
+    return _Formula(Program([lowering.lower(node, scope, field.span)], given=given))
+
+
+@dataclass(frozen=True)
+class _Formula:
+    program: Program
+
+    @np.errstate(all="ignore")
+    def __call__(self, *values: Array) -> Array:
+        return self.program.run(SampleBatch(Runtime(), np.empty((0, len(values[0]))), given=values))[0]
 
 
 def _shapes(lowering: Lowering, field: Field, nodes: Sequence[Array]) -> Array | None:
@@ -130,48 +150,9 @@ def _no_single_conversion(field: Field) -> ModelError:
 
 
 @dataclass(frozen=True)
-class _PulsesAtPoints(LinearMap):
-    """Each point takes the normal of its pulse."""
-
-    index: Array
-    size: int
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.index), self.size
-
-    def apply(self, u: Array) -> Array:
-        return u[self.index]
-
-    def adjoint(self, v: Array) -> Array:
-        return accumulate(v, self.index, self.size)
-
-    def variance(self) -> Array:
-        return np.ones(len(self.index))
-
-
-@dataclass(frozen=True)
-class _PulseTrain:
-    """A `UnitField` with one normal for each pulse, whose index serves as the point."""
-
-    size: int
-    warnings: tuple[str, ...] = ()
-
-    @property
-    def description(self) -> str:
-        return f"{self.size} independent pulses"
-
-    def kept(self, modes: int | None = None) -> float:
-        return 1.0
-
-    def at(self, points: Array, modes: int | None = None) -> _PulsesAtPoints:
-        return _PulsesAtPoints(np.rint(points[:, 0]).astype(int), self.size)
-
-
-@dataclass(frozen=True)
 class Expanded:
     expansion: UnitField
-    # None for pulses.
+    # None for a train.
     request: Request | None
 
 
@@ -179,9 +160,12 @@ def expand_field(
     lowering: Lowering, field: Field, readings: Sequence[OfField], like: Expanded | None
 ) -> Expanded:
     """The expansion on the finest level. With `like`, one that the same normals drive nearly the same way."""
-    if field.duration is not None:
-        count = pulse_count(*lowering.interval(field.coordinates[0]), lowering.duration(field))
-        return Expanded(_PulseTrain(count), None)
+    interval = lowering.interval(field.coordinates[0])
+    if field.train == "noise":
+        return Expanded(UnitNoise(lowering.steps(field.coordinates[0]), "steps", interval=interval), None)
+    if field.train:
+        noun = "pulses" if field.train == "pulses" else "steps"
+        return Expanded(PulseTrain(pulse_count(*interval, lowering.duration(field)), noun), None)
     try:
         kernel = FieldKernel(lowering, field)
         points = [reading.points for reading in readings if isinstance(reading, FieldReading)]

@@ -35,7 +35,6 @@ _REMEDIES = {
         "?": "write where(condition, a, b)",
         "{ }": "round brackets group, and square ones make a list",
         "\\": "a statement continues by itself inside brackets, or after an operator or a comma",
-        "@": "the dot product of two vectors is sum(a * b)",
         "°": "angles are in radians: write radians(30)",
         "√": "write sqrt(...)",
         "∞": "write inf",
@@ -58,7 +57,8 @@ def explain(token: Token, previous: Token | None, source: Source) -> ModelError:
     if first in "'’′" and attached and attached.kind == "NUMBER":
         return ModelError("syntax", "a number cannot hold an apostrophe", "write 20000 or 20_000", span)
     if first in "'’′" and attached and attached.kind in ("NAME", ")"):
-        return ModelError("syntax", "a name cannot hold a prime", "spell it out, as in f_prime", span)
+        hint = "spell it out, as in f_prime; a derivative by time is stated as in: rate x = v"
+        return ModelError("syntax", "a name cannot hold a prime", hint, span)
     if first in "“”„‘’«»":
         return ModelError("smart-quote", "this is a typographic quote", 'type a straight one: "', span)
     if first in "\"'":

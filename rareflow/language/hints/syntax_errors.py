@@ -19,6 +19,9 @@ _FORMS = {
     "param": "param limit = 0.03",
     "time": "time t in [0, 20], steps=640",
     "space": "space x in [0, 1], steps=256",
+    "state": "state a(t), start=0.1",
+    "rate": "rate a = C * a^1.5",
+    "next": "next a = a + inflow",
     "level": "level l in 0..7, cost=2^l",
     "extern": 'extern f = python("solver.py", "tip")',
     "failure": "failure when S > R",
@@ -131,6 +134,10 @@ def _opening(slip: _Slip) -> ModelError | None:
         return slip.error(
             "a statement declares one name", "give each its own line, or use a vector: x[3] ~ ..."
         )
+    if found.kind == "/" and first.text.startswith("d") and slip.near(1).text.startswith("d"):
+        return slip.error(
+            "a derivative is stated by rate", f"write it as in: {_FORMS['rate']}", first, slip.near(1)
+        )
     if found.kind == "-" and any(token.kind in ("=", "~") for token in slip.tokens):
         return slip.error("a name cannot hold a hyphen", "write _ in its place")
     if found.kind in ("<", "<=", ">", ">="):
@@ -151,7 +158,9 @@ def _range(slip: _Slip) -> ModelError | None:
                 return slip.error("this is not a range", hint, slip.tokens[place + 1], slip.previous)
             break
     if slip.found.kind == "for":
-        hint = "it stands inside sum, prod, min, max, any, all or at_least, as in sum(x[i] for i in 0..9)"
+        hint = (
+            "it stands inside sum, prod, min, max, any, all, at_least or root, as in sum(x[i] for i in 0..9)"
+        )
         return slip.error("'for' cannot stand here", f"{hint}; for two indices, nest two of them")
     return None
 
@@ -168,14 +177,22 @@ def _keyword(slip: _Slip) -> ModelError | None:
             "a param is a constant, not a random input", "leave out 'param', or write = and a number"
         )
     starts_option = found.kind == "NAME" and slip.near(1).kind == "=" and slip.position > 3
-    if word in ("data", "time", "space", "level", "estimate") and starts_option:
+    if word in ("data", "time", "space", "state", "level", "estimate") and starts_option:
         return slip.error(f"a comma is missing before '{found.text}'", None)
+    if word == "state" and found.kind == "=" and slip.previous.kind == ")":
+        return slip.error("a state's first value is its start", f"write it as in: {_FORMS[word]}")
+    if word in ("rate", "next") and slip.position == 2 and found.kind in ("(", "["):
+        hint = "name the state alone, and give a vector all its components at once, as a list"
+        return slip.error(f"this is not the form of {word}", f"{hint}: {_FORMS[word]}")
     fixed_part = {
         "model": 3,
         "data": 4,
         "param": 3,
         "time": 4,
         "space": 4,
+        "state": 5,
+        "rate": 3,
+        "next": 3,
         "level": 3,
         "extern": 5,
         "estimate": 3,

@@ -22,8 +22,8 @@ from rareflow.language.meaning.values import (
     within,
 )
 from rareflow.language.syntax import Syntax
-from rareflow.model.declarations import Use
-from rareflow.model.expressions import constructors, functions
+from rareflow.model.declarations import Spectrum, Use
+from rareflow.model.expressions import constructors, equations, functions
 from rareflow.model.expressions.builtin import Builtin
 from rareflow.model.expressions.expr import Expr, node_of
 from rareflow.model.fitted import Fitted
@@ -41,8 +41,13 @@ def call(reader: ExpressionReader, syntax: Syntax, scope: Scope) -> Step:
     decimal_commas.refuse_doubtful(syntax.tokens, reader.source, any_count=any_count)
     if isinstance(callee, NamedLaw):
         raise reader.misplaced_law(callee)
+    words: dict[str, Any] = {}
     if isinstance(callee, Builtin):
+        if callee is functions.FUNCTIONS["root"]:
+            return (yield from _root(reader, callee, written, scope))
         arguments.check_signature(callee)
+        for key in [key for key in arguments.keywords if key in callee.words]:
+            words[key] = yield reader.value(arguments.keywords[key].parts[1], scope)
         if name in LAWS:
             return (yield from _law(reader, callee, arguments, syntax, scope))
         if [part.kind for part in written] == ["loop"] and callee.reduces:
@@ -57,7 +62,8 @@ def call(reader: ExpressionReader, syntax: Syntax, scope: Scope) -> Step:
     elif isinstance(callee, Expr):
         _check_positions(reader, node_of(callee), arguments, head)
         reader.parts.append(reader.use_of(callee) or Use(node_of(callee)))
-    values = [*arguments.positional, *(keyword.parts[1] for keyword in arguments.keywords.values())]
+    keys = [key for key in arguments.keywords if key not in words]
+    values = [*arguments.positional, *(arguments.keywords[key].parts[1] for key in keys)]
     nodes = yield each(reader.node(value, scope) for value in values)
     if isinstance(callee, Function):
         return (yield from expand(reader, callee, nodes))
@@ -66,7 +72,7 @@ def call(reader: ExpressionReader, syntax: Syntax, scope: Scope) -> Step:
     handles, split = [Expr(node) for node in nodes], len(arguments.positional)
     function = callee if isinstance(callee, Expr) else callee.call
     try:
-        return function(*handles[:split], **dict(zip(arguments.keywords, handles[split:])))
+        return function(*handles[:split], **dict(zip(keys, handles[split:])), **words)
     except ModelError as error:
         culprit = _culprit(name, error, nodes)
         raise error.at(
@@ -146,12 +152,41 @@ def _law(
     positional = family + (
         yield each(reader.value(value, scope) for value in arguments.positional[len(family) :])
     )
-    keywords = yield each(reader.value(keyword.parts[1], scope) for keyword in arguments.keywords.values())
+    keywords = yield each(
+        _spectrum(reader, keyword.parts[1], scope)
+        if key == "spectrum"
+        else reader.value(keyword.parts[1], scope)
+        for key, keyword in arguments.keywords.items()
+    )
     named = dict(zip(arguments.keywords, plain(keywords)))
     try:
         return reader.wrap([*positional, *keywords], lambda: callee.call(*plain(positional), **named))
     except ModelError as error:
         raise error.at(arguments.blamed(error)) from None
+
+
+def _spectrum(reader: ExpressionReader, syntax: Syntax, scope: Scope) -> Step:
+    """Only here does a user's function stand without its argument. Equal ones make equal spectra."""
+    function = scope[syntax.text] if syntax.kind == "name" else None
+    if not (isinstance(function, Function) and len(function.parameters) == 1):
+        hint = "define S(w) = 1 / (1 + w^4) above, and write spectrum=S"
+        message = "spectrum= names a function of the angular frequency alone"
+        raise ModelError("arguments", message, hint, reader.source.span(syntax))
+    function.frequency = function.frequency or node_of(functions.running_index(function.parameters[0]))
+    density = yield from expand(reader, function, [function.frequency])
+    reader.parts[-1] = Use(node_of(density), parts=(Use(function.frequency), reader.parts[-1]), expands=True)
+    return Spectrum(node_of(density), function.frequency.value)
+
+
+def _root(reader: ExpressionReader, callee: Builtin, written: Sequence[Syntax], scope: Scope) -> Step:
+    if [part.kind for part in written] != ["bracket"] or len(written[0].parts[2].parts) != 2:
+        raise ModelError("arguments", "root() takes an expression, its unknown and a bracket", callee.usage)
+    term, name, bracket = written[0].parts
+    decimal_commas.refuse_doubtful(bracket.tokens, reader.source, any_count=False)
+    low, high = yield each(reader.node(end, scope, constructors.number) for end in bracket.parts)
+    unknown = functions.running_index(name.text)
+    body = yield reader.node(term, within(scope, {name.text: unknown}))
+    return Expr(equations.root(body, node_of(unknown).value, low, high))
 
 
 def _bare_family(first: Sequence[Syntax], scope: Scope) -> list[Any]:

@@ -17,6 +17,7 @@ from rareflow.model.declarations import Use
 from rareflow.model.expressions import constructors
 from rareflow.model.expressions.builtin import Builtin
 from rareflow.model.expressions.expr import Expr, node_of
+from rareflow.model.expressions.numpy_forms import matrix_product
 from rareflow.model.graph import constant
 
 if TYPE_CHECKING:
@@ -65,6 +66,8 @@ def _arithmetic(reader: ExpressionReader, syntax: Syntax, scope: Scope) -> Step:
         (yield reader.node(left, scope, constructors.number)),
         (yield reader.node(right, scope, constructors.number)),
     )
+    if syntax.text == "@":
+        return Expr(matrix_product(*operands))
     return Expr(constructors.elementwise(_ARITHMETIC[syntax.text], *operands))
 
 
@@ -124,6 +127,11 @@ def _loop(reader: ExpressionReader, syntax: Syntax, scope: Scope) -> Step:
     raise ModelError("arguments", "'for' cannot stand here", f"{hint}; in square brackets it makes a list")
 
 
+def _bracket(reader: ExpressionReader, syntax: Syntax, scope: Scope) -> Step:
+    hint = "write first..last, which includes both ends; only root() takes a bracket"
+    raise ModelError("syntax", "this is not a range", hint, reader.source.span(syntax.parts[-1]))
+
+
 RULES = {
     "number": _number,
     "string": _string,
@@ -138,4 +146,5 @@ RULES = {
     "list": _list,
     "call": calls.call,
     "loop": _loop,
+    "bracket": _bracket,
 }

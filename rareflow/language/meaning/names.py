@@ -15,7 +15,7 @@ from rareflow.language.text.source import Source
 from rareflow.model.expressions.expr import Expr, node_of
 from rareflow.model.graph import Coordinate
 
-_STRING_KEYWORDS = ("method", "expansion", "match", "on_error", "event")
+_STRING_KEYWORDS = ("method", "expansion", "match", "on_error", "event", "scale", "outside")
 _ELSEWHERE = {
     word: remedy
     for words, remedy in {
@@ -36,7 +36,11 @@ _ELSEWHERE = {
         "deg2rad": "write radians",
         "gamma": "the function is gamma_function, and the distribution Gamma",
         "average avg": "the mean of a vector is mean(x), and of a field integral(Z, x) / length",
-        "dot": "write sum(a * b)",
+        "dot matmul": "write a @ b",
+        "interp1 interp1d interpolate lookup": "write interp(x, xs, ys)",
+        "fzero fsolve brentq": "write root(f(x) for x in [0, 5])",
+        "solve inv inverse": "write linsolve(K, f) for a linear system, or root(f(x) for x in [0, 5])",
+        "dt": "the length of a step is step(t), and a derivative is stated as in: rate a = ...",
         "length size": "write len(x)",
         "read_csv readtable csvread loadtxt": 'a table is declared as in: data gauge = "levels.csv"',
         "if ifelse iif": "write where(condition, a, b)",
@@ -54,7 +58,7 @@ _ELSEWHERE = {
     for word in words.split()
 }
 # These hints fit the name only where it is not called.
-_VALUES = {"e", "π", "True", "False", "TRUE", "FALSE", "infinity", "Infinity"}
+_VALUES = {"dt", "e", "π", "True", "False", "TRUE", "FALSE", "infinity", "Infinity"}
 
 
 class AlreadyReported(Exception):
@@ -162,8 +166,8 @@ def name_uses(
         parts = syntax.parts
         if syntax.kind == "name":
             yield syntax, parent, local
-        elif syntax.kind == "loop":
-            term, index, first, last = parts
-            pending += [(last, syntax, local), (first, syntax, local), (term, syntax, local | {index.text})]
+        elif syntax.kind in ("loop", "bracket"):
+            term, index, *ends = parts
+            pending += [*((end, syntax, local) for end in ends[::-1]), (term, syntax, local | {index.text})]
         else:
             pending += [(part, syntax, local) for part in reversed(parts[syntax.kind == "keyword" :])]

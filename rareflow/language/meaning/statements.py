@@ -28,8 +28,9 @@ from rareflow.model.data import Data
 from rareflow.model.declarations import Use
 from rareflow.model.expressions import constructors
 from rareflow.model.expressions.expr import Expr, node_of
-from rareflow.model.fields import OPTIONS, Pulses, check_options
+from rareflow.model.fields import OPTIONS, check_options
 from rareflow.model.graph import Node
+from rareflow.model.in_time.trains import Train
 
 
 class StatementReader:
@@ -61,7 +62,7 @@ class StatementReader:
     def _definition(self, statement: Syntax, head: Syntax, body: Syntax) -> None:
         name, value = self._new(head), self._value(body)
         (use,) = self.expressions.parts
-        if isinstance(value, Distribution | Copula | Varying | Pulses):
+        if isinstance(value, Distribution | Copula | Varying | Train):
             law = NamedLaw(value, statement)
             self.expressions.named_laws[law] = use
             self._bind(name, law)
@@ -105,7 +106,7 @@ class StatementReader:
 
     def _random(self, statement: Syntax, head: Syntax, *rest: Syntax) -> None:
         name, law = self._new(head), self._law(statement, rest[-1])
-        if isinstance(law, Varying | Pulses):
+        if isinstance(law, Varying | Train):
             hint = f"write {name}(t) ~ ..., after a statement such as: time t in [0, 20]"
             raise ModelError(
                 "not-a-coordinate", f"'{name}' needs its coordinates", hint, self._source.span(head)
@@ -120,14 +121,14 @@ class StatementReader:
             hint = f"write {self._source.excerpt(call)} = {self._source.excerpt(body)}"
             raise ModelError("tilde-for-equals", f"{head.text} takes =, not ~", hint, self._sign(statement))
         name, law = self._new(head), self._law(statement, body)
-        if not isinstance(law, Varying | Pulses):
+        if not isinstance(law, Varying | Train):
             hint = f"a vector is declared as {name}[10] ~ ..., with square brackets"
             if self._has_axes(written):
                 lag = f"lag({written[0].text})"
                 hint = (
                     f"write Process({self._source.excerpt(body)}, corr=exp(-{lag} / 2)), or Field, or Pulses"
                 )
-            message = f"'{self._source.excerpt(call)}' needs a Process, a Field or Pulses"
+            message = f"'{self._source.excerpt(call)}' needs a Process, a Field, Pulses, Shocks or WhiteNoise"
             raise ModelError("not-a-process", message, hint, self._source.span(body))
         Arguments(name, written, self._source, call).check_keywords(())
         axes = [self._handle(part, _axis) for part in written]
@@ -137,6 +138,22 @@ class StatementReader:
         with self._at(body):
             check_options(options)
             self._bind(name, self.model.field(name, axes, marginal, **options))
+
+    def _state(self, statement: Syntax, head: Syntax, *rest: Syntax) -> None:
+        name, arguments = self._new(head), Arguments("state", rest, self._source, statement)
+        arguments.check_keywords(("start", "lower", "upper"))
+        *length, time = arguments.positional
+        size, axis = self._handle(length[0]) if length else None, self._handle(time, _axis)
+        options: dict[str, Any] = {"start": None}
+        options |= {key: self._handle(keyword.parts[1]) for key, keyword in arguments.keywords.items()}
+        with self._at(statement, size=rest[0]):
+            self._bind(name, self.model.state(name, axis, size=size, **options))
+
+    def _update(self, statement: Syntax, head: Syntax, body: Syntax) -> None:
+        state, value = self._handle(head), self._handle(body, constructors.number)
+        is_open = node_of(state).op == "state" and node_of(state).value not in self._declared.updates
+        with self._at(body if is_open else head):
+            getattr(self.model, statement.text)(state, value)
 
     def _axis(self, statement: Syntax, head: Syntax, interval: Syntax, *options: Syntax) -> None:
         name, ends = self._new(head), interval.parts
@@ -285,5 +302,5 @@ def _observable(node: Node) -> Node:
 
 
 def _axis(node: Node) -> Node:
-    constructors.coordinate_of(node, "an argument of a process or field")
+    constructors.coordinate_of(node, "an argument of a process, field or state")
     return node

@@ -21,7 +21,7 @@ def define(statement: Syntax, names: Names, source: Source) -> Function:
     name = head.text
     if (
         body.kind == "call"
-        and body.parts[0].text in ("Process", "Field", "Pulses")
+        and body.parts[0].text in ("Process", "Field", "Pulses", "Shocks", "WhiteNoise")
         and not names.is_own(body.parts[0].text)
     ):
         hint = f"write {source.excerpt(call)} ~ {body.parts[0].text}(...)"
@@ -30,7 +30,7 @@ def define(statement: Syntax, names: Names, source: Source) -> Function:
     parameters = _parameters(name, written, source)
     for use, _, local in name_uses(body, parameters):
         if use.text == name and name not in local:
-            hint = "use sum(... for i in first..last) or prod(...), or an extern for an iteration"
+            hint = "use sum(... for i in first..last) or prod(...), root(...) for an equation, or a state"
             raise ModelError("recursion", f"'{name}' cannot call itself", hint, source.span(use))
     captured = names.resolve(body, parameters)
     axes = {key: axis for key in parameters if (axis := names.axis(key)) is not None}
@@ -83,6 +83,8 @@ def _reaches(body: Syntax, parameters: list[str], captured: Scope, names: Names)
 
 
 def _instead(name: str, parameters: list[str]) -> str:
+    if name in ("rate", "next"):
+        return f"for the rule of a state, write: {name} {parameters[0]} = ..."
     close = did_you_mean(name, DEPENDENCE)
     inside = ", ".join(parameters) if close or len(parameters) > 1 else "a, b"
     remedy = f"for a correlation, write corr({inside}) = ...; for a plain value, {name} = ..."

@@ -16,8 +16,8 @@ from rareflow.model import fitted
 from rareflow.model.expressions.builtin import Builtin
 from rareflow.model.expressions.expr import Expr, node_of
 from rareflow.model.expressions.functions import FUNCTIONS
-from rareflow.model.fields import Pulses
 from rareflow.model.graph import Coordinate, Node, constant
+from rareflow.model.in_time.trains import Pulses, Shocks, WhiteNoise
 
 Scope = Mapping[str, Any]
 
@@ -53,6 +53,8 @@ class Function:
     solves: bool
     # By whether the call stands in an `observe`, and by its arguments.
     results: dict[tuple[bool, tuple[Node, ...]], Any] = field(default_factory=dict)
+    # Its argument, once it serves as a spectrum.
+    frequency: Node | None = None
 
 
 @dataclass(eq=False)
@@ -75,7 +77,7 @@ LAWS = {
     **{name: Builtin(name, kind) for name, kind in CATALOGUE.items()},
     **{name: Builtin(name, kind) for name, kind in COPULAS.items()},
     "Fitted": Builtin("Fitted", fitted.Fitted, fitted.USAGE),
-    "Pulses": Builtin("Pulses", Pulses),
+    **{kind.__name__: Builtin(kind.__name__, kind) for kind in (Pulses, Shocks, WhiteNoise)},
     "Process": Builtin("Process", Varying, "write Process(Normal(mean=1, std=0.2), corr=exp(-lag(t) / 2))"),
     "Field": Builtin("Field", Varying, "write Field(Normal(mean=1, std=0.2), corr=exp(-lag(x) / 2))"),
 }

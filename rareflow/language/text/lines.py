@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from rareflow.language.text.scanner import DEPENDENCE, STATEMENT_WORDS, Token
 
 BRACKETS = {"(": 1, "[": 1, ")": -1, "]": -1}
-OPERATORS = frozenset({"+", "-", "*", "/", "^", "**", "<", "<=", ">", ">=", "==", "!=", "and", "or"})
+OPERATORS = frozenset({"+", "-", "*", "/", "@", "^", "**", "<", "<=", ">", ">=", "==", "!=", "and", "or"})
 _UNFINISHED = OPERATORS | {",", "=", "~", "..", "not", "when"}
 
 
@@ -80,7 +80,7 @@ def _declared(line: list[Token]) -> list[Token]:
         return []
     if _sign(line):
         return [line[0], *(name for stop, name in zip(line, line[1:]) if stop.text == ";")]
-    if line[0].text in ("model", "failure", "observe", "estimate"):
+    if line[0].text in ("model", "rate", "next", "failure", "observe", "estimate"):
         return []
     names = []
     for token in line[line[0].text in STATEMENT_WORDS :]:

@@ -15,6 +15,7 @@ from rareflow.language.text.source import Source
 RESERVED = frozenset({"and", "or", "not", "for", "in", "when", "true", "false"})
 STATEMENT_WORDS = frozenset(
     {"model", "data", "param", "time", "space", "level", "extern", "failure", "observe", "estimate"}
+    | {"state", "rate", "next"}
 )
 DEPENDENCE = ("corr", "spearman", "kendall", "gaussian_corr", "copula")
 NUMBER = r"(?:[0-9]+(?:_[0-9]{3})*(?:\.(?!\.)[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
@@ -42,7 +43,7 @@ _TOKEN = re.compile(
     | (?P<NUMBER>{NUMBER})
     | (?P<NAME>{_LETTER}(?:{_LETTER}|[0-9])*+)
     | (?P<FOREIGN>\.\.\.|&&|\|\||//|/\*|=<|=>|<>|:=|[-+*/]=|===|~=|\+/-|\+-(?=\s)|\.[*/^])
-    | (?P<SYMBOL>\.\.|\*\*|[<>=!]=|[-+*/^<>=~,()\[\]≤≥≠])
+    | (?P<SYMBOL>\.\.|\*\*|[<>=!]=|[-+*/@^<>=~,()\[\]≤≥≠])
     | (?P<STRAY>.)
     """,
     re.VERBOSE,

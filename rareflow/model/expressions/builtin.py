@@ -23,6 +23,8 @@ class Builtin:
     along_an_axis: bool = False
     # Its argument is in radians, so a large one is probably a slip.
     takes_angle: bool = False
+    # The keywords that take a string.
+    words: tuple[str, ...] = ()
 
     @cached_property
     def signature(self) -> inspect.Signature:

@@ -17,6 +17,7 @@ from rareflow.model.expressions.operations import OPERATIONS
 from rareflow.model.graph import Coordinate, Index, Node, constant, make
 
 _CAN_OVERFLOW = {"add", "subtract", "multiply", "power", "exp", "sinh", "cosh"}
+_OF_TABLES = {"add", "subtract", "multiply", "divide", "negative"}
 
 
 def number(node: Node) -> Node:
@@ -70,6 +71,8 @@ def _plain(value: np.generic) -> Node:
 def elementwise(name: str, *args: Node) -> Node:
     for arg in args:
         number(arg)
+    if name in _OF_TABLES and any(arg.op == "table" for arg in args):
+        return _row_by_row(name, args)
     operation = OPERATIONS[name]
     if all(arg.op == "constant" for arg in args):
         values = [arg.value for arg in args]
@@ -80,6 +83,18 @@ def elementwise(name: str, *args: Node) -> Node:
         return constant(result)
     has_atoms = operation.jumps or (name in ("min", "max") and not all(arg.continuous for arg in args))
     return _broadcast(name, args, **({"continuous": False} if has_atoms else {}))
+
+
+def _row_by_row(name: str, args: Sequence[Node]) -> Node:
+    """A table with a number, or with another of its shape."""
+    counts = {arg.size for arg in args} - {None}
+    if len(counts) > 1 or any(arg.size and arg.op != "table" for arg in args):
+        hint = "the product of a matrix and a vector is K @ u"
+        raise ModelError(
+            "table", "a list of lists combines with a number, or with one of its own shape", hint
+        )
+    rows = zip(*(arg.args if arg.size else [arg] * (max(filter(None, counts))) for arg in args))
+    return vector([elementwise(name, *row) for row in rows])
 
 
 def compare(symbol: str, left: Node, right: Node) -> Node:
@@ -180,7 +195,7 @@ def reduce(kind: str, args: Sequence[Node]) -> Node:
     if not args:
         raise ModelError("arguments", f"{kind}() needs a vector, or several values")
     for arg in args:
-        (condition if logical else number)(_flat(arg))
+        (condition if logical else number)(flat(arg))
     if len(args) > 1:
         name = {"sum": "add", "prod": "multiply", "any": "or", "all": "and"}.get(kind, kind)
         result = args[0]
@@ -265,7 +280,15 @@ def over(kind: str, body: Node, axis: Node) -> Node:
     if coordinate.steps is not None:
         free |= coordinate.steps.free
     whole = body.has_time_integral or (kind == "integral" and coordinate.is_time)
-    return make("over", [body], (kind, coordinate), free=free, has_time_integral=whole, owner=axis.owner)
+    traits = {"free": free, "has_time_integral": whole, "noise": body.noise - {coordinate}}
+    return make("over", [body], (kind, coordinate), owner=axis.owner, **traits)
+
+
+def step(axis: Node) -> Node:
+    """The length of a step of a coordinate's grid."""
+    coordinate = coordinate_of(axis, "the argument of step()")
+    parts = [node for node in (coordinate.start, coordinate.end, coordinate.steps) if node]
+    return make("step", parts, coordinate, owner=axis.owner)
 
 
 def at(body: Node, positions: Mapping[Coordinate, Node]) -> Node:
@@ -278,14 +301,14 @@ def at(body: Node, positions: Mapping[Coordinate, Node]) -> Node:
         return dates or (coordinate in body.free and position.value is not coordinate)
 
     moved = {
-        coordinate: number(_flat(position)) if position.size else scalar(number(position), "a position")
+        coordinate: number(flat(position)) if position.size else scalar(number(position), "a position")
         for coordinate, position in positions.items()
         if matters(coordinate, position)
     }
     if not moved:
         return body
     if body.has_field and any(position.random for position in moved.values()):
-        raise ModelError("random-structure", "a process or field cannot be read at a random position")
+        raise ModelError("random-structure", "a process, field or state cannot be read at a random position")
     free = frozenset(body.free - set(moved)).union(*(position.free for position in moved.values()))
     sizes = {position.size for position in moved.values()} - {None}
     if len(sizes) > 1:
@@ -328,7 +351,7 @@ def path(body: Node) -> Node:
 
 def call(extern: Extern, owner: Any, positional: Sequence[Node], keywords: Mapping[str, Node]) -> Node:
     extern.solver.check_call(len(positional), list(keywords))
-    args = [scalar(arg, "") if arg.open else number(_flat(arg)) for arg in [*positional, *keywords.values()]]
+    args = [scalar(arg, "") if arg.open else number(flat(arg)) for arg in [*positional, *keywords.values()]]
     spatial = {coordinate for arg in args for coordinate in arg.coordinates if not coordinate.is_time}
     for arg in args:
         if spatial & arg.free and (arg.size or not extern.solver.takes_fields):
@@ -343,14 +366,14 @@ def call(extern: Extern, owner: Any, positional: Sequence[Node], keywords: Mappi
     return make("extern", args, (extern, tuple(keywords)), **traits)
 
 
-def _flat(node: Node) -> Node:
+def flat(node: Node) -> Node:
     if node.op == "table":
         raise ModelError("table", "a list of lists cannot be used whole here", "take a row, as in rows[0]")
     return node
 
 
 def _broadcast(op: str, args: Sequence[Node], value: Any = None, **traits: Any) -> Node:
-    sizes = {_flat(arg).size for arg in args} - {None}
+    sizes = {flat(arg).size for arg in args} - {None}
     if len(sizes) > 1:
         lengths = " and ".join(str(size) for size in sorted(size or 0 for size in sizes))
         raise ModelError("length-mismatch", f"vectors of {lengths} values cannot be combined")

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Generator
-from typing import Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar
 
 from rareflow.errors import ModelError, did_you_mean
-from rareflow.model.expressions import constructors
+from rareflow.model.expressions import constructors, equations
 from rareflow.model.expressions.builtin import Builtin
 from rareflow.model.expressions.expr import Expr, Value, node_of
 from rareflow.model.expressions.usage import with_usage
@@ -19,13 +19,20 @@ Several: TypeAlias = Value | Generator[Value, Any, Any]
 Terms: TypeAlias = Several | Callable[[Expr], Value]
 _Function = TypeVar("_Function", bound=Callable[..., Expr])
 
+if TYPE_CHECKING:
+    Scale: TypeAlias = Literal["linear", "logx", "logy", "loglog"]
+    Outside: TypeAlias = Literal["hold", "extend"] | None
+else:
+    # A wrong word must reach the check that explains it, even where annotations are enforced.
+    Scale = Outside = object
+
 pi = math.pi
 """The ratio of a circle's circumference to its diameter."""
 inf = math.inf
 """Infinity, as for a bound that is not there."""
 
 
-def _builtin(usage: str | None = None, **traits: bool) -> Callable[[_Function], _Function]:
+def _builtin(usage: str | None = None, **traits: Any) -> Callable[[_Function], _Function]:
     """Make a function part of the language. `Builtin` explains the arguments."""
 
     def register(function: _Function) -> _Function:
@@ -55,10 +62,14 @@ def _nodes(values: tuple[Any, ...]) -> list[Node]:
 
 def series(kind: str, term: Callable[[Expr], Value], first: Value, last: Value, name: str = "") -> Expr:
     """`kind(term(i) for i in first..last)`. The term is built once, with a symbolic index."""
-    code = getattr(term, "__code__", None)
-    index = running_index(name or (code.co_varnames[0] if code and code.co_argcount else "i"))
+    index = running_index(name or _parameter_name(term, "i"))
     body = node_of(term(index))
     return Expr(constructors.series(kind, body, node_of(index).value, node_of(first), node_of(last)))
+
+
+def _parameter_name(function: Callable[..., Any], otherwise: str) -> str:
+    code = getattr(function, "__code__", None)
+    return code.co_varnames[0] if code and code.co_argcount else otherwise
 
 
 def running_index(name: str) -> Expr:
@@ -515,6 +526,75 @@ def quantile(of: Expr, probability: Value, /) -> Expr:
         >>> characteristic = rf.quantile(strength, 0.05)
     """
     return Expr(constructors.quantile(node_of(of), node_of(probability)))
+
+
+@_builtin('write interp(x, [0, 1, 2], [5, 7, 8], outside="hold")', words=("scale", "outside"))
+def interp(x: Value, xs: Value, ys: Value, /, *, scale: Scale = "linear", outside: Outside = None) -> Expr:
+    """The value of a table at x, by straight lines between its points.
+
+    Args:
+        x: A number, or a list of them.
+        xs: The table's x, which rise or fall throughout.
+        ys: Its y.
+        scale: The axes on which the lines are straight: "linear", "logx", "logy" or "loglog".
+        outside: Beyond the table, "hold" keeps its first or last y, and "extend" goes on with that line.
+            By default, the value there is not a number.
+
+    Examples:
+        >>> heat = rf.Model().random("heat", rf.Normal(450, 60))
+        >>> strength_left = rf.interp(heat, [20, 400, 600, 800], [1, 1, 0.47, 0.11], outside="hold")
+    """
+    return Expr(equations.interp(node_of(x), node_of(xs), node_of(ys), scale, outside))
+
+
+@_builtin("write root(F - f(F) for F in [0.2, 5])")
+def root(function: Callable[[Expr], Value], low: Value, high: Value, /) -> Expr:
+    """The value in a bracket at which a function is 0. It is not a number if the sign does not change.
+
+    Args:
+        function: Of the unknown's handle. It is called once.
+        low: One end of the bracket.
+        high: The other.
+
+    Examples:
+        >>> flow = rf.Model().random("flow", rf.LogNormal(mean=20, cov=0.3))
+        >>> depth = rf.root(lambda h: 8 * h * (4 * h / (4 + 2 * h)) ** (2 / 3) - flow, 0, 50)
+    """
+    if isinstance(function, Expr) or not callable(function):
+        raise ModelError(
+            "wrong-type", "root() takes a function first", "write rf.root(lambda x: x**3 - a, 0, 9)"
+        )
+    unknown = running_index(_parameter_name(function, "x"))
+    body = node_of(function(unknown))
+    return Expr(equations.root(body, node_of(unknown).value, node_of(low), node_of(high)))
+
+
+@_builtin("write linsolve([[2, -1], [-1, 1]], [0, load])")
+def linsolve(matrix: Value, loads: Value, /) -> Expr:
+    """The vector u for which `matrix @ u` equals the loads. It is not a number if the matrix is singular.
+
+    Args:
+        matrix: A list of rows.
+        loads: A value for each row.
+
+    Examples:
+        >>> k = rf.Model().random("k", rf.LogNormal(mean=100, cov=0.1), size=2)
+        >>> sway = rf.linsolve([[k[0] + k[1], -k[1]], [-k[1], k[1]]], [1, 2])
+    """
+    return Expr(equations.linsolve(node_of(matrix), node_of(loads)))
+
+
+@_builtin("write step(t)")
+def step(coordinate: Expr, /) -> Expr:
+    """The length of one step of a coordinate's grid.
+
+    Args:
+        coordinate: A handle from `Model.time` or `Model.space`.
+
+    Examples:
+        >>> month = rf.step(rf.Model().time("t", 0, 50, steps=600))
+    """
+    return Expr(constructors.step(node_of(coordinate)))
 
 
 @_builtin(along_an_axis=True)

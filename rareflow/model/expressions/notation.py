@@ -60,7 +60,7 @@ def _spell(node: Node, args: list[tuple[str, int]]) -> tuple[str, int]:
         return args[0]
     if op == "truth":
         return str(value).lower(), _ATOM
-    if op in ("param", "input", "field", "variable"):
+    if op in ("param", "input", "field", "state", "variable"):
         return value.name, _ATOM
     if op == "column":
         return value.text, _ATOM
@@ -70,7 +70,14 @@ def _spell(node: Node, args: list[tuple[str, int]]) -> tuple[str, int]:
         return f"{operand(0, _ATOM)}[{texts[1]}]", _ATOM
     if op == "series":
         return f"{value[0]}({texts[0]} for {value[1].name} in {operand(1, 7)}..{operand(2, 7)})", _ATOM
-    if op == "over":
+    if op == "root":
+        return f"root({texts[0]} for {value.name} in [{texts[1]}, {texts[2]}])", _ATOM
+    if op == "step":
+        texts = [value.name]
+    elif op == "interp":
+        scale, outside = value
+        texts += [f'scale="{scale}"'] * (scale != "linear") + [f'outside="{outside}"'] * bool(outside)
+    elif op == "over":
         op, texts = value[0], [*texts, value[1].name]
     elif op == "at":
         texts[1:] = [f"{coordinate.name}={text}" for coordinate, text in zip(value, texts[1:])]
@@ -106,7 +113,7 @@ def _formula(sp: Any, node: Node, args: list[Any]) -> Any:
         return sp.Integer(int(value)) if value.is_integer() and abs(value) < 1e6 else sp.Float(value)
     if op == "truth":
         return sp.true if value else sp.false
-    if op in ("param", "input", "field", "variable"):
+    if op in ("param", "input", "field", "state", "variable"):
         return sp.Symbol(value.name)
     if op == "column":
         return sp.Symbol(value.text)
@@ -139,6 +146,10 @@ def _formula(sp: Any, node: Node, args: list[Any]) -> Any:
             op, args = node.args[0].value.name, args[1:]
         else:
             args[1:] = [sp.Eq(sp.Symbol(c.name), arg, evaluate=False) for c, arg in zip(value, args[1:])]
+    elif op == "step":
+        args = [sp.Symbol(value.name)]
+    elif op == "root":
+        args = [args[0], sp.Tuple(sp.Symbol(value.name), *args[1:])]
     elif op == "quantile":
         args = [sp.Symbol(value.name), args[0]]
     elif op in ("reduce", "extern"):

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import partial
 
 from rareflow.errors import ModelError
-from rareflow.model.expressions import constructors
+from rareflow.model.expressions import constructors, equations
 from rareflow.model.expressions.constructors import elementwise
 from rareflow.model.expressions.operations import OPERATIONS
 from rareflow.model.graph import Node, constant
@@ -58,6 +58,12 @@ def _clip(value: Node, low: Node | None = None, high: Node | None = None) -> Nod
     return raised if high is None else elementwise("min", raised, high)
 
 
+def _interp(*args: Node) -> Node:
+    if len(args) != 3:
+        raise refusal("interp", " with more than x and its table")
+    return equations.interp(*args, scale="linear", outside="hold")
+
+
 _COMPARISONS = {
     "less": "<",
     "less_equal": "<=",
@@ -94,7 +100,13 @@ REDUCTIONS: dict[str, Callable[..., Node]] = {
 }
 
 # The functions that NumPy cannot work out from the operators of the components, as it does `mean` or `dot`.
-FUNCTIONS: dict[str, Callable[..., Node]] = {**REDUCTIONS, "clip": _clip, "where": constructors.where}
+FUNCTIONS: dict[str, Callable[..., Node]] = {
+    **REDUCTIONS,
+    "clip": _clip,
+    "where": constructors.where,
+    "interp": _interp,
+    "solve": equations.linsolve,
+}
 
 # NumPy's keywords, and their names above.
 KEYWORDS = {"ddof": "ddof", "a_min": "low", "min": "low", "a_max": "high", "max": "high"}
