@@ -8,7 +8,9 @@ from dataclasses import dataclass, replace
 
 from numpy.random import Generator
 
+from rareflow.estimators.first_passage import method as first_passage
 from rareflow.estimators.importance import static
+from rareflow.estimators.importance.erratic import ErraticError
 from rareflow.estimators.levels_in_time import importance as levels_in_time
 from rareflow.estimators.method import Method
 from rareflow.estimators.multilevel import level_check, mlmp, multilevel_subset
@@ -26,7 +28,7 @@ from rareflow.estimators.options import (
 )
 from rareflow.estimators.splitting import moving_particles
 from rareflow.estimators.time_variant import space_importance, time_mlmc
-from rareflow.problem import Estimate, Goal, Problem
+from rareflow.problem import Estimate, Goal, Outline, Problem
 
 ACCELERATE = Option("accelerate", TRUTH)
 # As measured: the calls on all levels over those on one, and the share of instants that a scan reads.
@@ -51,7 +53,18 @@ class Match:
         )
 
 
-def match(in_time: bool, dimensions: Sequence[int]) -> Match:
+def match(outline: Outline) -> Match:
+    plain = _match_without_states(outline.in_time, outline.dimensions)
+    if outline.is_linear_system:
+        return replace(plain, sampler="exact draws from the half-spaces of failure, as the system is linear")
+    if outline.has_states:
+        return replace(
+            plain, sampler="importance sampling of whole paths, after splitting if noise drives them"
+        )
+    return plain
+
+
+def _match_without_states(in_time: bool, dimensions: Sequence[int]) -> Match:
     """`dimensions` has that of standard normal space on each level."""
     if in_time:
         return Match(
@@ -88,6 +101,10 @@ def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
 def _in_turn(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
     """Each sampler either finishes, or ends with an unfinished estimate and leaves the run to the next."""
     last = Estimate(static.METHOD.name)
+    for last in first_passage.run(problem, goal, rng):
+        yield _with_levels(problem, last)
+    if last.finished:
+        return
     if LEVELS.name not in goal.options and (sites := problem.sites()):
         for last in space_importance.run(problem, sites, goal, rng):
             yield _with_levels(problem, last)
@@ -104,9 +121,14 @@ def _in_turn(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]
     # Paths that were too dear to finish a window still say roughly what its P is.
     paths = last if problem.timeline and problem.timeline.follows_survival else Estimate(last.method)
     earlier = last.warnings if len(problem.levels) > 1 and not last.probability else ()
-    for last in static.run(problem, goal, rng, may_give_up=True):
-        missed = _missed_layer(paths, last) if last.finished else ()
-        yield replace(last, warnings=(*earlier, *last.warnings), doubts=(*last.doubts, *missed))
+    try:
+        for last in static.run(problem, goal, rng, may_give_up=True):
+            missed = _missed_layer(paths, last) if last.finished else ()
+            yield replace(last, warnings=(*earlier, *last.warnings), doubts=(*last.doubts, *missed))
+    except ErraticError:
+        for split in first_passage.behind_solver(problem, goal, rng):
+            yield _with_levels(problem, split)
+        return
     if last.finished:
         return
     reason = "did not pass its checks" if last.doubts else "would have been dearer"
@@ -148,7 +170,9 @@ def _missed_layer(paths: Estimate, later: Estimate) -> tuple[str, ...]:
 
 def _expected_calls(problem: Problem, cov: float) -> float:
     calls: float = problem.calls_per_sample
-    if problem.timeline and problem.timeline.local:
+    if samples := first_passage.expected_samples(problem, cov):
+        return samples * calls
+    if problem.timeline and problem.timeline.local and problem.calls_per_instant == 1:
         calls = min(calls, 3 + _SCANNED_SHARE * calls)
     return (
         static.expected_samples(problem, cov) * (_CALLS_WITH_LEVELS if len(problem.levels) > 1 else 1) * calls

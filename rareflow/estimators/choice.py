@@ -69,7 +69,7 @@ def uses_coarse_levels(method: Method) -> bool:
 
 
 def choose(asked: Method, options: Options, outline: Outline) -> Choice:
-    match, options = auto.match(outline.in_time, outline.dimensions), dict(options)
+    match, options = auto.match(outline), dict(options)
     matches = f"model matches {match.method.name}, as {match.because}."
     if asked is not DEFAULT:
         choice = Choice(asked, options, f"{asked.name} was asked for; the {matches}")

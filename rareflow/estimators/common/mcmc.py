@@ -12,7 +12,9 @@ from rareflow.estimators.common.numerics import TINY
 from rareflow.problem import Array, Failures, Margin
 
 # Between the acceptance rates that are best for a random walk in one dimension (0.44) and in many (0.23).
-_ACCEPTANCE = 0.35
+ACCEPTANCE = 0.35
+# Paths under noise fail in many short stretches, which a long step leaves. This rate saves a sixth there.
+ACCEPTANCE_OF_PATHS = 0.5
 # The first step is that of the customary correlation of 0.8. A step of 0 could never grow again.
 _FIRST_STEP, _SHORTEST_STEP = 0.6, 1e-8
 # A rate of acceptance from fewer proposals is noisy, and moves the step less.
@@ -111,10 +113,12 @@ def _thinness(points: Array) -> tuple[Array | float, Array | None]:
 
 
 class Walker:
-    """Moves clouds, and steers its step towards 35% acceptance unless it is given a correlation."""
+    """Moves clouds, and steers its step towards a rate of acceptance unless it is given a correlation."""
 
-    def __init__(self, margin: Margin, rng: Generator, correlation: float | None = None) -> None:
-        self.margin, self.rng = margin, rng
+    def __init__(
+        self, margin: Margin, rng: Generator, correlation: float | None = None, acceptance: float = ACCEPTANCE
+    ) -> None:
+        self.margin, self.rng, self._acceptance = margin, rng, acceptance
         self.adapts = correlation is None
         self.step = _FIRST_STEP if correlation is None else math.sqrt(1 - correlation**2)
 
@@ -128,7 +132,9 @@ class Walker:
             accepted += share / steps
         if self.adapts and steps:
             gain = 2 * min(1.0, math.sqrt(len(cloud) * steps / _PROPOSALS_FOR_FULL_GAIN))
-            self.step = min(1.0, max(_SHORTEST_STEP, self.step * math.exp(gain * (accepted - _ACCEPTANCE))))
+            self.step = min(
+                1.0, max(_SHORTEST_STEP, self.step * math.exp(gain * (accepted - self._acceptance)))
+            )
         return states
 
 

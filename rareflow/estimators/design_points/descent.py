@@ -6,6 +6,7 @@ Hasofer-Lind-Rackwitz-Fiessler step; the older planes stop its zigzag at corners
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
@@ -58,6 +59,9 @@ _NEARBY_SHARE = 0.35
 # A shorter way back from a flat or undefined spot would only return to where the search came from.
 _SHORTEST_RETREAT = 0.3
 
+
+# It is shown the number of each iteration, and the normals of its tangent planes.
+Watch = Callable[[int, Array], None]
 
 # What the searches of a run have found of each problem's noise, so that none measures it again.
 _NOISE_MAPS: WeakKeyDictionary[Problem, NoiseMap] = WeakKeyDictionary()
@@ -238,6 +242,7 @@ def search(
     known: Array | None = None,
     nearby: bool = False,
     tilts: Tilts | None = None,
+    watch: Watch | None = None,
 ) -> SearchEnds:
     """Descend from each start to a design point. A start that heads for a `known` point is given up.
 
@@ -255,6 +260,8 @@ def search(
         if not len(rows):
             break
         usable, normals, gaps = _linearised(*slopes(positions.points[rows], rows))
+        if watch:
+            watch(iteration, normals)
         # A start on a flat spot has nowhere to go back to, and so drops out.
         retreated, rows = positions.retreat(rows[~usable]), rows[usable]
         points = positions.points[rows]

@@ -35,6 +35,7 @@ class Descents:
         self._fruitless_on_plateau = 0
         # Whether some design point was found by bisection, so that no slope could move it.
         self.bisected = False
+        self.watch: descent.Watch | None = None
 
     def run(self, starts: Array, modes: Array | None = None, nearby: bool = False) -> Array:
         """Add the new design points that these starts lead to. Returns which of them reached one.
@@ -45,7 +46,9 @@ class Descents:
         if not len(starts) or state.full:
             return np.zeros(len(starts), bool)
         known, slopes = state.design_points, descent.slopes_of(self._problem, modes)
-        found = descent.search(slopes, starts, known=None if announced else known, nearby=nearby)
+        found = descent.search(
+            slopes, starts, known=None if announced else known, nearby=nearby, watch=self.watch
+        )
         self._admit(found, announced)
         return found.reached
 
@@ -124,6 +127,9 @@ class Descents:
 
     @property
     def _has_patience(self) -> bool:
+        if self._problem.calls_per_instant > 1:
+            # With states, an iteration of a few starts takes as long as hundreds of paths at once.
+            return not self._fruitless_starts
         return self._fruitless_starts * self.calls_each < tuning.FRUITLESS_CALLS
 
     def run_from_anywhere(self, count: int) -> None:
@@ -156,7 +162,7 @@ class Descents:
         between = own_share * latest + neighbours_share * sites[gaps.argmin(axis=1)]
         starts = directions(between) * np.linalg.norm(latest, axis=1, keepdims=True)
         ends = descent.search(
-            descent.slopes_of(self._problem), starts, iterations=tuning.RING_TEST_ITERATIONS
+            descent.slopes_of(self._problem), starts, iterations=tuning.RING_TEST_ITERATIONS, watch=self.watch
         ).points
         clearance = descent.squared_distances(ends, sites).min(axis=1)
         moved = ((ends - starts) ** 2).sum(axis=1)

@@ -18,7 +18,7 @@ from rareflow.estimators.common.numerics import TINY
 from rareflow.estimators.common.tally import affordable
 from rareflow.estimators.design_points import descent
 from rareflow.estimators.design_points.descent import directions
-from rareflow.estimators.importance import exploration, tuning
+from rareflow.estimators.importance import exploration, layers, tuning
 from rareflow.estimators.importance.density.fitting import FULL, effective
 from rareflow.estimators.importance.density.mixture import Mixture
 from rareflow.estimators.importance.density.priors import beside, centred_on, clusters, spanned_by
@@ -69,7 +69,7 @@ class ProposalFitter:
     def __init__(self, problem: Problem, cov: float, rng: Generator) -> None:
         self.problem, self.rng = problem, rng
         self.state = ProposalState(problem.dimension, cov)
-        self.descents = Descents(problem, self.state, rng)
+        self.descents = (layers.NoDescents if layers.is_thin(problem) else Descents)(problem, self.state, rng)
         self.few_inputs = problem.dimension <= FULL
         # Whether the last round raised P so much that the fit is still on its way to the likeliest failures.
         self.rising = False
@@ -90,6 +90,8 @@ class ProposalFitter:
         """Descend from the origin for each announced mode, and follow the margin from the pilot."""
         state, descents = self.state, self.descents
         state.note_widened(pilot.points, pilot.margins, 1.0)
+        if layers.is_thin(self.problem):
+            self._approach_layer()
         unreached = self._descend_from_origin()
         worst = min(tuning.PILOT_DESCENTS, tuning.PILOT_DESCENT_CALLS // descents.calls_each)
         descents.run(pilot.points[np.argsort(pilot.margins)[:worst]])
@@ -101,6 +103,13 @@ class ProposalFitter:
         self.absorb(FailingSample.at_end_of(stage))
         for mode in unreached[: tuning.CLIMBED_MODES]:
             self.absorb(self.climb(mode))
+
+    def _approach_layer(self) -> None:
+        if found := layers.approach(self.problem, self.rng):
+            self.state.note_guides(found.guides)
+            self.state.add(found.mixture)
+            self._has_guides = True
+            self.round(layers.least_round(self.problem))
 
     def _descend_from_origin(self) -> list[int]:
         """Returns the announced modes that it found no design point for."""
@@ -195,16 +204,15 @@ class ProposalFitter:
         """Rounds, until more of them would cost more than they could save, or `limit` draws are spent."""
         state = self.state
         while True:
-            size, before = (
-                tuning.in_batch_units(tuning.round_size(len(state), self._trained)),
-                state.probability,
-            )
+            wanted = max(tuning.round_size(len(state), self._trained), layers.least_round(self.problem))
+            size, before = tuning.in_batch_units(wanted), state.probability
             drawn = self.round(size)
             self.rising = self._trained > size and state.probability > tuning.RISING * before
             believed = tuning.MOST_WORK_RISE * state.work if drawn.hits > tuning.WELL_HIT else math.inf
             state.note_work(min(drawn.work, believed))
             yield
             worthwhile = tuning.TRAINING_SHARE * state.work / max(state.cov, tuning.PRECISE_COV) ** 2
+            worthwhile = max(worthwhile, layers.fewest_draws(self.problem, state.work))
             if self._trained >= (limit if self.rising else min(limit, worthwhile)):
                 return
             self.improve(drawn.hits, size)
@@ -216,7 +224,8 @@ class ProposalFitter:
             self._run_chains(size)
         if not self.few_inputs and not self._has_guides:
             self._find_guides()
-        if hits >= tuning.HEAVY_AFTER_HITS:
+        # Patches would break a thin layer into pieces, of which each is fitted worse.
+        if hits >= tuning.HEAVY_AFTER_HITS and not layers.is_thin(self.problem):
             heavy = state.heavier_than(
                 state.failing.points, max(tuning.HEAVY_WEIGHT, tuning.HEAVY_PER_WORK * work)
             )

@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from rareflow.estimators.common.mcmc import Cloud
-from rareflow.estimators.importance import tuning
+from rareflow.estimators.importance import layers, tuning
 from rareflow.estimators.importance.checks import Finding, RegionChecks
 from rareflow.estimators.importance.density.state import CarriedDensity, LearntDensity
 from rareflow.estimators.importance.fitter import ProposalFitter
@@ -120,7 +120,8 @@ def resumed(
 ) -> Generator[Estimate, None, Learning | None]:
     """The density of a run on a nearby problem, moved to this one, if there is one and it passes a check."""
     learnt = carried_density(problem, goal)
-    if learnt is None:
+    # A thin layer moves by many times its width.
+    if learnt is None or layers.is_thin(problem):
         return None
     problem.calibrate(rng)
     learning = Learning(problem, cov, rng)

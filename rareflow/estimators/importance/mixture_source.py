@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from rareflow.estimators.common.tally import affordable
-from rareflow.estimators.importance import tuning
+from rareflow.estimators.importance import layers, tuning
 from rareflow.estimators.importance.density.mixture import Mixture
 from rareflow.estimators.importance.density.state import LearntDensity, ProposalState
 from rareflow.estimators.importance.sampling import Draws, Failing, Predictor, Source
@@ -41,7 +41,7 @@ class MixtureSource(Source[MixtureDraws]):
         predictors: Sequence[Predictor[MixtureDraws]] = (),
     ) -> None:
         self.predictors = predictors
-        self._problem, self._state, self._mixture = problem, state, state.mixture
+        self._problem, self._state, self._mixture = problem, state, layers.thickened(problem, state.mixture)
         self._choices, self._normals = rng.spawn(2)
         self._drawn = 0
         # Points, their components and their margins.

@@ -91,6 +91,8 @@ class Target:
     failed_checks: int
     # The relative variance of a draw that the fit expects; infinite if it cannot say, and 0 with no fit.
     work: float = 0.0
+    # The draws that it takes to meet the heavy ones, whatever the target.
+    fewest: float = 0.0
 
     @property
     def allowance(self) -> float:
@@ -112,7 +114,7 @@ class Target:
         by_plan = tally.count < tuning.PLANNED_DRAWS or not tally.total
         expected = self.planned if by_plan else tally.work / self.aim**2
         expected = min(expected, tuning.MOST_GROWTH * max(tally.count, tuning.FEWEST_DRAWS))
-        missing = max(expected, tuning.FEWEST_DRAWS) - tally.count
+        missing = max(expected, tuning.FEWEST_DRAWS, self.fewest) - tally.count
         fewest, most = tuning.BATCH_SIZES
         return tuning.in_batch_units(
             min(max(missing, tally.count / tuning.LEAST_GROWTH_ONE_IN, fewest), most)
@@ -125,7 +127,7 @@ class Target:
     def is_met(self, tally: Tally) -> bool:
         ample = tuning.MOST_OVERSAMPLING * (tally.work / self.aim**2)
         steady = self.is_steady(tally) or tally.count >= ample
-        fewest = max(tuning.FEWEST_DRAWS, min(tuning.SHARE_OF_PLAN * self.planned, ample))
+        fewest = max(tuning.FEWEST_DRAWS, self.fewest, min(tuning.SHARE_OF_PLAN * self.planned, ample))
         return steady and tally.cov <= self.aim and tally.count >= fewest
 
     @property

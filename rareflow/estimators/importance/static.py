@@ -11,7 +11,7 @@ from numpy.random import Generator
 from rareflow.estimators import monte_carlo
 from rareflow.estimators.common.outlook import with_outlooks
 from rareflow.estimators.common.tally import Tally, affordable
-from rareflow.estimators.importance import tuning
+from rareflow.estimators.importance import erratic, layers, tuning
 from rareflow.estimators.importance.density.state import CarriedDensity, ProposalState
 from rareflow.estimators.importance.exploration import FailingSample
 from rareflow.estimators.importance.lattice import POCKETS, PocketLattice
@@ -36,7 +36,10 @@ _LEARNING, _INPUTS_AT_HALF = 5500, 2
 
 
 def run(problem: Problem, goal: Goal, rng: Generator, may_give_up: bool = False) -> Iterator[Estimate]:
-    """With `may_give_up`, the last estimate is unfinished if splitting would be cheaper or safer."""
+    """With `may_give_up`, the last estimate is unfinished if splitting would be cheaper or safer.
+
+    It then also raises `ErraticError`, as soon as it is plain that no density will serve.
+    """
     if learning := (yield from resumed(problem, goal, goal.cov, rng)):
         yield from _sample(learning, rng, may_give_up, passed=True)
         return
@@ -51,6 +54,8 @@ def run(problem: Problem, goal: Goal, rng: Generator, may_give_up: bool = False)
         return
 
     learning = Learning(problem, goal.cov, rng)
+    if may_give_up:
+        learning.fitter.descents.watch = erratic.Ways(problem, learning.state).watch
     climbed = yield from learning.explore(pilot)
     leads = _failures_on_lattice(learning, pilot.points, rng) if goal.leads is None else goal.leads
     follow_leads(learning, leads)
@@ -124,7 +129,11 @@ def _sample(learning: Learning, rng: Generator, may_give_up: bool, passed: bool)
         source = MixtureSource(learning.problem, state, rng)
         sampler, warm_start = AuditedSampler(source, state.probability, rng), CarriedDensity(source.refitted)
         target = Target(
-            cov=state.cov, checked_cov=state.cov, failed_checks=learning.failed_checks, work=state.work
+            cov=state.cov,
+            checked_cov=state.cov,
+            failed_checks=learning.failed_checks,
+            work=state.work,
+            fewest=layers.fewest_draws(learning.problem, state.work),
         )
         gives_up = (
             _far_over_plan(target) if restarts_left else _dearer_than_splitting(target, state.probability)
@@ -141,14 +150,14 @@ def _sample(learning: Learning, rng: Generator, may_give_up: bool, passed: bool)
 
 
 def _far_over_plan(target: Target) -> Callable[[Tally], bool]:
-    most = tuning.POOR_FACTOR * target.planned + tuning.POOR_EXTRA
+    most = tuning.POOR_FACTOR * max(target.planned, target.fewest) + tuning.POOR_EXTRA
     return lambda tally: (
         tally.count >= most or (tally.count >= tuning.FEWEST_DRAWS and tally.work / target.aim**2 > most)
     )
 
 
 def _dearer_than_splitting(target: Target, probability: float) -> Callable[[Tally], bool]:
-    return lambda tally: tally.count >= splitting.work(probability) / target.aim**2
+    return lambda tally: tally.count >= max(splitting.work(probability) / target.aim**2, target.fewest)
 
 
 def expected_samples(problem: Problem, cov: float) -> float:

@@ -223,7 +223,7 @@ def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
         assert estimate.probability is not None and estimate.cov is not None
         sizes = _allocation(terms, goal.cov, spending.left * problem.cost)
         done = estimate.cov <= goal.cov if spending.limit is None else not sizes.any()
-        single = splitting.work(estimate.probability) / estimate.cov**2
+        single = problem.calls_per_sample * splitting.work(estimate.probability) / estimate.cov**2
         yield spending.with_saving(replace(estimate, finished=done), single)
         if done:
             return

@@ -274,7 +274,9 @@ def _on_levels(
 ) -> Iterator[Estimate]:
     sampler, convergence = _SubsetSampler(level_check.levels, goal, rng), None
     review = _Review(level_check, sampler, chosen=LEVELS.name in goal.options)
-    for estimate in splitting.repeat(NAME, spending.problem, goal, _PILOT, sampler.run):
+    for estimate in splitting.Populations(NAME, spending.problem, goal.options, _PILOT, sampler.run).until(
+        goal.cov
+    ):
         if estimate.probability or estimate.finished:
             estimate = replace(estimate, warnings=review.warnings())
             if convergence is None:
@@ -288,7 +290,7 @@ def _on_levels(
         probability = min(estimate.probability, 1.0)
         estimate = convergence.added_to(replace(estimate, probability=probability))
         estimate = level_check.added_to(estimate, sampler.measured())
-        work = _RELATIVE_WORK * splitting.work(probability)
+        work = _RELATIVE_WORK * spending.problem.calls_per_sample * splitting.work(probability)
         yield spending.with_saving(estimate, work / estimate.cov**2) if estimate.cov else estimate
 
 

@@ -37,13 +37,13 @@ def stages(
 
 def run(problem: Problem, goal: Goal, rng: Generator) -> Iterator[Estimate]:
     burn_in, batch = goal.options.get("burn_in", DEFAULT_BURN_IN), goal.options.get("batch")
-    return splitting.repeat(
+    return splitting.Populations(
         NAME,
         problem,
-        goal,
+        goal.options,
         PILOT,
         lambda size, first: splitting.climbing(NAME, stages(problem, size, rng, burn_in, batch), first),
-    )
+    ).until(goal.cov)
 
 
 def needs_moves(name: str, options: Options) -> str | None:

@@ -11,7 +11,8 @@ import numpy as np
 from rareflow.estimators.common.mcmc import Cloud, Walker, spread_over
 from rareflow.estimators.common.outlook import with_outlook
 from rareflow.estimators.common.tally import affordable, most_points
-from rareflow.problem import Estimate, Failures, Goal, Problem
+from rareflow.estimators.method import Options
+from rareflow.problem import Array, Estimate, Failures, Problem
 
 # Below this, a climb gives up and reports a bound.
 FLOOR = 1e-50
@@ -117,8 +118,8 @@ class ParticleRun:
     bound: float = 1.0
 
 
-def run_of(stage: Stage) -> ParticleRun:
-    """The estimate of a climb that ends at this stage.
+def run_of(stage: Stage, worths: Array | None = None) -> ParticleRun:
+    """The estimate of a climb that ends at this stage, in which each failing particle counts 1, or its worth.
 
     The relative variance comes from the genealogy (Chan and Lai 2013), so it allows for poor mixing.
     """
@@ -129,8 +130,10 @@ def run_of(stage: Stage) -> ParticleRun:
         share = 3 / size if stage.probability == 1 else 1.0
         return ParticleRun(size, 0.0, bound=min(1.0, stage.probability * slack * share))
     failures = stage.cloud.failures()
-    shares = np.bincount(failures.groups) / len(failures)
-    return ParticleRun(size, stage.reached, max(float(shares @ shares) - 1 / size, 0.0), failures)
+    failures = failures if worths is None else replace(failures, weights=worths)
+    shares = np.bincount(failures.groups, failures.weights) / failures.weights.sum()
+    probability = stage.reached * float(failures.weights.mean())
+    return ParticleRun(size, probability, max(float(shares @ shares) - 1 / size, 0.0), failures)
 
 
 def thinned(run: ParticleRun, dimension: int, runs: int) -> ParticleRun:
@@ -180,34 +183,55 @@ def largest_population(problem: Problem) -> int:
     return max(TRUSTED_PARTICLES, min(_MOST_PARTICLES, _MOST_NUMBERS // problem.dimension))
 
 
-def repeat(
-    method: str,
-    problem: Problem,
-    goal: Goal,
-    first_size: int,
-    one_run: Callable[[int, bool], Generator[Estimate, None, ParticleRun]],
-) -> Iterator[Estimate]:
-    """A pilot population, then as many more particles as the target needs, all pooled."""
-    fixed, meter = goal.options.get("particles"), problem.meter
-    size = fixed or _pilot_size(problem, first_size)
-    runs: list[ParticleRun] = []
-    start = meter.calls
-    while True:
-        run = yield from one_run(size, not runs)
-        runs.append(thinned(run, problem.dimension, len(runs) + 1))
-        total = pooled(runs)
-        spent = meter.calls - start
-        met = total.probability > 0 and total.variance <= goal.cov**2 and total.size >= TRUSTED_PARTICLES
+class Populations:
+    """A pilot population, then as many more particles as a target needs, all pooled."""
+
+    def __init__(
+        self,
+        method: str,
+        problem: Problem,
+        options: Options,
+        first_size: int,
+        one_run: Callable[[int, bool], Generator[Estimate, None, ParticleRun]],
+    ) -> None:
+        self._method, self._problem, self._options = method, problem, options
+        self._first_size, self._one_run = first_size, one_run
+        self._runs: list[ParticleRun] = []
+        self._spent = 0
+
+    @property
+    def has_runs(self) -> bool:
+        return bool(self._runs)
+
+    def until(self, cov: float) -> Iterator[Estimate]:
+        """It may be called again, with a tighter target."""
+        problem, runs = self._problem, self._runs
+        start = problem.meter.calls - self._spent
+        while True:
+            if runs:
+                total = pooled(runs)
+                estimate = with_outlook(estimate_of(self._method, total), self._spent, cov)
+                yield replace(estimate, finished=(done := self._is_done(total, cov)))
+                if done:
+                    return
+                size = self._options.get("particles") or self._next_size(total, cov)
+            else:
+                size = self._options.get("particles") or _pilot_size(problem, self._first_size)
+            run = yield from self._one_run(size, not runs)
+            runs.append(thinned(run, problem.dimension, len(runs) + 1))
+            self._spent = problem.meter.calls - start
+
+    def _is_done(self, total: ParticleRun, cov: float) -> bool:
+        met = total.probability > 0 and total.variance <= cov**2 and total.size >= TRUSTED_PARTICLES
         hopeless = not total.probability and (
-            total.bound < _NEGLIGIBLE_BOUND or spent >= _PATIENCE * problem.calls_per_sample
+            total.bound < _NEGLIGIBLE_BOUND or self._spent >= _PATIENCE * self._problem.calls_per_sample
         )
-        done = met or hopeless or len(runs) >= goal.options.get("runs", math.inf)
-        yield replace(with_outlook(estimate_of(method, total), spent, goal.cov), finished=done)
-        if done:
-            return
-        wanted = min(max(_missing_particles(total, goal.cov), first_size), largest_population(problem))
-        calls_each = CALLS_ALLOWANCE * spent / total.size
-        size = fixed or affordable(problem, wanted, calls_each, fewest=SMALLEST_POPULATION)
+        return met or hopeless or len(self._runs) >= self._options.get("runs", math.inf)
+
+    def _next_size(self, total: ParticleRun, cov: float) -> int:
+        wanted = min(max(_missing_particles(total, cov), self._first_size), largest_population(self._problem))
+        calls_each = CALLS_ALLOWANCE * self._spent / total.size
+        return affordable(self._problem, wanted, calls_each, fewest=SMALLEST_POPULATION)
 
 
 def _pilot_size(problem: Problem, wanted: int) -> int:

@@ -9,26 +9,32 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from rareflow.estimators.common.mcmc import Walker
-from rareflow.estimators.method import Method, calls_by_work
+from rareflow.estimators.common.mcmc import ACCEPTANCE, Walker
+from rareflow.estimators.method import Method, Options, calls_by_work
 from rareflow.estimators.options import CORRELATION, P0, PARTICLES, RUNS
 from rareflow.estimators.splitting import splitting
 from rareflow.problem import Estimate, Goal, Problem
 
 NAME = "subset"
 # The customary share that each subset keeps of the one before.
-_DEFAULT_P0 = 0.1
+DEFAULT_P0 = 0.1
 # The first population. At the default p0 it starts 128 chains, enough to tell the size of the next.
-_PILOT = 1280
+PILOT = 1280
+
+
+def populations(
+    problem: Problem, options: Options, rng: np.random.Generator, acceptance: float = ACCEPTANCE
+) -> splitting.Populations:
+    def one_run(size: int, first: bool) -> Generator[Estimate, None, splitting.ParticleRun]:
+        renew = splitting.by_chains(Walker(problem.margin, rng, options.get("correlation"), acceptance))
+        cloud, keep = splitting.start(problem, size, rng), options.get("p0", DEFAULT_P0)
+        return splitting.climbing(NAME, splitting.climb(cloud, keep, renew), first)
+
+    return splitting.Populations(NAME, problem, options, PILOT, one_run)
 
 
 def run(problem: Problem, goal: Goal, rng: np.random.Generator) -> Iterator[Estimate]:
-    def one_run(size: int, first: bool) -> Generator[Estimate, None, splitting.ParticleRun]:
-        renew = splitting.by_chains(Walker(problem.margin, rng, goal.options.get("correlation")))
-        cloud, keep = splitting.start(problem, size, rng), goal.options.get("p0", _DEFAULT_P0)
-        return splitting.climbing(NAME, splitting.climb(cloud, keep, renew), first)
-
-    return splitting.repeat(NAME, problem, goal, _PILOT, one_run)
+    return populations(problem, goal.options, rng).until(goal.cov)
 
 
 METHOD = Method(

@@ -26,7 +26,8 @@ class AnyInstant(Problem):
         self.dimension, self.modes = self.space.dimension + len(self.shape), modes
         self._only = families.mode
         self.cheap, self.exact, self._problem = problem.cheap, problem.exact, problem
-        self.batch, self.threads, self.calls_per_sample, self.timeline = problem.batch, 1, 1, None
+        self.batch, self.threads, self.timeline = problem.batch, 1, None
+        self.calls_per_sample = problem.calls_per_instant
 
     def split(self, u: Array) -> tuple[Array, Array]:
         points, places = np.split(u, [self.space.dimension], axis=1)

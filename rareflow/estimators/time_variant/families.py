@@ -21,9 +21,9 @@ from rareflow.problem import WHOLE, Array, InstantSpace, Problem
 
 # Past so many families, the general sampler is the better one.
 MOST_FAMILIES = 24
-# Design points are found at no more than so many instants, with cheap calls and with a solver. Others take
-# the nearest one's.
-_DESCENDED_INSTANTS, _DESCENDED_BY_SOLVER = 1281, 161
+# Design points are found at no more than so many instants, with cheap calls, with a solver, and where each
+# takes a whole path. Others take the nearest one's.
+_DESCENDED_INSTANTS, _DESCENDED_BY_SOLVER, _DESCENDED_WITH_STATES = 1281, 161, 41
 # A shift this near another family's adds nothing, nor does a family with less than this share of all.
 _SAME_SHIFT, _LEAST_SHARE = 0.5, 1e-6
 # A failing point is unseen if it would weigh so many times P. Unit normals fit less well than a trained
@@ -58,6 +58,8 @@ class Families:
 
     def lattice(self) -> tuple[Array, Array]:
         """The instants at which design points are found, and for every instant the nearest among them."""
+        if self.problem.calls_per_instant > 1:
+            return _lattice(self.shape, _DESCENDED_WITH_STATES)
         return _lattice(self.shape, _DESCENDED_INSTANTS if self.problem.cheap else _DESCENDED_BY_SOLVER)
 
     def descend(self, start: Array, mode: int = WHOLE) -> bool:

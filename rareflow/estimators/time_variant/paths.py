@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.random import Generator
 
+from rareflow.estimators.common.numerics import TINY
 from rareflow.estimators.importance.density.mixture import log_sum
 from rareflow.estimators.importance.sampling import Draws
 from rareflow.estimators.time_variant.families import Families
@@ -29,15 +32,26 @@ class PathDensity:
         points = noise + self.space.lift(self._shifts[family, instant], instant)
         return Paths(self, points, instant, self.space.latents(points))
 
+    def _products(self, points: Array, latents: Array) -> Iterator[Array]:
+        """For each family, those of the points with its shifts, of shape (points, instants)."""
+        static, inputs = self.space.static, self.space.statics(points)
+        for shifts in self._shifts:
+            yield inputs @ shifts[:, :static].T + np.einsum("pkn,kp->nk", latents, shifts[:, static:])
+
     def log_ratio(self, points: Array, latents: Array) -> Array:
         """ln(q / φ)."""
-        static, logs = self.space.static, np.full(len(points), -np.inf)
-        inputs = self.space.statics(points)
-        for shifts, offset in zip(self._shifts, self._offsets):
-            by_inputs = inputs @ shifts[:, :static].T
-            by_processes = np.einsum("pkn,kp->nk", latents, shifts[:, static:])
-            logs = np.logaddexp(logs, log_sum(by_inputs + by_processes + offset))
+        logs = np.full(len(points), -np.inf)
+        for products, offset in zip(self._products(points, latents), self._offsets):
+            logs = np.logaddexp(logs, log_sum(products + offset))
         return logs
+
+    def gaps(self, points: Array, latents: Array) -> Array:
+        """Shape (points, instants): the way to the nearest tangent plane, which is negative beyond it."""
+        gaps = np.full((len(points), self.instants), np.inf)
+        radii = np.maximum(np.linalg.norm(self._shifts, axis=2), TINY)
+        for products, radius, offset in zip(self._products(points, latents), radii, self._offsets):
+            np.minimum(gaps, radius - products / radius, out=gaps, where=np.isfinite(offset))
+        return gaps
 
 
 class Paths(Draws):

@@ -1,4 +1,4 @@
-"""Finds where paths fail without evaluating every instant: nested grids, refined only near failure."""
+"""Finds where paths fail without evaluating every instant: by nested grids, or by tangent planes."""
 
 from __future__ import annotations
 
@@ -18,6 +18,9 @@ _COARSEST_STEPS = 8
 # If a margin can dip within so many steps as far as it swings at all, a scan saves little, and is slow.
 # Independent pulses.
 ERRATIC_STRIDE = 4
+# With so many erratic instants, those that lie near a tangent plane are picked, if they are one in so many.
+# Near is this much farther, in standard deviations, than any has been seen to fail at. Daily pulses.
+MANY_INSTANTS, _PICKED_ONE_IN, _BEYOND_SEEN = 512, 8, 0.75
 
 
 class Scanner(Predictor[Paths]):
@@ -36,7 +39,8 @@ class Scanner(Predictor[Paths]):
         self._learn(pilot.margins)
         with np.errstate(invalid="ignore"):
             swing = np.median(np.median(pilot.margins, axis=1) - pilot.margins.min(axis=1))
-        if cheap_calls and self._dips.get(ERRATIC_STRIDE, 0.0) > swing:
+        self._is_erratic = self._dips.get(ERRATIC_STRIDE, 0.0) > swing
+        if cheap_calls and self._is_erratic:
             self.strides = []
 
     @property
@@ -111,3 +115,39 @@ class Scanner(Predictor[Paths]):
             }
             for level, stride in enumerate([*self.strides, 1])
         )
+
+
+class PulseScanner(Scanner):
+    """Where a neighbour says nothing of an instant, the design point of that instant still does."""
+
+    def __init__(self, timeline: Timeline, pilot: Paths, cheap_calls: bool) -> None:
+        super().__init__(timeline, pilot, cheap_calls)
+        self._near, self._picks = _BEYOND_SEEN, False
+        if self._is_erratic and self._instants >= MANY_INSTANTS and pilot.failing.any():
+            self._widen(pilot, pilot.failing)
+            gaps = pilot.density.gaps(pilot.points, pilot.latents)
+            self._picks = bool(np.mean(gaps <= self._near) < 1 / _PICKED_ONE_IN)
+        if self._picks:
+            self.strides = []
+
+    @property
+    def screens(self) -> bool:
+        return self._picks or super().screens
+
+    def _widen(self, paths: Paths, chosen: Array) -> None:
+        gaps = paths.density.gaps(paths.points[chosen], paths.latents[:, :, chosen])
+        farthest = float(gaps.max(where=paths.margins[chosen] <= 0, initial=0.0))
+        self._near = max(self._near, farthest + _BEYOND_SEEN)
+
+    def predict(self, draws: Paths, rows: Array) -> Prediction:
+        if not self._picks:
+            return super().predict(draws, rows)
+        wanted = draws.density.gaps(draws.points, draws.latents) <= self._near
+        wanted[np.arange(len(wanted)), draws.aimed] = True
+        self._calls[1] += draws.evaluate(wanted & np.isin(np.arange(len(wanted)), rows)[:, None])
+        return self.verdict(draws, rows)
+
+    def _fill_up(self, paths: Paths, chosen: Array) -> None:
+        super()._fill_up(paths, chosen)
+        if self._picks:
+            self._widen(paths, chosen)

@@ -16,7 +16,7 @@ from rareflow.estimators.importance.sampling import NAME, AuditedSampler, Failin
 from rareflow.estimators.splitting import splitting
 from rareflow.estimators.time_variant.families import Families
 from rareflow.estimators.time_variant.paths import PathDensity, Paths
-from rareflow.estimators.time_variant.scanning import Scanner
+from rareflow.estimators.time_variant.scanning import PulseScanner, Scanner
 from rareflow.estimators.time_variant.search import FamilySearch
 from rareflow.estimators.time_variant.survival import SurvivalScreen
 from rareflow.problem import (
@@ -85,7 +85,7 @@ def set_scales(problem: Problem, rng: Generator) -> None:
     timeline = problem.timeline
     assert timeline is not None
     instants = np.unique(np.linspace(0, len(timeline.times) - 1, _SCALING_INSTANTS).astype(int))
-    count = affordable(problem, _SCALING_PATHS, _SCALING_INSTANTS)
+    count = affordable(problem, _SCALING_PATHS, max(_SCALING_INSTANTS, problem.calls_per_instant))
     timeline.margins(rng.standard_normal((count, problem.dimension)), instants, plain=True)
 
 
@@ -132,8 +132,12 @@ class PathSource(FamilySource):
         assert problem.timeline is not None
         self._timeline = timeline = problem.timeline
         super().__init__(families, timeline.follows_survival, rng)
+        self.scanner = None
+        if problem.calls_per_instant > 1:
+            # One instant takes the whole path.
+            return
         pilot = affordable(problem, min(_SCAN_PILOT, _PILOT_BATCHES * self._most), families.instants)
-        make_scanner = make_scanner or partial(Scanner, cheap_calls=problem.cheap)
+        make_scanner = make_scanner or partial(PulseScanner, cheap_calls=problem.cheap)
         self.scanner = make_scanner(timeline, self._density.draw(pilot, rng))
         scans = [self.scanner] if self.scanner.screens else []
         screens = [SurvivalScreen(earlier, self.scanner.true_margins)] if earlier else []
@@ -141,10 +145,14 @@ class PathSource(FamilySource):
         self._calls_before = problem.meter.calls
 
     def evaluate(self, draws: Paths, rows: Array) -> Failing:
-        return failing_paths(self._timeline, draws, rows, self.scanner.true_margins(draws, rows))
+        if self.scanner is None:
+            margins = self._timeline.margins(draws.points[rows], np.arange(len(self._timeline.times)))
+        else:
+            margins = self.scanner.true_margins(draws, rows)
+        return failing_paths(self._timeline, draws, rows, margins)
 
     def grids(self) -> tuple[GridRow, ...]:
-        return self.scanner.grids(self._problem.cost)
+        return self.scanner.grids(self._problem.cost) if self.scanner else ()
 
 
 def failing_paths(timeline: Timeline, draws: Paths, rows: Array, margins: Array) -> Failing:

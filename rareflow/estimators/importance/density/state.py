@@ -256,7 +256,7 @@ class ProposalState:
         belongs = np.exp(logs - log_sum(logs)[:, None])
         mass = belongs[:drawn] * shares[:, None]
         self._update_masses(total * mass.sum(axis=0))
-        credit = _as_independent_points(mass, belongs[:drawn].sum(axis=0))
+        credit = as_independent_points(mass, belongs[:drawn].sum(axis=0))
         chained = belongs[drawn:] * self._chain_worth / (1 + credit.sum(axis=0) / tuning.CHAIN_FADES_AT)
         fitted = fit(self._prior, self.guides, points, np.concatenate([credit, chained]), drawn)
         self.mixture = replace(fitted, weights=self._weights())
@@ -289,7 +289,7 @@ def _measured_over_guessed(measured: Array, guesses: Array, trust: Array) -> flo
     return float((trust @ measured) / (trust @ guesses)) if known else 1.0
 
 
-def _as_independent_points(mass: Array, members: Array) -> Array:
+def as_independent_points(mass: Array, members: Array) -> Array:
     """The weights of draws (rows) in components (columns), clipped, and scaled to their effective number."""
     if len(mass):
         ranks = np.minimum(np.sqrt(members).astype(int) // tuning.CLIPPED_ONE_IN, len(mass) - 1)

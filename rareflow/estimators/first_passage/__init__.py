@@ -1,0 +1,1 @@
+"""`auto` on the first passage of a system that noise drives."""
