@@ -6,8 +6,9 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from rareflow.report import markup, plots, reproduce, sections, statements, summary
+from rareflow.report import markup, reproduce, sections, statements, summary
 from rareflow.report.data.lines import digests
+from rareflow.report.figures import plots
 from rareflow.report.markup import element
 from rareflow.report.numbers import chances, exact
 from rareflow.report.sections import note, section

@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, TypeVar
 
 from rareflow.errors import ModelError
 from rareflow.estimators import METHODS
-from rareflow.report import markup, plots, statements, summary
+from rareflow.report import markup, statements, summary
 from rareflow.report.data import posterior_plots
+from rareflow.report.figures import plots
+from rareflow.report.figures.paths import paths
 from rareflow.report.markup import element
 from rareflow.report.numbers import exact, number
 from rareflow.report.statements import Statement
@@ -154,6 +156,9 @@ def findings(found: Result) -> Iterator[str]:
                 )
         plot = picture(draw, found, f"Plot: {heading}") if draw else ""
         yield section(heading, note(reading), markup.table(table), plot)
+    if found._details.paths:
+        reading = "Some paths of the states that fail, each up to its first failure, and some ordinary ones."
+        yield section("Paths", note(reading), picture(paths, found, "Plot: failing and ordinary paths"))
 
 
 def listing(found: Result, source: str | None) -> str:

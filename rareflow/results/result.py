@@ -121,6 +121,8 @@ class Details:
     convergence: list[list[float]] = field(default_factory=list)
     # For each call of a surrogate's audit: the predicted margin, its standard deviation, and the true one.
     audit: list[list[float]] | None = None
+    # For a model with states: the "time", and by state some "failing" and "ordinary" paths until they fail.
+    paths: dict[str, Any] | None = None
     # The text and the name of the file, if the model came from one.
     source: str | None = None
     path: str | None = None
@@ -352,6 +354,17 @@ class Result:
         """
         return _plots().levels(self)
 
+    def plot_paths(self) -> Figure:
+        """A Matplotlib figure of some paths of the states that fail, against ordinary ones.
+
+        Examples:
+            >>> result = rf.estimate(rf.load("examples/reservoir.rare"), cov=0.3, seed=1)
+            >>> figure = result.plot_paths()
+        """
+        from rareflow.report.figures.paths import paths
+
+        return paths(self)
+
     def plot_surrogate(self) -> Figure:
         """A Matplotlib figure of a surrogate's predictions against the true calls that audited them.
 
@@ -384,6 +397,6 @@ class Result:
 
 
 def _plots() -> Any:
-    from rareflow.report import plots
+    from rareflow.report.figures import plots
 
     return plots

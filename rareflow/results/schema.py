@@ -187,6 +187,21 @@ def restore(stored: dict[str, Any]) -> Result:
     return Result(**values, _details=_details(stored["details"]) if "details" in stored else Details())
 
 
+def _paths(value: Any) -> bool:
+    if not (
+        type(value) is dict
+        and value.keys() == {"time", "failing", "ordinary"}
+        and _list(_number)(value["time"])
+    ):
+        return False
+    by_state = _by_name(_list(_list(_real, len(value["time"]))))
+    return (
+        by_state(value["failing"])
+        and by_state(value["ordinary"])
+        and list(value["failing"]) == list(value["ordinary"])
+    )
+
+
 def _details(stored: Any) -> Details:
     if type(stored) is not dict:
         raise Damaged("'details' does not hold what it should")
@@ -197,10 +212,11 @@ def _details(stored: Any) -> Details:
         "plain_samples": _list(_list(_real, width)),
         "convergence": _list(_list(_real, 3)),
         "audit": _maybe(_list(_list(_real, 3))),
+        "paths": _maybe(_paths),
         "listing": _list(_text),
         **dict.fromkeys(("source", "path", "part_of"), _maybe(_text)),
     }
-    values = sizes | _checked({"audit": None} | stored, keys, "details.")
+    values = sizes | _checked({"audit": None, "paths": None} | stored, keys, "details.")
     values["weights"] = np.array(values["weights"], dtype=float)
     for key in ("samples", "plain_samples"):
         values[key] = np.array(values[key], dtype=float).reshape(len(values[key]), width)

@@ -69,7 +69,7 @@ class Sweep(list[Result]):
             >>> swept = rf.sweep(rf.load("examples/roof_truss.rare"), "limit", [0.028, 0.03], cov=0.2, seed=1)
             >>> figure = swept.plot()
         """
-        from rareflow.report import plots
+        from rareflow.report.figures import plots
 
         return plots.sweep(self)
 

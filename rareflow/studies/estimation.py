@@ -21,11 +21,13 @@ from rareflow.studies.findings import input_importance
 from rareflow.studies.findings.boundary import Boundary
 from rareflow.studies.findings.failure_point import failure_point_and_samples
 from rareflow.studies.findings.fits import Fits, data_records
-from rareflow.studies.findings.grid_effects import GridEffects
+from rareflow.studies.findings.grids.grid_effects import GridEffects
 from rareflow.studies.findings.modes import FailureModes
+from rareflow.studies.findings.paths import paths_of
 from rareflow.studies.findings.posterior import posterior_of
 from rareflow.studies.findings.sensitivities import sensitivities
 from rareflow.studies.periods import Periods, hindsight_of
+from rareflow.studies.run import time_steps
 from rareflow.studies.run.conditional import ConditionalProbability, RatioFactor
 from rareflow.studies.run.preparation import Prepared, prepare
 from rareflow.studies.run.reporting import write_report
@@ -127,7 +129,9 @@ class Start:
 
 def refined(session: Session, model: Model, prepared: Prepared, start: Start | None = None) -> Run:
     """A run whose grids, where the model leaves `steps` out, have a bias below half the target error."""
-    run = Run(session, model, prepared, start or Start.now(session))
+    start = start or Start.now(session)
+    prepared = time_steps.with_sound_steps(session, prepared)
+    run = Run(session, model, prepared, start)
     while not session.stopped and (steps := run.grids.finer_steps()):
         try:
             prepared = prepare(prepared.declared, prepared.settings, steps)
@@ -138,6 +142,8 @@ def refined(session: Session, model: Model, prepared: Prepared, start: Start | N
         if not finer.ratio.estimate.finished:
             break
         run = finer
+    if (failures := run.ratio.estimate.failures) and not session.stopped:
+        time_steps.require_sound_steps(session, run.prepared, failures.thinned(time_steps.PATHS).points)
     return run
 
 
@@ -271,11 +277,12 @@ class Run:
         if periods:
             status, warnings = periods.worst_status(status), [*warnings, *periods.warnings()]
         curve, doubts = self.grids.curve(short_runs=side_runs)
-        if doubts:
+        if doubts := [*doubts, *self.grids.doubts()]:
             status, warnings = "doubtful", [*doubts, *warnings]
         fits = Fits(session, self.prepared, found, self.calls, self.problem.calls_per_sample).records(
             side_runs
         )
+        samples = replace(samples, paths=paths_of(session, self.problem, found.failures))
         session.runner.save()
         return Result(
             format=FORMAT,

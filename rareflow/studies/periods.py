@@ -14,7 +14,7 @@ from rareflow.errors import ModelError
 from rareflow.model.declarations import Declarations
 from rareflow.problem import Estimate, Part, WarmStart
 from rareflow.results.result import Status, plain
-from rareflow.studies.findings.grid_effects import GridEffects
+from rareflow.studies.findings.grids.grid_effects import GridEffects
 from rareflow.studies.run.calendar import Window, with_evidence
 from rareflow.studies.run.conditional import ConditionalProbability, RatioEstimate, Series, Survival
 from rareflow.studies.run.preparation import Prepared, prepare
@@ -98,7 +98,7 @@ class Periods:
                 found = replace(found, doubts=(_NO_SURVIVOR,), finished=True)
             else:
                 found = replace(ratio.estimate, failures=None, telescope=None, warm_start=None)
-                if ratio.failed_calls:
+                if ratio.failed_calls and self.settings.on_error != "stop":
                     warnings.append(
                         f"Some calls gave no number, and count as on_error={self.settings.on_error} says."
                     )

@@ -9,12 +9,13 @@ import numpy as np
 from rareflow.errors import ModelError, RunError
 from rareflow.estimators.common.mcmc import Cloud, Walker
 from rareflow.model.builder import Model, declarations
-from rareflow.model.declarations import Field, Input
+from rareflow.model.graph import Named
 from rareflow.problem import Array
 from rareflow.studies.run.conditional import ConditionalProbability
 from rareflow.studies.run.preparation import prepare_inputs
 from rareflow.studies.run.session import Session
 from rareflow.studies.run.settings import settings_for
+from rareflow.studies.run.time_steps import require_sound_steps
 
 # Numbers in one batch, and in all that `sample` returns: 8 MB and 1.6 GB.
 _NUMBERS_AT_ONCE, _MOST_NUMBERS = 2**20, 2 * 10**8
@@ -43,14 +44,14 @@ class Sampler:
             )
         declared = declarations(model)
         settings = settings_for(declared, {"seed": seed, "set": changes, "level": level})
-        if not declared.inputs and not declared.fields:
+        if not declared.inputs and not declared.with_paths:
             raise ModelError("no-input", "the model has no random input to sample")
         self.count, self.session = count, Session(settings)
         if posterior and not (declared.conditions or declared.measurements):
             raise ModelError("bad-setting", "the model observes nothing, so it has no posterior")
         self._prepared = prepare_inputs(declared if posterior else declared.without_evidence(), settings)
         self.inputs = self._prepared.problems(self.session).all_inputs()
-        owners: list[Input | Field] = [*declared.written_inputs, *declared.fields]
+        owners: list[Named] = [*declared.written_inputs, *declared.with_paths]
         self._owners = {owner.name: owner for owner in owners}
 
     @property
@@ -62,6 +63,7 @@ class Sampler:
         dimension = self.inputs.dimension
         size = max(1, _NUMBERS_AT_ONCE // max(dimension, self.inputs.width))
         with self.session:
+            require_sound_steps(self.session, self._prepared)
             rng = self.session.stream()
             draw = self._of_event(rng) if self._prepared.compiled.outline.has_event_evidence else None
             for start in range(0, self.count, size):
@@ -93,6 +95,7 @@ class Sampler:
         return draw
 
     def _refuse_undefined(self, values: dict[str, Array]) -> None:
+        states = {state.name for state in self._prepared.declared.states}
         for name, rows in values.items():
             for column in np.flatnonzero(np.isnan(rows).any(axis=0))[:1]:
                 others = [
@@ -102,7 +105,9 @@ class Sampler:
                 ]
                 raise RunError(
                     "not-a-number",
-                    f"an argument of '{name}' has left its range",
+                    f"'{name}' is not a number"
+                    if name in states
+                    else f"an argument of '{name}' has left its range",
                     f"in the sample {', '.join(others[:_LISTED])}",
                     self._owners[name].span,
                 )
@@ -130,7 +135,7 @@ def sample(
 
     Returns:
         The samples by the name of the input. Each array has the shape (n,), or (n, k) for a vector, or for
-        a field on its grid.
+        a field or a state on its grid.
 
     Raises:
         ModelError: If the model or a setting is not valid, or the samples would hold too many numbers.

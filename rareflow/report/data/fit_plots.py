@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from rareflow.problem import Array
-from rareflow.report.plots import BLUE, GREY, load_canvas
+from rareflow.report.figures.plots import BLUE, GREY, load_canvas
 from rareflow.studies.fitting import Ranking
 
 if TYPE_CHECKING:

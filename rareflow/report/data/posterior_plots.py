@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rareflow.report.data.posterior import Law, Row, rows
-from rareflow.report.plots import BLUE, GREY, ORANGE, legend_above, load_canvas, no_data, title_of
+from rareflow.report.figures.plots import BLUE, GREY, ORANGE, legend_above, load_canvas, no_data, title_of
 from rareflow.results import Result
 
 if TYPE_CHECKING:

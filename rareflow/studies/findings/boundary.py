@@ -15,6 +15,7 @@ import numpy as np
 from rareflow.estimators.common.noise import noise_along
 from rareflow.problem import Array, Failures, ReviewProblem, is_defined, is_measured
 from rareflow.studies.findings import rounding
+from rareflow.studies.findings.grids.peaks import Peaks
 
 # If atoms hide this share of the points, the rest say too little of the comparison behind them.
 _MASKED_SHARE = 0.3
@@ -108,8 +109,11 @@ class Boundary:
         self, problem: ReviewProblem, points: Array | None = None, rows: Array | slice = slice(None)
     ) -> Array:
         """Of another problem, or at points nearby."""
-        instants = None if self.instants is None else self.instants[rows]
-        return problem.margin_at((self.sample.points if points is None else points)[rows], instants)
+        return self.peaks.margins(problem, self.sample.points if points is None else points, rows)
+
+    @cached_property
+    def peaks(self) -> Peaks:
+        return Peaks(self.problem, self.sample.points, self.instants)
 
     def change(self, problem: ReviewProblem, points: Array | None = None) -> Array:
         moved, margins = self.margins(problem, points), self.sample.margins

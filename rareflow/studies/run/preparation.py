@@ -9,7 +9,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
-from rareflow.compiler import CompiledModel, Resources, compile_inputs, compile_model, depends_on_time
+from rareflow.compiler import (
+    CompiledModel,
+    Resources,
+    compile_inputs,
+    compile_model,
+    depends_on_time,
+    integrates_by_level,
+)
 from rareflow.errors import ModelError
 from rareflow.estimators import METHODS
 from rareflow.estimators.choice import DEFAULT, LEARNING, Choice, choose, require_fit, uses_coarse_levels
@@ -102,7 +109,7 @@ def prepare(
         )
     levels = _levels_of(declared, settings.level)
     levels = levels if uses_coarse_levels(method) else levels[-1:]
-    forecasts = in_time and len(levels) > 1 and method.needs != "levels"
+    forecasts = in_time and len(levels) > 1 and method.needs != "levels" and not integrates_by_level(declared)
     compiled_on = partial(
         compile_model,
         declared,

@@ -17,6 +17,8 @@ from rareflow.studies.findings.omissions import LOST_IN_NOISE, Unmeasurable
 _FORMULA_STEP, _FIELD_STEP, _SOLVER_STEP, _SOLVER_ARGUMENT_STEP = 1e-6, 1e-4, 1e-3, 1e-2
 # The least and the most that a step should change ln P: above the rounding, and below the bending.
 _FORMULA_EFFECTS, _SOLVER_EFFECTS = (1e-10, 1e-2), (3e-3, 1.0)
+# The most with states, whose margin bends within a thousandth of a standard deviation as a crack runs away.
+_EFFECT_ON_STATES = 2e-4
 # A step's effect is this quantile over the points, as a few of them may cross a kink.
 _MOST_POINTS = 0.99
 # How often a step is rescaled. One that is too large aims at this share of the highest effect, but shrinks
@@ -55,6 +57,8 @@ class Differences:
         # As an effect on ln P. Outside the solver, both sides of a difference have the same error.
         self.noise = noise / float(np.min(depth)) if quantity.reaches_solver else 0.0
         self.lowest, self.highest = _SOLVER_EFFECTS if quantity.reaches_solver else _FORMULA_EFFECTS
+        if problem.outline.has_states and not quantity.reaches_solver:
+            self.highest = _EFFECT_ON_STATES
         self.highest = max(self.highest, 2 * AIM_ABOVE_NOISE * self.noise)
         self.widest = math.inf if quantity.unsized else _WIDEST_STEP * quantity.scale
         if quantity.reaches_solver:

@@ -14,6 +14,7 @@ from rareflow.studies.findings.boundary import Boundary, Derivatives, Mean
 from rareflow.studies.findings.omissions import IN_STEPS, LOST_IN_NOISE, Unmeasurable, reason
 from rareflow.studies.findings.slopes import jumps
 from rareflow.studies.findings.slopes.differences import AIM_ABOVE_NOISE, ARGUMENT_EFFECT, margin_slopes
+from rareflow.studies.findings.slopes.shifts import Shifts
 from rareflow.studies.findings.slopes.steep_limits import hidden_steepness
 from rareflow.studies.findings.slopes.true_calls import MOVES_A_JUMP, TrueSlopes
 from rareflow.studies.findings.slopes.unseen import resolution
@@ -36,6 +37,8 @@ _MISSED_BY_SLOPES = 0.03
 _EXACT_SHIFT, _SOLVER_SHIFT, _WIDEST_SHIFT = 1e-6, 1e-2, 0.3
 # An effect on fewer points has no variance to go by. Three is the 95% bound on a count that was seen as 0.
 _FEWEST_FEELING, _UNSEEN_POINTS = 5, 3
+# A split into a shift and a rest must have so many times less variance, or lucky errors would be favoured.
+_SHIFT_HANDICAP = 2.0
 
 
 def by_differences(
@@ -59,7 +62,8 @@ def by_differences(
     paying = [quantity for quantity in quantities if quantity.reaches_solver or problem.cheap]
     whole_path = problem.calls_per_sample if problem.timeline and failures.history is None else 0
     counting = (jumps.FORMULA_CALLS if problem.exact else jumps.SOLVER_CALLS) * problem.calls_per_sample
-    calls_each = 1 + whole_path + sum(counting if quantity.reaches_jump else 1 for quantity in paying)
+    one = problem.calls_per_instant
+    calls_each = one + whole_path + sum(counting if quantity.reaches_jump else one for quantity in paying)
     affordable = (_FORMULA_SHARE if problem.cheap else _SOLVER_SHARE) * run_calls / calls_each
     # A solver is also searched for jumps, and its noise may call for second steps.
     room = problem.meter.remaining / calls_each / (1 if problem.exact else 2)
@@ -115,10 +119,13 @@ class _Responses:
         # Values with mean 0 that share the kernel's noise; and whether they have shown it to be unsound.
         self.control: Array | None = None
         self.unsound = False
+        self.shifts: Shifts | None = None
         if paying and not self.problem.exact and boundary.noise > _COARSE * boundary.depth:
             self.unsound = True
         elif paying and self.problem.outline.smooth and not self.stepped:
             self._take_control()
+            if problem.outline.has_states and problem.exact and not problem.stepped:
+                self.shifts = Shifts(boundary)
 
     def _take_control(self) -> None:
         boundary, shift = self.boundary, _EXACT_SHIFT
@@ -205,5 +212,11 @@ class _Responses:
                 return None
             raise
         mean = boundary.mean(values, self.control)
+        if self.shifts:
+            scores, rest = self.shifts.split(slopes)
+            others, other_doubt = boundary.response_and_doubt(rest)
+            other = boundary.mean(scores + others)
+            if _SHIFT_HANDICAP * (other.variance + other_doubt) < mean.variance + doubt:
+                values, mean, doubt = scores + others, other, other_doubt
         variance = mean.variance + doubt + (missed * mean.value) ** 2
         return _BySlopes(values, replace(mean, variance=variance), slopes)

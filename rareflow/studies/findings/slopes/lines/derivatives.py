@@ -70,7 +70,7 @@ def along_lines(
 
 def _affordable_lines(problem: ReviewProblem, numbers: int, run_calls: float) -> int:
     calls_each = _CALLS_PER_LINE * problem.calls_per_sample
-    calls_each += numbers * (1 if problem.timeline else problem.calls_per_sample)
+    calls_each += numbers * (problem.calls_per_instant if problem.timeline else problem.calls_per_sample)
     count = max(_FEWEST_LINES, int(_PLANNED_SHARE * run_calls / calls_each))
     dear = problem.calls_per_sample > 1 or len(problem.levels) > 1
     if dear and count * calls_each > _LARGEST_SHARE * run_calls:

@@ -9,11 +9,14 @@ import numpy as np
 from scipy import special
 
 from rareflow.problem import Array, Quantity, ReviewProblem, is_measured
+from rareflow.studies.findings.grids.peaks import Peaks
 from rareflow.studies.findings.slopes.differences import margin_slopes
 from rareflow.studies.findings.slopes.lines.layout import ALIKE, STRIDE, Lines, Unsuited, unit
 
 # An end is found once the next step would be within the tolerance, in standard deviations.
 _TOLERANCE, _MOST_STEPS = 1e-3, 40
+# The margin of a state that wears has a kink at 0. So its slopes are taken this far on the safe side.
+_BESIDE_KINK = 3e-4
 # A line is followed until only this share of the probability beyond its sample is left.
 _NEGLIGIBLE_TAIL = 1e-3
 # An end is flat, as that of x^3, if its slope is less than this share of the mean slope from the sample.
@@ -77,9 +80,9 @@ def _rates_at(
     problem: ReviewProblem, points: Array, margins: Array, influences: Array
 ) -> Callable[[Quantity], Array]:
     """From a number to the derivative of these margins by it. `influences` is that of ln P by each margin."""
-    instants = problem.worst(points)[1] if problem.timeline else None
+    peaks = Peaks(problem, points, problem.worst(points)[1] if problem.timeline else None)
     return lambda quantity: margin_slopes(
-        problem, quantity, lambda moved: moved.margin_at(points, instants) - margins, 1 / influences
+        problem, quantity, lambda moved: peaks.margins(moved, points) - margins, 1 / influences
     )
 
 
@@ -100,7 +103,8 @@ class Ends:
             signs.append(np.full(len(owners[-1]), sign))
         _check_stretches(problem, lines, starts, *bounds)
         self.owners, distance = np.concatenate(owners), np.concatenate(distances)
-        self.points = lines.at(self.owners, distance)
+        aside = _BESIDE_KINK * np.concatenate(signs) * problem.outline.has_states
+        self.points = lines.at(self.owners, distance + aside)
         self.margins, self.gradients = problem.gradient(self.points)
         # How fast the margin rises outwards.
         steepness = np.concatenate(signs) * (self.gradients * lines.directions[self.owners]).sum(axis=1)

@@ -16,6 +16,7 @@ from scipy import special
 
 from rareflow.problem import Array, Failures, ReviewProblem
 from rareflow.studies.findings.boundary import Boundary, Mean, mean_given_failure
+from rareflow.studies.findings.grids.peaks import Peaks
 
 # The ratio is √2 for the extreme of a rough path, 2 for that of a pointed peak, and 4 for that of a smooth
 # one and for any integral.
@@ -35,6 +36,8 @@ _ONE_WAY = 0.95
 _MISFITS = np.array([0.08, 0.18])
 # The share of the bias that the extrapolation leaves uncertain, however many samples there are.
 _LEAST_ERROR = 0.1
+# Half steps leave a sixteenth of a smooth scheme's error, but a quarter where a rate has kinks.
+_LEFT_BY_HALVING = 0.25
 # A bias is real if it exceeds so many times its noise.
 _CLEAR = 1.5
 # A coarser grid that loses all failures, or a finer one that multiplies P by more, says only "very much".
@@ -71,6 +74,12 @@ class Bias:
     error: float
     noise: float
     ratio: float
+
+    def joined(self, other: Bias) -> Bias:
+        """Two of one grid. The same samples show both, so their errors add as if they were one."""
+        own, theirs = 1 + self.value, 1 + other.value
+        error, noise = self.error * theirs + other.error * own, self.noise * theirs + other.noise * own
+        return Bias(own * theirs - 1, error, noise, max(self, other, key=lambda bias: abs(bias.value)).ratio)
 
     def exceeds(self, allowed: float) -> bool:
         return abs(self.value) > max(allowed, _CLEAR * self.noise)
@@ -172,12 +181,54 @@ def of_instants(paths: Failures, probability: float) -> Coarsening:
     return _coarsening(paths, half, quarter, probability)
 
 
+def of_peaks(problem: ReviewProblem, paths: Failures, probability: float) -> Bias | None:
+    """Of the instants, if the paths have smooth peaks that no process moves.
+
+    Those may all lie at one time, and every coarser grid may then have the same best point.
+    """
+    peaks = Boundary(problem, paths, probability).peaks
+    if paths.shares @ peaks.is_smooth < _ONE_WAY:
+        return None
+    change = _change_of_probability(paths, peaks.depths, probability)
+    factor = 1 / (1 + change.value)
+    noise = factor**2 * math.sqrt(change.variance)
+    return Bias(factor - 1, math.hypot(noise, _LEAST_ERROR * (factor - 1)), noise, _RATIOS[-1])
+
+
+def of_steps(factors: Sequence[tuple[float, ReviewProblem, Failures, float]], ratio: float) -> Bias:
+    """Of the steps that rates and shocks take. Each factor is a power, a problem, its sample and its P.
+
+    A coarser grid may be unstable where this one is exact, so the comparison is with a better one.
+    """
+    size = variance = 0.0
+    for power, problem, sample, probability in factors:
+        own, better = (each.margin(sample.points) for each in (problem, problem.with_finer_steps()))
+        with np.errstate(invalid="ignore"):
+            changes = np.where(own == better, 0.0, np.nan_to_num(better - own, posinf=np.inf))
+        change = _change_of_probability(replace(sample, margins=own), changes, probability)
+        left = max(1 + change.value, math.exp(-_LARGEST_LOG))
+        size, variance = size - power * math.log(left), variance + (power / left) ** 2 * change.variance
+    factor, noise = math.exp(size), math.sqrt(variance)
+    return Bias(factor - 1, factor * math.hypot(noise, _LEFT_BY_HALVING * size), factor * noise, ratio)
+
+
 def of_quadrature(problem: ReviewProblem, sample: Failures, probability: float) -> Coarsening:
     """Of the integrals and extremes along coordinates."""
     boundary = Boundary(problem, sample, probability)
     margins = boundary.margins(problem.coarsened(1))
     boundary.sample = replace(boundary.sample, margins=margins)
+    sample = boundary.sample
+    if (
+        problem.timeline
+        and boundary.instants is not None
+        and any(axis.has_noise for axis in problem.outline.grids)
+    ):
+        # Between the instants of a coarse grid, averaged noise also cuts peaks, which `of_instants` counts.
+        common = problem.opens + np.flatnonzero(problem.timeline.ranks == 2)
+        instants = common[np.abs(boundary.instants[:, None] - common).argmin(axis=1)]
+        boundary.peaks = Peaks(problem, sample.points, instants)
+        boundary.sample = replace(sample, margins=boundary.margins(problem.coarsened(1)))
     half, quarter = (boundary.change(problem.coarsened(stride)) for stride in (2, 4))
-    found = _coarsening(boundary.sample, half, quarter, probability)
+    found = _coarsening(sample, half, quarter, probability)
     # A trend, such as readings give to a field, moves the margins of an integral one way too.
     return found._replace(one_way=found.one_way and any(axis.peaked for axis in problem.outline.grids))

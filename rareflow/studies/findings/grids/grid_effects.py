@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from rareflow.problem import Failures, GridAxis, ReviewProblem
-from rareflow.studies.findings import grid_bias
 from rareflow.studies.findings.curve import Exposures, FirstFailures, curve
 from rareflow.studies.findings.first_failures import with_history, with_short_runs
-from rareflow.studies.findings.grid_bias import Bias
+from rareflow.studies.findings.grids import grid_bias
+from rareflow.studies.findings.grids.grid_bias import Bias
 from rareflow.studies.run.conditional import RatioEstimate
 from rareflow.studies.run.session import Session
 
@@ -21,6 +21,9 @@ from rareflow.studies.run.session import Session
 _PATHS_SHARE, _FEWEST_PATHS = 0.05, 10
 # Failing points for a second look: at least so many with formulas, and just so many where calls are dear.
 _POINTS, _POINTS_WITH_SOLVER = 200, 60
+_PATHS_OF_STATES = 80
+# Halving a step divides its bias by at least this. Past this bias, the paths of rates count as wrong.
+_RATIO_OF_SHOCKS, _RATIO_OF_RATES, _WRONG_PATHS = 2.0, 4.0, 0.2
 # If a grid of half the steps lacks less than this share of the instants, it is too like the full one to
 # show a bias.
 _DROPPABLE_SHARE = 0.2
@@ -45,9 +48,9 @@ class GridEffects:
         failures, problem = self.ratio.estimate.failures, self.problem
         if failures is None or problem.timeline is None or failures.history is not None:
             return failures if problem.timeline else None
-        instants = len(problem.timeline.times)
-        wanted = max(_PATHS_SHARE * self.cost / problem.cost / instants, self.sample_size)
-        most = int(min(wanted, problem.meter.remaining / instants))
+        calls = max(len(problem.timeline.times), problem.calls_per_instant)
+        wanted = max(_PATHS_SHARE * self.cost / problem.cost / calls, self.sample_size)
+        most = int(min(wanted, problem.meter.remaining / calls))
         with self.session.stoppable():
             if most >= _FEWEST_PATHS:
                 return with_history(problem.timeline, failures.thinned(most))
@@ -58,6 +61,10 @@ class GridEffects:
     def sample_size(self) -> int:
         """How many failing points a second look may take."""
         return max(_POINTS, round(1 / self.cov**2)) if self.problem.cheap else _POINTS_WITH_SOLVER
+
+    def _few(self, sample: Failures) -> Failures:
+        """For a comparison of grids. With states, each point takes a whole path on each."""
+        return sample.thinned(_PATHS_OF_STATES if self.outline.has_states else self.sample_size)
 
     def curve(self, short_runs: bool) -> tuple[dict[str, list[Any]] | None, list[str]]:
         """And the doubts that it casts on P. With `short_runs` it makes calls, for the early life."""
@@ -85,6 +92,11 @@ class GridEffects:
         probability = self.ratio.estimate.probability
         if not (self.paths and probability) or self.cannot_coarsen:
             return None
+        with self.session.stoppable():
+            if not self.problem.follows_survival and (
+                bias := grid_bias.of_peaks(self.problem, self._few(self.paths), probability)
+            ):
+                return bias
         return grid_bias.extrapolated(
             [(1.0, grid_bias.of_instants(self.paths, probability))], self._rough(self.time)
         )
@@ -110,18 +122,52 @@ class GridEffects:
                 own = factor.estimate
                 if own.failures is None or own.design or not own.probability:
                     return None
-                sample, problem = own.failures.thinned(self.sample_size), factor.problem.second_look()
+                sample, problem = self._few(own.failures), factor.problem.second_look()
                 factors.append((factor.power, grid_bias.of_quadrature(problem, sample, own.probability)))
             return grid_bias.extrapolated(factors, self._rough(self.integrated))
         self._unchecked += self.integrated
         return None
 
+    @cached_property
+    def of_steps(self) -> Bias | None:
+        stepped = [axis for axis in self.time if axis.has_rates or axis.has_shocks]
+        if not stepped or not (stepped[0].free or self.problem.cheap):
+            return None
+        factors = [
+            (factor.power, factor.problem.second_look(), self._few(own.failures), own.probability)
+            for factor in self.ratio.factors
+            if (own := factor.estimate).failures and own.probability and not own.design
+        ]
+        if not (factors and self.ratio.estimate.probability):
+            return None
+        with self.session.stoppable():
+            return grid_bias.of_steps(factors, _RATIO_OF_SHOCKS if stepped[0].has_shocks else _RATIO_OF_RATES)
+        self._unchecked += stepped
+        return None
+
+    def doubts(self) -> list[str]:
+        """Other biases belong to a coarser question. This one is of paths that the system never takes."""
+        bias = self.of_steps
+        if not (bias and self.time[0].has_rates and bias.exceeds(max(2 * self.cov, _WRONG_PATHS))):
+            return []
+        return [
+            f"The steps of {_named(self.time)} are too long for the states: with half steps, P would be "
+            f"about {1 / (1 + bias.value):.2g} times as large. Raise steps."
+        ]
+
     def _rough(self, axes: Sequence[GridAxis]) -> bool:
         return self.problem.is_rough([axis.name for axis in axes])
 
     def _biases(self) -> list[tuple[list[GridAxis], Bias]]:
-        found = [(self.integrated, self.of_quadrature), (self.time, self.of_instants)]
-        return [(axes, bias) for axes, bias in found if bias]
+        found = [
+            (self.integrated, self.of_quadrature),
+            (self.time, self.of_instants),
+            (self.time, self.of_steps),
+        ]
+        merged: dict[tuple[GridAxis, ...], Bias] = {}
+        for axes, bias in ((tuple(axes), bias) for axes, bias in found if bias):
+            merged[axes] = merged[axes].joined(bias) if axes in merged else bias
+        return [(list(axes), bias) for axes, bias in merged.items()]
 
     def _levels_show(self, axes: Sequence[GridAxis]) -> bool:
         """Whether the finest level's bias includes that of these grids."""

@@ -41,7 +41,7 @@ def load_canvas() -> ModuleType:
     except ImportError:
         hint = 'install the plot extra: pip install "rareflow[plot]"'
         raise ModelError("missing-package", "plots need matplotlib", hint) from None
-    from rareflow.report import canvas
+    from rareflow.report.figures import canvas
 
     return canvas
 

@@ -1,0 +1,1 @@
+"""What the grids of time and space show and hide."""
