@@ -8,7 +8,7 @@ import argparse
 import json
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import integrate, interpolate, optimize, special, stats
 
 from .problems.inputs import Input
 from .problems.quadrature import Array, interval_rule, normal_rule
@@ -117,6 +117,106 @@ def proof_load(panels: int) -> Values:
     return {"probability": failing_above(950) / survived, "prior": failing_above(-800), "evidence": survived}
 
 
+def seismic_hazard(panels: int) -> Values:
+    """The curve is straight in logarithms, and its last slope goes on."""
+    z, w = scores(4 * panels)
+    levels = np.log([0.05, 0.1, 0.2, 0.4, 0.8, 1.6, 3.2])
+    curve = np.log([0.02, 0.007, 0.0018, 0.00032, 3.5e-5, 2e-6, 5e-8])
+    lines = interpolate.make_interp_spline(levels, curve, k=1)
+    return {"probability": w @ np.exp(lines(np.log(0.9) + 0.4 * z))}
+
+
+def bishop_slope(panels: int) -> Values:
+    """At a factor of safety of 1, the equation is linear in the cohesion."""
+    z, w = scores(panels)
+    weights, angle = np.array([60, 160, 230, 260, 230, 110]), np.radians([-10, 2, 14, 27, 41, 57])
+    friction = np.tan(np.radians(moments("LogNormal", 28, 0.1).at_score(z)))
+    shares = 1 / (np.cos(angle) + np.sin(angle) * friction[:, None])
+    needed = (weights @ np.sin(angle) - 0.75 * friction * (shares @ weights)) / (2.5 * shares.sum(axis=1))
+    return {"probability": w @ moments("LogNormal", 12, 0.3).scipy().cdf(needed)}
+
+
+def welded_joint(panels: int) -> Values:
+    """Paris's law separates: the integral of da / (Y³ (πa)^1.5) grows by 2e6 C B³ S³ a year.
+
+    The first depth and the loads are sampled, and the factor C B³, which is lognormal, is integrated.
+    """
+    rng, count, depths = np.random.default_rng(panels), 4000, np.geomspace(1e-4, 25, 4000)
+    geometry = (1.12 + 0.6 * (depths / 25) ** 2) * (1 + 1.2 * np.exp(-depths / 1.5))
+    work = integrate.cumulative_trapezoid((geometry * np.sqrt(np.pi * depths)) ** -3, depths, initial=0)
+    factor = stats.norm(-29.3 - 1.5 * np.log1p(0.15**2), np.sqrt(0.25 + 9 * np.log1p(0.15**2)))
+    (steps, widths), (z, w), ratios = interval_rule(0, 4, 12), normal_rule(-6, 6, 12), []
+    for _ in range(panels):
+        first = np.interp(moments("LogNormal", 0.15, 0.66).at_score(rng.standard_normal(count)), depths, work)
+        loads = 2e6 * np.cumsum(
+            moments("LogNormal", 14, 0.25).at_score(rng.standard_normal((25, count))) ** 3, 0
+        )
+        critical = (np.log((np.interp(20, depths, work) - first) / loads[-1]) - factor.mean()) / factor.std()
+        beyond, everywhere = critical + steps[:, None], z[:, None]
+        missed = []
+        for at in (beyond, everywhere):
+            grown = first + np.exp(factor.mean() + factor.std() * at) * loads[[7, 15], None]
+            missed.append(np.exp(-np.interp(grown, work, depths).sum(axis=0) / 1.5))
+        ratios.append(np.mean(widths @ (stats.norm.pdf(beyond) * missed[0])) / np.mean(w @ missed[1]))
+    return {"probability": np.mean(ratios), "std_error": stats.sem(ratios)}
+
+
+def reservoir(panels: int) -> Values:
+    """The storage is a Markov chain, with an atom at the capacity. Its density is carried year by year."""
+    inflow, (inner, widths) = stats.gamma(6.25, scale=1.6), interval_rule(0, 40, panels)
+    left = np.concatenate([inner, [40, 30]]) - 8.5
+    moves = np.vstack([widths[:, None] * inflow.pdf(inner[:, None] - left), inflow.sf(40 - left), 0 * left])
+    masses, failed = np.eye(len(left))[-1], 0.0
+    for _ in range(30):
+        failed, masses = failed + masses @ inflow.cdf(-left), moves @ masses
+    return {"probability": failed}
+
+
+def three_bar_truss(panels: int) -> Values:
+    """Each stress is linear in the wind, so the safe winds are an interval. The rest is Gauss-Hermite."""
+    z, w = special.roots_hermitenorm(panels // 4)
+    *scores_of_areas, of_weight = (axis.ravel() for axis in np.meshgrid(z, z, z, z))
+    weights = np.prod(np.meshgrid(*[w / w.sum()] * 4), axis=0).ravel()
+    angle = np.radians([-45, 0, 30])
+    along = np.array([np.sin(angle), np.cos(angle)])
+    areas = moments("LogNormal", 400, 0.08).at_score(np.array(scores_of_areas))
+    stiffness = np.einsum("ib,jb,bn->nij", along * along[1], along, areas)
+    by_wind, by_weight = np.einsum("ib,nij->jbn", along * along[1], np.linalg.inv(stiffness))
+    ends = [(limit - by_weight * 60e3 * (1 + 0.1 * of_weight)) / by_wind for limit in (-250, 250)]
+    wind = moments("Gumbel", 30e3, 0.25).scipy()
+    failing = wind.cdf(np.minimum(*ends).max(axis=0)) + wind.sf(np.maximum(*ends).min(axis=0))
+    return {"probability": weights @ np.minimum(failing, 1)}
+
+
+def yielding_frame(panels: int) -> Values:
+    """Crude Monte Carlo, with the example's own grid."""
+    rng, count, step, w = np.random.default_rng(panels), 2**14, 12 / 480, 2 * np.pi
+
+    def rates(t: float, y: Array, bedrock: Array) -> Array:
+        drift, speed, elastic, soil, soil_speed = y
+        ground, envelope = -18 * soil_speed - 225 * soil, min((t / 2) ** 2, 1, np.exp(-0.4 * (t - 7)))
+        force = -0.1 * w * speed - w**2 * (0.05 * drift + 0.95 * elastic) - ground
+        return np.array([speed, force, speed, soil_speed, ground + envelope * bedrock])
+
+    def held(y: Array, yielding: Array) -> Array:
+        y[2] = np.clip(y[2], -yielding, yielding)
+        return y
+
+    shares = []
+    for _ in range(2 * panels):
+        y, peak = np.zeros((5, count)), np.zeros(count)
+        yielding = moments("LogNormal", 0.06, 0.1).at_score(rng.standard_normal(count))
+        for t in np.arange(480) * step:
+            bedrock = np.sqrt(0.15 / step) * rng.standard_normal(count)
+            slopes = [rates(t, y, bedrock)]
+            for part in (step / 2, step / 2, step):
+                slopes.append(rates(t + part, held(y + part * slopes[-1], yielding), bedrock))
+            y = held(y + step / 6 * (slopes[0] + 2 * (slopes[1] + slopes[2]) + slopes[3]), yielding)
+            peak = np.maximum(peak, np.abs(y[0]))
+        shares.append(np.mean(peak > 0.3))
+    return {"probability": np.mean(shares), "std_error": stats.sem(shares)}
+
+
 EXAMPLES = [
     eurocode_member,
     sea_state,
@@ -125,6 +225,12 @@ EXAMPLES = [
     corroding_pipe,
     spatial_strength,
     proof_load,
+    seismic_hazard,
+    bishop_slope,
+    welded_joint,
+    reservoir,
+    three_bar_truss,
+    yielding_frame,
 ]
 
 

@@ -24,8 +24,9 @@ class Case:
     truth: float
     truth_error: float
     text: str = field(repr=False)
-    inputs: tuple[Input, ...] = field(repr=False)
-    limit_state: Callable[..., Array] = field(repr=False)
+    # A problem with states has neither.
+    inputs: tuple[Input, ...] = field(default=(), repr=False)
+    limit_state: Callable[..., Array] | None = field(default=None, repr=False)
 
     @property
     def dimension(self) -> int:
