@@ -18,7 +18,7 @@ from rareflow.distributions.dependence.copulas import COPULAS
 from rareflow.distributions.family import Family
 
 MANUAL = Path(__file__).parents[2] / "docs" / "distributions.md"
-WITH_FORMS = CATALOGUE | COPULAS | {"Pulses": rf.Pulses}
+WITH_FORMS = CATALOGUE | COPULAS | {"Pulses": rf.Pulses, "Shocks": rf.Shocks, "WhiteNoise": rf.WhiteNoise}
 SCORES = np.array([-4.2, -1.3, 0.2, 2.6, 4.4])
 CONTINUOUS = [each for each in EXAMPLES if not d.is_discrete(each)]
 
@@ -102,9 +102,11 @@ def test_the_density_is_that_of_the_map(written):
 @pytest.mark.parametrize("written", [each for each in EXAMPLES if d.is_discrete(each)], ids=repr)
 def test_the_masses_are_the_steps_of_the_map(written):
     law = law_of(written)
-    x = law.from_normal(SCORES)
+    # A table has a mass at its first value alone.
+    scores = SCORES[:3] if isinstance(written, rf.Tabulated) else SCORES
+    x = law.from_normal(scores)
     before, after = law.normal_score_before(x), law.normal_score(x)
-    assert ((before < SCORES) & (after >= SCORES)).all()
+    assert ((before < scores) & (after >= scores)).all()
     np.testing.assert_allclose(
         np.exp(law.log_density(x)), special.ndtr(after) - special.ndtr(before), rtol=1e-8
     )
@@ -138,6 +140,6 @@ def test_a_value_is_refused_or_gives_a_distribution(written, value):
         if not d.invalid(written, values):
             law = d.realise(written, values)
             x = law.from_normal(SCORES)
-            assert (np.diff(x) >= 0).all() and np.isfinite(law.log_density(x)).all(), (
+            assert (x[1:] >= x[:-1]).all() and np.isfinite(law.log_density(x)).all(), (
                 f"{key}={value} is accepted: list '{key}' in _positive, or check it in _constrain"
             )

@@ -124,7 +124,7 @@ def test_a_bad_call_names_the_remedy(call, expected):
         (rf.Mixture([rf.Normal(0, 1), rf.Normal(0, -1)], weights=[0.5, 0.5]), "std=-1"),
         (rf.Truncated(rf.Uniform(0, 1), lower=2), "must enclose"),
         (rf.Truncated(rf.Poisson(rate=1), lower=0.2, upper=0.8), "must enclose"),
-        (rf.Minimum(rf.Normal(0, 1), n=0), "n=0"),
+        (rf.Minimum(rf.Normal(0, 1), n=-1), "n=-1"),
     ],
     ids=repr,
 )

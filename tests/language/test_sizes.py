@@ -11,7 +11,6 @@ from rareflow.errors import ModelError
 from rareflow.language import load, parse
 from rareflow.language.text import limits
 from rareflow.model.builder import declarations
-from rareflow.model.declarations import reachable
 
 pytestmark = pytest.mark.slow
 
@@ -19,9 +18,8 @@ INPUT = "x ~ Normal(0, 1)\n"
 
 
 def operations(text):
-    return (
-        len(reachable([declarations(parse(INPUT + text)).definitions["a"]], through_distributions=False)) - 1
-    )
+    declared = declarations(parse(INPUT + text))
+    return len(declared.reachable([declared.definitions["a"]], through_distributions=False)) - 1
 
 
 def test_deep_expressions_need_no_stack():

@@ -34,6 +34,7 @@ DIGESTS = {
     "sum(v[k] * x^k for k in 0..2)": "6f0dd8b9c56cfd6c",
     "prod(v * x) + min(v + Z)": "187c3f6fd0e84cfc",
     "sum([x, Z, a] * v)": "a7257813fb80fb20",
+    "(v * x)[1] + v[2] * Z": "8419d134ee25bca4",
     "[x, Z, a][floor(2 * x)]": "d385eef6b2c4ebe2",
     "Z(x / 2) * integral(Z, x)": "b01f8358afe4e620",
     "F * x + t * Z": "867c01b12cc3dfa8",
@@ -75,4 +76,6 @@ def test_every_step_has_a_stored_name_of_its_own():
 
     steps = [kind for kind in descendants(Step) if not kind.__name__.startswith("_")]
     assert [kind for kind in steps if "stored_as" not in vars(kind)] == []
-    assert len({kind.stored_as for kind in steps}) == len(steps)
+    # A quicker form of a step keeps that step's name.
+    names = [kind.stored_as for kind in steps if kind.stored_as != getattr(kind.__base__, "stored_as", None)]
+    assert len(set(names)) == len(names)
