@@ -63,6 +63,8 @@ nav:
       - Your own data: data.md
       - Dependence: dependence.md
       - Processes and fields: processes.md
+      - Models with a memory: states.md
+      - Tables and equations: tables.md
       - Levels: levels.md
       - Solvers: solvers.md
       - Python solvers: functions.md

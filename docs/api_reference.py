@@ -9,7 +9,7 @@ SECTIONS = {
     "Studies": ("studies",),
     "Results": ("results",),
     "Copulas": ("distributions.dependence",),
-    "Distributions": ("distributions", "model.fields", "model.fitted"),
+    "Distributions": ("distributions", "model.in_time", "model.fitted"),
     "Solvers": ("solvers",),
     "Functions": ("model.expressions.functions",),
     "Errors": ("errors",),

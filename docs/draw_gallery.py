@@ -10,6 +10,7 @@ PICTURES = {
     "sea_state": lambda model: rf.estimate(model, cov=0.02, seed=1).plot_samples(),
     "eurocode_member": lambda model: rf.sweep(model, "W", range(900, 1301, 50), seed=1).plot(),
     "corroding_pipe": lambda model: rf.estimate(model, cov=0.01, seed=1).plot_curve(),
+    "yielding_frame": lambda model: rf.estimate(model, seed=1, sensitivities=False).plot_paths(),
     "footing": lambda model: rf.estimate(model, seed=1).plot_posterior(),
     "euler_ode": lambda model: rf.estimate(model, cov=0.02, seed=1).plot_levels(),
 }
