@@ -24,7 +24,7 @@ SUBSET_SETTINGS = [{"p0": p0} for p0 in (0.1, 0.2, 0.3)] + [
 ]
 # That of the compiled model, and the paths that are timed.
 BATCH, TIMED = 2048, 16_384
-SHORT, LONG = 1000, 10_000
+SHORT, LONG, LONGEST = 1000, 10_000, 40_000
 
 
 def _row(name: str, label: str, build: Any, each: int, flags: argparse.Namespace, **settings: Any) -> Row:
@@ -73,8 +73,12 @@ def speed(flags: argparse.Namespace) -> Iterator[Row]:
         yield ratio(f"{name}: paths a second, over a NumPy loop", 1 / ours, 1 / loop, "a second", least=0.7)
     long, short = (_seconds_a_path("duffing", steps, TIMED // 4, 2) for steps in (LONG, SHORT))
     yield ratio(f"time of a path, {LONG:,} steps over {SHORT:,}", 1e3 * long, 1e3 * short, "ms", most=12)
-    long, short = (timing.estimate_alone(**_sampled("duffing", steps, BATCH))[1] for steps in (LONG, SHORT))
-    yield ratio(f"peak memory, {LONG:,} steps over {SHORT:,}", long, short, "MB", most=2)
+    short, long, longest = (
+        timing.estimate_alone(**_sampled("duffing", steps, BATCH))[1] for steps in (SHORT, LONG, LONGEST)
+    )
+    # A batch holds fewer paths only once it has reached its largest size.
+    yield ratio(f"peak memory, {LONG:,} steps over {SHORT:,}", long, short, "MB")
+    yield ratio(f"peak memory, {LONGEST:,} steps over {LONG:,}", longest, long, "MB", most=1.2)
 
 
 MEASURES = {"paths": paths, "levels": levels, "speed": speed}

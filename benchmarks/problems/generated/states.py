@@ -114,17 +114,17 @@ def last_year(rng: Generator, steps: int) -> Draft:
 
 
 def storms(rng: Generator, steps: int) -> Draft:
-    """A shock stands for its whole step, and so meets the strength at the end of that."""
+    """The shocks of a step meet the strength as that step starts."""
     rate, spread, decay = _drawn(rng, 0.1, 30), _drawn(rng, 0.03, 0.2), _drawn(rng, 0.005, 0.05)
     lines = (
         f"Q(t) ~ Shocks(each=Exponential(mean=1), rate={rate})\n"
         f"R0 ~ LogNormal(median={{limit}}, sigma_log={spread})\n"
         f"state R(t), start=R0\nrate R = -{decay} * R"
     )
-    (z, weights), ends = normal_rule(), np.arange(1, steps + 1) * 10 / steps
+    (z, weights), starts = normal_rule(), np.arange(steps) * 10 / steps
 
     def truth(limit: float) -> float:
-        strengths = limit * np.exp(spread * z[:, None] - decay * ends)
+        strengths = limit * np.exp(spread * z[:, None] - decay * starts)
         return weights @ -np.expm1(-rate * 10 / steps * np.exp(-strengths).sum(axis=1))
 
     return Draft(lines, "Q > R", truth, (2, 200))
