@@ -53,6 +53,7 @@ from rareflow.model.expressions.functions import (
     minimum,
     path,
     pi,
+    probability,
     prod,
     quantile,
     radians,
@@ -69,19 +70,21 @@ from rareflow.model.expressions.functions import (
 )
 from rareflow.model.fitted import Fitted
 from rareflow.model.in_time.trains import Pulses, Shocks, WhiteNoise
-from rareflow.results import Result, Sensitivity, Solution, Sweep, load_result
+from rareflow.results import Calibration, Grid, Optimum, Result, Sensitivity, Solution, Sweep, load_result
 from rareflow.solvers import command, python, umbridge
+from rareflow.studies.calibrating import calibrate
 from rareflow.studies.estimation import estimate
 from rareflow.studies.explanation import explain
+from rareflow.studies.optimizing import optimize
 from rareflow.studies.sampling import sample
 from rareflow.studies.solving import solve
 from rareflow.studies.sweeping import sweep
 
 # fmt: off
 __all__ = [
-    "Model", "Expr", "load", "parse", "estimate", "explain", "sample", "solve", "sweep",
-    "Result", "Sensitivity", "Solution", "Sweep", "load_result",
-    "RareflowError", "ModelError", "RunError", "__version__",
+    "Model", "Expr", "load", "parse", "estimate", "explain", "sample", "solve", "sweep", "optimize",
+    "calibrate", "Result", "Sensitivity", "Solution", "Sweep", "Grid", "Optimum", "Calibration",
+    "load_result", "RareflowError", "ModelError", "RunError", "__version__",
     # Distributions, copulas and solvers
     "Normal", "LogNormal", "Gumbel", "GumbelMin", "Logistic", "Laplace", "Weibull", "Frechet", "Gamma", "GEV",
     "GeneralizedPareto", "Exponential", "Uniform", "Beta", "Triangular", "Rayleigh", "StudentT", "Bernoulli",
@@ -93,5 +96,6 @@ __all__ = [
     "cosh", "tanh", "abs", "sign", "floor", "ceil", "erf", "gamma_function", "radians", "matern", "quantile",
     "Phi", "Phi_inverse", "min", "max", "sum", "mean", "prod", "any", "all", "where", "at_least",
     "lag", "at", "path", "integral", "cumulative", "maximum", "minimum", "step", "interp", "root", "linsolve",
+    "probability",
 ]
 # fmt: on

@@ -17,7 +17,7 @@ _INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exit codes: 0 done, 1 the run failed, 2 a bad model or call, 3 a result that misses its target."""
+    """Exit codes: 0 done, 1 the run failed, 2 a bad model or call, 3 a poor result, 4 a target not met."""
     if threading.current_thread() is threading.main_thread():
         # A batch system ends a job with SIGTERM: stop as on Ctrl-C, with a partial result and no solver left.
         signal.signal(signal.SIGTERM, signal.default_int_handler)

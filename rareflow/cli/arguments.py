@@ -40,13 +40,17 @@ def _option(text: str) -> tuple[str, Any]:
     first, dots, last = value.partition("..")
     if dots and first.isdecimal() and last.isdecimal() and int(last) - int(first) < 1000:
         return name, list(range(int(first), int(last) + 1))
-    return name, [number(item.strip()) for item in value.strip("[]").split(",")]
+    return name, _numbers(value.strip("[]"))
+
+
+def _numbers(text: str) -> list[float]:
+    return [number(item.strip()) for item in text.split(",")]
 
 
 def _range(text: str) -> tuple[str, list[float]]:
     name, value = _assignment(text)
     if ":" not in value:
-        return name, [number(item.strip()) for item in value.split(",")]
+        return name, _numbers(value)
     parts = [number(part) for part in value.split(":")]
     if len(parts) != 3 or not (2 <= parts[2] <= 10_000 and parts[2] % 1 == 0):
         raise argparse.ArgumentTypeError(
@@ -104,6 +108,7 @@ def _run_flags(command: argparse.ArgumentParser) -> None:
         default=None,
         help="refuse a model that would run code",
     )
+    add("--require-targets", action="store_true", help="exit with 4 unless every target is met")
     add("--json", action="store_true", help="print the result as JSON")
     add("--report", metavar="FILE.html", help="also write a page that can be filed and printed")
 
@@ -146,16 +151,37 @@ def parser() -> argparse.ArgumentParser:
     sample.add_argument("-n", type=number, default=1000, help="how many rows (default 1000)")
     sample.add_argument("--seed", type=number, metavar="N", help="by default one is drawn, and reported")
     sample.add_argument("--posterior", action="store_true", help="draw them given the evidence")
-    sweep = command("sweep", "the failure probability over the values of a param")
+    sweep = command("sweep", "the failure probability over the values of one param, or of several")
     _run_flags(sweep)
-    sweep.add_argument("range", type=_range, metavar="NAME=FIRST:LAST:COUNT", help="or NAME=A,B,C")
+    sweep.add_argument(
+        "ranges", nargs="+", type=_range, metavar="NAME=FIRST:LAST:COUNT", help="or NAME=A,B,C"
+    )
     sweep.add_argument("--csv", action="store_true", help="print the table as CSV")
+    sweep.add_argument("--fragility", action="store_true", help="fit a lognormal curve to P over one param")
     solve = command("solve", "the value of a param that meets a target")
     _run_flags(solve)
     solve.add_argument("parameter", metavar="NAME", help="the param to solve for")
-    target = solve.add_mutually_exclusive_group(required=True)
-    target.add_argument("--beta", type=number, help="the target reliability index")
+    target = solve.add_mutually_exclusive_group()
+    target.add_argument("--beta", type=number, help="the target reliability index; by default the model's")
     target.add_argument("--probability", type=number, metavar="P", help="the target failure probability")
+    _run_flags(command("optimize", "the cheapest design that meets the targets"))
+    calibrate = command(
+        "calibrate", "the factors that bring the reliability of some cases closest to a target"
+    )
+    _run_flags(calibrate)
+    add = calibrate.add_argument
+    add("parameters", nargs="+", metavar="NAME", help="the params to find")
+    add(
+        "--cases",
+        action="extend",
+        nargs="+",
+        type=_range,
+        required=True,
+        metavar="NAME=FIRST:LAST:COUNT",
+        help="or NAME=A,B,C",
+    )
+    add("--beta", type=number, help="the target reliability index; by default the model's")
+    add("--weights", type=_numbers, metavar="A,B,C", help="one for each case")
     _fit_flags(command("fit", "rank the families that a column of data could come from"))
     store = command("store", "list the calls in a store, by solver, with their inputs and outputs")
     store.add_argument("file", metavar="FILE", help="a file that --store has written; it is not changed")

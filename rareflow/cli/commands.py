@@ -7,7 +7,7 @@ import io
 import json
 import sys
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, cast
@@ -19,12 +19,13 @@ from rareflow.data import ReadingOptions
 from rareflow.errors import ModelError
 from rareflow.language import load
 from rareflow.model.builder import Model, declarations
-from rareflow.report import text
+from rareflow.report import points, text
 from rareflow.report.data import ranking
-from rareflow.results import Result, Solution, Sweep
+from rareflow.results import Outcome, Points, Result
 from rareflow.results.files import require_writable_report, write_text
+from rareflow.results.result import overall_verdict
 from rareflow.streams import silence
-from rareflow.studies import estimation, explanation, fitting, solving, sweeping
+from rareflow.studies import calibrating, estimation, explanation, fitting, optimizing, solving, sweeping
 from rareflow.studies.run.settings import Keywords
 from rareflow.studies.sampling import Sampler
 
@@ -32,6 +33,10 @@ from rareflow.studies.sampling import Sampler
 def _keywords(arguments: Namespace, model: Model) -> Keywords:
     given = {name: value for name, value in vars(arguments).items() if name in Keywords.__annotations__}
     given |= {"set": dict(arguments.set or ()), "options": dict(arguments.option or ()), "report": None}
+    if getattr(arguments, "require_targets", False) and not declarations(model).targets:
+        raise ModelError(
+            "bad-setting", "--require-targets needs a target", "add a line such as: target beta=3.8"
+        )
     if report := getattr(arguments, "report", None):
         _check_report(
             report, [arguments.model, arguments.store, *(each.file for each in declarations(model).data)]
@@ -58,13 +63,15 @@ def _json(value: Any) -> str:
 
 def _deliver(
     arguments: Namespace,
-    outcome: Result | Sweep | Solution,
-    results: Iterable[Result],
+    outcome: Outcome,
+    results: Sequence[Result],
     shown: str,
     warnings: Iterable[str],
 ) -> int:
     """The result, its warnings and its report. Each goes out, whatever becomes of the others."""
     code = 0 if all(result.status in ("converged", "approximate") for result in results) else 3
+    if arguments.require_targets and any(overall_verdict(result) != "met" for result in results):
+        code = 4
     try:
         try:
             print(shown, flush=True)
@@ -90,22 +97,38 @@ def run(arguments: Namespace) -> int:
     return _deliver(arguments, result, [result], shown, result.warnings)
 
 
+def _axes(ranges: Iterable[tuple[str, list[float]]]) -> dict[str, list[float]]:
+    axes: dict[str, list[float]] = {}
+    for name, values in ranges:
+        if axes.setdefault(name, values) is not values:
+            raise ModelError("bad-setting", f"'{name}' is given values twice")
+    return axes
+
+
 def sweep(arguments: Namespace) -> int:
     model = load(arguments.model)
     if arguments.json and arguments.csv:
         raise ModelError("bad-setting", "choose one of --json and --csv")
+    axes, keywords = _axes(arguments.ranges), _keywords(arguments, model)
+    if arguments.fragility and len(axes) > 1:
+        raise ModelError("bad-setting", "a fragility curve needs one param, and not a grid")
+    swept: Points
     with progress_bar():
-        swept = sweeping.sweep(model, *arguments.range, **_keywords(arguments, model))
+        if len(axes) > 1:
+            swept = sweeping.sweep(model, grid=axes, **keywords)
+        else:
+            swept = sweeping.sweep(model, *axes.popitem(), fragility=arguments.fragility, **keywords)
     if arguments.csv:
         (header, rows), table = swept._table(), io.StringIO()
         csv.writer(table, lineterminator="\n").writerows([header, *rows])
         shown = table.getvalue().removesuffix("\n")
-        print(f"seed {swept[0].seed}", file=sys.stderr)
+        print(f"seed {swept[0].seed}", *map(" ".join, points.fragility(swept)), sep="\n", file=sys.stderr)
     elif arguments.json:
-        shown = _json([result.to_dict() for result in swept])
+        results = [result.to_dict() for result in swept]
+        shown = _json({"fragility": swept.fragility, "results": results} if arguments.fragility else results)
     else:
         shown = text.sweep(swept, warnings=False)
-    return _deliver(arguments, swept, swept, shown, text.sweep_warnings(swept))
+    return _deliver(arguments, swept, swept, shown, points.warnings(swept))
 
 
 def solve(arguments: Namespace) -> int:
@@ -120,6 +143,29 @@ def solve(arguments: Namespace) -> int:
         )
     shown = _json(solved.to_dict()) if arguments.json else text.solution(solved, warnings=False)
     return _deliver(arguments, solved, [solved.result], shown, solved.result.warnings)
+
+
+def optimize(arguments: Namespace) -> int:
+    model = load(arguments.model)
+    with progress_bar():
+        found = optimizing.optimize(model, **_keywords(arguments, model))
+    shown = _json(found.to_dict()) if arguments.json else text.optimum(found, warnings=False)
+    return _deliver(arguments, found, [found.result], shown, found.result.warnings)
+
+
+def calibrate(arguments: Namespace) -> int:
+    model = load(arguments.model)
+    with progress_bar():
+        found = calibrating.calibrate(
+            model,
+            arguments.parameters,
+            cases=_axes(arguments.cases),
+            beta=arguments.beta,
+            weights=arguments.weights,
+            **_keywords(arguments, model),
+        )
+    shown = _json(found.to_dict()) if arguments.json else text.calibration(found, warnings=False)
+    return _deliver(arguments, found, found.cases, shown, points.warnings(found._grid()))
 
 
 def check(arguments: Namespace) -> int:

@@ -11,9 +11,13 @@ from rareflow.compiler.compilation import (
     integrates_by_level,
 )
 from rareflow.compiler.evaluation.family import Resources
+from rareflow.compiler.review.design import DesignFormulas
+from rareflow.compiler.transform.random_fields import Expansions
 
 __all__ = [
     "CompiledModel",
+    "DesignFormulas",
+    "Expansions",
     "Resources",
     "compile_inputs",
     "compile_model",

@@ -12,12 +12,14 @@ from rareflow.compiler.explanation import explanation_of
 from rareflow.compiler.lowering.lowering import Lowering
 from rareflow.compiler.lowering.variant import Variant
 from rareflow.compiler.review.evidence_times import latest_times
+from rareflow.compiler.review.input_facts import input_facts
 from rareflow.compiler.review.outline import outline_of
 from rareflow.compiler.transform.first_grids import first_steps
+from rareflow.compiler.transform.random_fields import Expansions
 from rareflow.compiler.transform.shocks import require_steps_of_shocks
 from rareflow.errors import ModelError
 from rareflow.model.declarations import Declarations, Param
-from rareflow.problem import Explanation, Outline, ProblemFamily
+from rareflow.problem import Explanation, InputFacts, Outline, ProblemFamily
 
 
 class CompiledModel:
@@ -44,6 +46,9 @@ class CompiledModel:
     def evidence_dates(self) -> list[float | None]:
         """For each observed condition, and then each measurement, the latest time that it reads, if any."""
         return latest_times(self._compiled.finest)
+
+    def input_facts(self) -> dict[str, InputFacts]:
+        return input_facts(self._compiled.lowering)
 
     def warnings(self) -> list[str]:
         return self._compiled.warnings()
@@ -73,6 +78,7 @@ def compile_model(
     steps: Mapping[str, int] | None,
     marks: tuple[float, ...] = (),
     forecasts: bool = False,
+    expansions: Expansions | None = None,
 ) -> CompiledModel:
     """`steps` is for the grids that the model leaves open, by name. Without it, first grids are chosen.
 
@@ -86,7 +92,7 @@ def compile_model(
         grids = first_steps(declared, variant)
     else:
         grids = {axis: steps[axis.name] for axis in declared.coordinates if axis.steps is None}
-    compiled = Compiled(declared, replace(variant, steps=grids))
+    compiled = Compiled(declared, replace(variant, steps=grids), expansions=expansions)
     require_steps_of_shocks(
         compiled.lowering, [*(each.condition for each in compiled.failures), *declared.observed]
     )

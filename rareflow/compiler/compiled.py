@@ -39,6 +39,7 @@ from rareflow.compiler.transform import correlations
 from rareflow.compiler.transform.conditioning import Conditioning
 from rareflow.compiler.transform.random_fields import (
     Expanded,
+    Expansions,
     coarse_grid_warnings,
     expand_field,
     truncation_warnings,
@@ -94,7 +95,13 @@ def coupling_of(lowering: Lowering, pair: CopulaPair) -> Coupling:
 
 
 class Compiled:
-    def __init__(self, declared: Declarations, variant: Variant, base: Compiled | None = None) -> None:
+    def __init__(
+        self,
+        declared: Declarations,
+        variant: Variant,
+        base: Compiled | None = None,
+        expansions: Expansions | None = None,
+    ) -> None:
         """`base` is the same model at nearly the same numbers, whose u must mean the same here."""
         self.declared, self.variant, everything = declared, variant, variant.samples_all
         require_updates(declared)
@@ -112,7 +119,7 @@ class Compiled:
         self.finest = self.events[-1]
         self.lowering = self.finest.lowering
         self.blocks = correlations.blocks(declared)
-        self.fields = self._expand(base)
+        self.fields = self._expand(base, {} if expansions is None else expansions)
         self.layout: Layout = base.layout if base else self._lay_out()
         self.marginals = correlations.Marginals(self.lowering)
         self.transform = prior = self._transform()
@@ -159,7 +166,7 @@ class Compiled:
             )
         return found
 
-    def _expand(self, base: Compiled | None) -> dict[Field, Expanded]:
+    def _expand(self, base: Compiled | None, earlier: Expansions) -> dict[Field, Expanded]:
         if base and self.variant.borrows_normals:
             return base.fields
         readings: dict[Field, list[OfField]] = {}
@@ -177,7 +184,8 @@ class Compiled:
         for field, group in partners.items():
             if field not in fields:
                 shared = [reading for member in group for reading in readings[member]]
-                own = [expand_field(self.lowering, member, shared, None) for member in group]
+                own = [expand_field(self.lowering, each, shared, None, earlier.get(each)) for each in group]
+                earlier.update(zip(group, own))
                 largest = max(own, key=lambda expanded: expanded.expansion.size)
                 for member, expanded in zip(group, own):
                     fields[member] = (

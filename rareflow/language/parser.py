@@ -14,6 +14,7 @@ from rareflow.language.text import limits, lines, scanner
 from rareflow.language.text.source import Source, read
 from rareflow.model.builder import Model, declarations
 from rareflow.model.in_time.states import require_updates
+from rareflow.model.statements.design import require_events
 
 
 def load(path: str | os.PathLike[str]) -> Model:
@@ -79,6 +80,7 @@ def parse(text: str, path: str | os.PathLike[str] | None = None) -> Model:
     if errors:
         raise _together(list(errors.values()))
     require_updates(declared)
+    require_events(declared)
     return reader.model
 
 

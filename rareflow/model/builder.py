@@ -15,9 +15,10 @@ from rareflow.data import ReadingOptions
 from rareflow.distributions import Distribution, Marginal, as_distribution, is_discrete, realise
 from rareflow.distributions.dependence.copulas import Copula, copula_leaves
 from rareflow.errors import ModelError, did_you_mean
-from rareflow.model import dependence, evidence, limits
+from rareflow.model import evidence, limits
 from rareflow.model.data import Data, data_set
 from rareflow.model.declarations import (
+    HEADING,
     STATED_ONCE,
     CopulaPair,
     Declarations,
@@ -31,13 +32,14 @@ from rareflow.model.declarations import (
 from rareflow.model.expressions import constructors
 from rareflow.model.expressions.expr import Expr, Value, node_of
 from rareflow.model.expressions.usage import with_usage
-from rareflow.model.fields import declare_field, leveled_constant, with_advice_on_options
 from rareflow.model.fitted import bound_leaves
 from rareflow.model.graph import Coordinate, Index, Named, Node, constant, make
 from rareflow.model.in_time import states
 from rareflow.model.in_time.trains import Train
 from rareflow.model.listing import listing
 from rareflow.model.origins import origin_now
+from rareflow.model.statements import dependence, design
+from rareflow.model.statements.fields import declare_field, leveled_constant, with_advice_on_options
 
 OnError = Literal["stop", "fail", "safe"]
 
@@ -61,6 +63,10 @@ class Model:
 
     Args:
         title: The heading of results and reports.
+        project: For the first page of a report, as are the next three.
+        author: Who made the model.
+        revision: Which version of it this is.
+        notes: Anything else that a checker should read first.
 
     Examples:
         >>> m = rf.Model("Bar")
@@ -71,10 +77,20 @@ class Model:
         3
     """
 
-    def __init__(self, title: str = "") -> None:
+    def __init__(
+        self,
+        title: str = "",
+        *,
+        project: str = "",
+        author: str = "",
+        revision: str | int = "",
+        notes: str = "",
+    ) -> None:
         if not isinstance(title, str):
             raise ModelError("wrong-type", "the title of a model is a string")
-        self._declared = Declarations(title)
+        self._declared = Declarations(
+            title, design.heading_of(dict(zip(HEADING, (project, author, revision, notes))))
+        )
 
     @with_usage
     def define(self, name: str, value: Value) -> Expr:
@@ -97,18 +113,20 @@ class Model:
         return Expr(node)
 
     @with_usage
-    def param(self, name: str, value: Value) -> Expr:
+    def param(self, name: str, value: Value, *, range: Value | None = None) -> Expr:
         """A constant that gets a sensitivity, and that `set`, `sweep` and `solve` can change.
 
         Args:
             name: Its name in results, messages and reports.
             value: A plain number.
+            range: Its lowest and highest value, which make it a design variable for `optimize`.
 
         Examples:
             >>> area = rf.Model().param("area", 1200)
         """
         number = self._literal(value, f"the param '{name}'")
-        param = Param(self._claim(name), self._declared.span, number)
+        ends = None if range is None else design.range_of(name, number, self._own(range))
+        param = Param(self._claim(name), self._declared.span, number, ends)
         self._declared.params.append(param)
         return self._handle("param", param)
 
@@ -278,7 +296,9 @@ class Model:
         self._declared.copulas.append(CopulaPair(name, self._declared.span, members, value, arguments))
 
     @with_usage
-    def time(self, name: str, start: Value, end: Value, steps: Value | None = None) -> Expr:
+    def time(
+        self, name: str, start: Value, end: Value, steps: Value | None = None, *, unit: str = ""
+    ) -> Expr:
         """The time axis. A failure condition that depends on it counts if it holds at any instant.
 
         Args:
@@ -287,13 +307,17 @@ class Model:
             end: Its end.
             steps: The number of steps of the grid. It may depend on the level. Without it, the grid is
                 refined until its bias is negligible.
+            unit: A word for the report, such as "year".
 
         Examples:
             >>> t = rf.Model().time("t", 0, 50)
         """
         if self._declared.time:
             raise self._duplicate(f"the model already has the time axis '{self._declared.time.name}'")
-        return self._coordinate(name, True, start, end, steps)
+        text = design.heading_of({"unit": unit}).get("unit", "")
+        handle = self._coordinate(name, True, start, end, steps)
+        self._declared.coordinates[-1].unit = text
+        return handle
 
     @with_usage
     def space(self, name: str, start: Value, end: Value, steps: Value | None = None) -> Expr:
@@ -652,6 +676,86 @@ class Model:
             self._note_origin(declared.conditions[-1])
             return
         self._note_origin(declared.measurements[-1])
+
+    @with_usage
+    def target(
+        self,
+        *,
+        beta: Value | None = None,
+        probability: Value | None = None,
+        every: Value | None = None,
+        event: str | None = None,
+    ) -> None:
+        """State the least reliability that will do. Each target gets a verdict in `Result.targets`.
+
+        Args:
+            beta: The least reliability index.
+            probability: In its place: the largest failure probability.
+            every: A length of time. The target then holds for each period, and not for the whole life.
+            event: The name of the one failure statement that it is for. By default, all count.
+
+        Examples:
+            >>> rf.Model().target(beta=3.8)
+        """
+        given = {"beta": beta, "probability": probability, "every": every}
+        index, chance, length = (
+            None if value is None else self._literal(value, f"'{key}'") for key, value in given.items()
+        )
+        design.require_plausible(index)
+        target = design.target_of(index, chance, length, event, self._declared.span)
+        if target not in self._declared.targets:
+            self._declared.targets.append(target)
+
+    @with_usage
+    def require(self, condition: Value) -> None:
+        """State a constraint among params, which `optimize` keeps.
+
+        Args:
+            condition: A comparison, or several joined by `&`.
+
+        Examples:
+            >>> m = rf.Model()
+            >>> m.require(m.param("depth", 400, range=[200, 900]) <= 3 * m.param("width", 200))
+        """
+        self._declared.requirements.append(design.requirement(self._declared, self._own(condition)))
+
+    @with_usage
+    def minimize(self, cost: Value) -> None:
+        """State what `optimize` is to make least.
+
+        Args:
+            cost: A formula of params, and for an expected cost of `probability()`.
+
+        Examples:
+            >>> m = rf.Model()
+            >>> m.minimize(7.85 * m.param("area", 900, range=[400, 3000]))
+        """
+        if self._declared.objective:
+            raise self._duplicate("the model already has a minimize")
+        self._declared.objective = design.objective(self._declared, self._own(cost))
+
+    @with_usage
+    def show(self, /, *named: Expr, **values: Value) -> None:
+        """Ask for values at the inputs' medians and at the failure point, in `Result.shown`.
+
+        Args:
+            *named: Handles that have a name, as from `Model.define`.
+            **values: Others, each with a name for it.
+
+        Examples:
+            >>> m = rf.Model()
+            >>> m.show(stress=m.random("load", rf.Gumbel(mean=6e4, cov=0.2)) / 314)
+        """
+        names = {node: owner.name for owner, node in self._declared.handles.items()}
+        names |= {node: name for name, node in self._declared.definitions.items()}
+        nodes = {name: self._own(value) for name, value in values.items()}
+        for node in map(self._own, named):
+            if node not in names:
+                raise ModelError(
+                    "arguments", "show() needs a name for this value", "write m.show(stress=...)"
+                )
+            self._declared.shown[names[node]] = design.shown(names[node], node)
+        self._declared.shown |= {name: design.shown(name, node) for name, node in nodes.items()}
 
     @with_usage
     def clear(self, statements: Clearable) -> None:

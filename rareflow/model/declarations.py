@@ -25,6 +25,8 @@ STATED_ONCE = (
 @dataclass(eq=False)
 class Param(Named):
     value: float
+    # A design variable has one.
+    range: tuple[float, float] | None = None
 
 
 @dataclass(eq=False)
@@ -171,6 +173,25 @@ class Failure(Named):
     condition: Node
 
 
+@dataclass(frozen=True)
+class Target:
+    """The most that P may be: over the whole life, or in each period of the length `every`."""
+
+    beta: float
+    probability: float
+    every: float | None
+    event: str | None
+    span: Span | None = field(compare=False)
+
+
+class Stated(NamedTuple):
+    node: Node
+    span: Span | None
+
+
+# What a report says of a model beside its title.
+HEADING = ("project", "author", "revision", "notes")
+
 # A statement that adds to others of its kind: a failure, a measurement, or an observed condition.
 Statement = Failure | Measurement | Node
 
@@ -219,6 +240,7 @@ class Use:
 @dataclass(eq=False)
 class Declarations(Owner):
     title: str = ""
+    heading: dict[str, str] = field(default_factory=dict)
     # The statement being built, which a front end that has a text keeps up to date.
     span: Span | None = None
     source: str | None = None
@@ -242,6 +264,10 @@ class Declarations(Owner):
     conditions: list[Node] = field(default_factory=list)
     condition_spans: dict[Node, Span] = field(default_factory=dict)
     measurements: list[Measurement] = field(default_factory=list)
+    targets: list[Target] = field(default_factory=list)
+    requirements: list[Stated] = field(default_factory=list)
+    objective: Stated | None = None
+    shown: dict[str, Node] = field(default_factory=dict)
     # Constants that a file passes to sin, cos or tan, by their text. The graph keeps only the results.
     constant_angles: dict[str, float] = field(default_factory=dict)
     defaults: dict[str, object] = field(default_factory=dict)

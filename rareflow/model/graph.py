@@ -34,6 +34,7 @@ class Coordinate(Named):
     end: Node
     steps: Node | None
     lag: Index
+    unit: str = ""
 
 
 @dataclass(eq=False, kw_only=True)

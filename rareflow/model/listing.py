@@ -61,6 +61,23 @@ def update_lines(declared: Declarations, names: dict[Node, str]) -> list[str]:
     ]
 
 
+def _digits(text: str) -> int:
+    return len(text.partition("=")[2].partition("e")[0].replace(".", "").strip("0"))
+
+
+def design_lines(declared: Declarations, names: dict[Node, str]) -> list[str]:
+    lines = [
+        # The one that was written is the rounder.
+        f"target {min(f'beta={target.beta:.6g}', f'probability={target.probability:.6g}', key=_digits)}"
+        + (f", every={target.every:.12g}" if target.every else "")
+        + (f', event="{target.event}"' if target.event else "")
+        for target in declared.targets
+    ]
+    stated = [*(("require", each) for each in declared.requirements), ("minimize", declared.objective)]
+    lines += [f"{word} {names.get(each.node) or to_text(each.node, names)}" for word, each in stated if each]
+    return [*lines, f"show {', '.join(declared.shown)}"] if declared.shown else lines
+
+
 def dependence_lines(declared: Declarations, names: dict[Node, str]) -> list[str]:
     lines = []
     for stated in declared.correlations:
@@ -92,7 +109,9 @@ def listing(declared: Declarations) -> list[str]:
     names = names_of(declared)
     lines = [f'model "{declared.title}"'] if declared.title else []
     lines += [f'data {each.name} = "{each.file}"' for each in declared.data if each.file]
-    lines += [f"param {param.name} = {param.value:.12g}" for param in declared.params]
+    for param in declared.params:
+        ends = ", range=[{:.12g}, {:.12g}]".format(*param.range) if param.range else ""
+        lines.append(f"param {param.name} = {param.value:.12g}{ends}")
     if (level := declared.level) and level.cost:
         lines.append(f"level {level.name} in {level.first}..{level.last}, cost={to_text(level.cost, names)}")
     for axis in declared.coordinates:
@@ -107,4 +126,8 @@ def listing(declared: Declarations) -> list[str]:
     lines += [f"{name} = {to_text(node, names)}" for name, node in declared.definitions.items()]
     lines += update_lines(declared, names)
     statements: list[Statement] = [*declared.conditions, *declared.measurements, *declared.failures]
-    return lines + [statement_text(statement, names) for statement in statements]
+    return [
+        *lines,
+        *(statement_text(statement, names) for statement in statements),
+        *design_lines(declared, names),
+    ]

@@ -30,6 +30,7 @@ from rareflow.problem.problem import (
 from rareflow.problem.review import (
     FailedCalls,
     FieldPlaces,
+    InputFacts,
     InputValues,
     Part,
     ProblemFamily,
@@ -55,6 +56,7 @@ __all__ = [
     "Goal",
     "GridAxis",
     "GridRow",
+    "InputFacts",
     "InputPlace",
     "InputValues",
     "InstantSpace",

@@ -7,8 +7,8 @@ those points again: in the user's own terms, on coarser grids, and with one numb
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from numpy.random import Generator
@@ -59,6 +59,10 @@ class Quantity(ABC):
     grid_cell: float = 0.0
     # Why no change of it can show its effect, if that is so. With this or a cell, it also `reaches_jump`.
     obstacle: str = ""
+    # For an argument of a distribution: the name of its input, and its keyword.
+    place: tuple[str, str] | None = None
+    # What its elasticity would change with, although the model would not.
+    convention: Literal["units", "zero"] | None = None
 
     @property
     def unsized(self) -> bool:
@@ -69,6 +73,21 @@ class Quantity(ABC):
     @abstractmethod
     def matters(self) -> bool:
         """Whether the event depends on it at all."""
+
+
+@dataclass(frozen=True)
+class InputFacts:
+    """A figure is None where the law has none, or has several: by component, by place or by other inputs."""
+
+    text: str
+    mean: float | None = None
+    std: float | None = None
+    # Those of 5% and 95%.
+    fractiles: tuple[float, float] | None = None
+    # As written, for each component or for all.
+    characteristic: Array | None = None
+    # By the keyword of a location: the change of it that shifts the mean by one standard deviation.
+    shifts: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -249,6 +268,10 @@ class ReviewProblem(Learnable):
 
         A value that depends on time is taken at the worst instant, and left out if the sample has no history.
         """
+
+    @abstractmethod
+    def shown(self, u: Array, instant: int | None, given: bool) -> dict[str, Array]:
+        """The values of `show` at one point, which is one of the posterior if `given`."""
 
     @abstractmethod
     def state_paths(self, u: Array) -> StatePaths: ...

@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 from scipy import special
 
 from rareflow.estimators import METHODS
-from rareflow.report import numbers, periods
+from rareflow.report import numbers, periods, verdicts
 from rareflow.report.data import posterior
 from rareflow.report.data.lines import few_data, fit_columns
 from rareflow.report.numbers import chance, chances, count, fixed, number, percent, scientific
-from rareflow.results import Result, Sensitivity, Solution, Sweep
-from rareflow.results.result import period_risk
+from rareflow.results import Result, Sensitivity, Solution
 
 Lines = list[tuple[str, str]]
 
@@ -26,6 +25,9 @@ STATUS = {
 }
 _ROUGH = "Rough figures, with no error bar."
 _OF_DESIGN_POINT = "From the design point, with no error bar."
+_CONVENTION = (
+    "An elasticity in brackets changes with the choice of units or of a zero, and does not set the order."
+)
 _ROWS = 20
 # No digit of a smaller bias is worth reading.
 _LEAST_BIAS = 0.001
@@ -143,17 +145,21 @@ def tables(found: Result, most: int = _ROWS) -> list[Table]:
         "curve": periods.hindsight([found], "curve"),
         "periods": periods.caveat([found]),
         "posterior": posterior.CAVEAT,
+        "shown": "Typical values, with no error bar."
+        + " Each is that of its own worst instant." * bool(found.curve),
+        "factors": _OF_DESIGN_POINT,
+        "sensitivities": _CONVENTION * any(entry.depends_on for entry in found.sensitivities.values()),
     }
     return [
-        _table(kind, columns, caveats.get(kind, ""), None if kind == "periods" else most)
+        table_of(kind, columns, caveats.get(kind, ""), None if kind == "periods" else most)
         for kind, columns in _columns(found)
     ]
 
 
-_Columns = list[tuple[str, list[str]]]
+Columns = list[tuple[str, list[str]]]
 
 
-def _table(kind: str, columns: _Columns, caveat: str, most: int | None = None) -> Table:
+def table_of(kind: str, columns: Columns, caveat: str, most: int | None = None) -> Table:
     shown = [(title, cells) for title, cells in columns if set(cells) - {numbers.MISSING}]
     header = [title for title, _ in shown]
     rows = [list(row) for row in zip(*(cells for _, cells in shown))]
@@ -162,7 +168,13 @@ def _table(kind: str, columns: _Columns, caveat: str, most: int | None = None) -
     return Table(kind, header, rows, caveat)
 
 
-def _columns(found: Result) -> Iterator[tuple[str, _Columns]]:
+def _columns(found: Result) -> Iterator[tuple[str, Columns]]:
+    if found.targets:
+        yield "targets", verdicts.columns(found)
+    if found.shown:
+        yield "shown", _shown(found.shown)
+    if found.partial_factors:
+        yield "factors", _factors(found.partial_factors)
     if found.periods:
         yield "periods", periods.columns(found.periods)
     if found.fits:
@@ -184,9 +196,37 @@ def _columns(found: Result) -> Iterator[tuple[str, _Columns]]:
         yield "curve", _curve(found.curve)
 
 
-def _sensitivities(found: Result) -> _Columns:
+def _by_component(values: dict[str, Any]) -> dict[str, Any]:
+    """A vector has a row for each."""
+    rows: dict[str, Any] = {}
+    for name, value in values.items():
+        rows |= (
+            {f"{name}[{k}]": each for k, each in enumerate(value)}
+            if isinstance(value, list)
+            else {name: value}
+        )
+    return rows
+
+
+def _shown(shown: dict[str, Any]) -> Columns:
+    medians, failing = (
+        _by_component({name: own[key] for name, own in shown.items()}) for key in ("at_medians", "at_failure")
+    )
+    return [
+        ("quantity", list(medians)),
+        ("at the medians", list(map(number, medians.values()))),
+        ("at failure", [number(failing.get(name)) for name in medians]),
+    ]
+
+
+def _factors(factors: dict[str, Any]) -> Columns:
+    rows = _by_component(factors)
+    return [("input", list(rows)), ("partial factor", [fixed(value, 3) for value in rows.values()])]
+
+
+def _sensitivities(found: Result) -> Columns:
     rows = [_sensitivity(found, name, entry) for name, entry in found.sensitivities.items()]
-    header = ("parameter", "value", "elasticity", "±", "dP/dθ", "±")
+    header = ("parameter", "value", "elasticity", "±", "dP/dθ", "±", "Δβ per std")
     return [(title, list(cells)) for title, cells in zip(header, zip(*rows))]
 
 
@@ -194,11 +234,23 @@ def _sensitivity(found: Result, name: str, entry: Sensitivity) -> list[str]:
     """What is 0 by its nature is no estimate, and so has no error beside it."""
     value = number(entry.value, 6)
     if entry.method == "unused" or (entry.derivative == 0 and entry.std_error == 0):
-        return [name, value, "no effect", *[numbers.MISSING] * 3]
+        return [name, value, "no effect", *[numbers.MISSING] * 4]
     elasticity = ["0", numbers.MISSING]
     if entry.value:
         elasticity = [_never_zero(entry.elasticity, "+"), _never_zero(elasticity_error(found, entry))]
-    return [name, value, *elasticity, scientific(entry.derivative, 3), scientific(entry.std_error, 2)]
+    if entry.depends_on:
+        elasticity[0] = f"({elasticity[0]})"
+    per_std = fixed(entry.beta_per_std, 3, "+") + (
+        f" ± {fixed(error, 3)}" if (error := entry.beta_per_std_error) else ""
+    )
+    return [
+        name,
+        value,
+        *elasticity,
+        scientific(entry.derivative, 3),
+        scientific(entry.std_error, 2),
+        per_std,
+    ]
 
 
 def _never_zero(value: float | None, sign: str = "") -> str:
@@ -206,7 +258,7 @@ def _never_zero(value: float | None, sign: str = "") -> str:
     return f"{value:{sign}.1g}" if value and not round(value, 2) else fixed(value, 2, sign)
 
 
-def _importance(found: Result) -> _Columns:
+def _importance(found: Result) -> Columns:
     names = sorted(found.importance, key=lambda name: -found.importance[name])
     point = [(found.failure_point or {}).get(name) for name in names]
     alpha = [(found.alpha or {}).get(name) for name in names]
@@ -221,7 +273,7 @@ def _importance(found: Result) -> _Columns:
     ]
 
 
-def _modes(found: Result) -> _Columns:
+def _modes(found: Result) -> Columns:
     """An old result has no intervals, and so gets no column of them."""
     modes, intervals = found.failure_modes, found.failure_mode_intervals or {}
     estimates = [(modes[name], intervals.get(name)) for name in modes]
@@ -236,7 +288,7 @@ def _modes(found: Result) -> _Columns:
     return [("failure", list(modes)), ("probability", probabilities), ("95% interval", ranges)]
 
 
-def _levels(levels: list[dict[str, Any]]) -> _Columns:
+def _levels(levels: list[dict[str, Any]]) -> Columns:
     counts, measures = ("level", "steps", "samples", "calls", "cost"), ("mean", "variance", "denominator")
     return [
         *((key, [count(row.get(key)) for row in levels]) for key in counts),
@@ -244,7 +296,7 @@ def _levels(levels: list[dict[str, Any]]) -> _Columns:
     ]
 
 
-def _curve(curve: dict[str, list[Any]]) -> _Columns:
+def _curve(curve: dict[str, list[Any]]) -> Columns:
     picks = sorted({round(k * (len(curve["time"]) - 1) / 5) for k in range(6)})
     shown = {key: [values[k] for k in picks] for key, values in curve.items()}
     probabilities, hazards = chances(shown["probability"]), numbers.column(shown["hazard"], 2)
@@ -272,70 +324,6 @@ def _in_band(text: str, value: float, low: float, high: float | None) -> tuple[s
     return text, " to ".join(ends if ends[0] != ends[1] else chances([low, high]))
 
 
-def sweep_headline(swept: Sweep) -> Lines:
-    calls, seconds = sum(found.calls for found in swept), sum(found.seconds for found in swept)
-    methods = ", ".join(dict.fromkeys(found.method for found in swept))
-    return [
-        *sweep_question(swept),
-        *_worst_periods(swept),
-        ("method", f"{methods}: {calls:,} calls, {seconds:.2f} s, seed {swept[0].seed}"),
-    ]
-
-
-def sweep_question(swept: Sweep) -> Lines:
-    """What the P of each point is of. Given all the evidence, it hardly feels the date of an inspection."""
-    lines = question(*swept)
-    if not swept[0].settings.get("during") and any(found.periods or found.hindsight for found in swept):
-        lines.insert(0, ("whole life", "P is given all the evidence that the model has, however late"))
-    return lines
-
-
-def _worst_periods(swept: Sweep) -> Lines:
-    """At the values where it is highest and lowest."""
-    if not (worst := swept._worst_periods()):
-        return []
-    cells, values = dict(periods.columns(worst)), numbers.distinct(swept.values)
-    ranked = sorted(range(len(worst)), key=lambda k: period_risk(worst[k]))
-    lines = []
-    for word, k in (("highest", ranked[-1]), ("lowest", ranked[0])):
-        interval = cells["95% interval"][k]
-        error = f"  (95% interval {interval})" if interval != numbers.MISSING else ""
-        lines.append(
-            (f"worst period, {word}", f"{cells['probability'][k]} at {swept.parameter} = {values[k]}{error}")
-        )
-    if hindsight := periods.hindsight(swept, "periods"):
-        lines.append(("periods", hindsight))
-    return lines
-
-
-def sweep_tables(swept: Sweep) -> list[Table]:
-    if not (worst := swept._worst_periods()):
-        return [_points(swept)]
-    columns = [(swept.parameter, numbers.distinct(swept.values)), *periods.columns(worst, "worst period")]
-    return [_points(swept), _table("periods", columns, periods.caveat(swept))]
-
-
-def _points(swept: Sweep) -> Table:
-    texts = numbers.chances_with_ends((found.probability, found.interval) for found in swept)
-    rows = [
-        [value, p, percent(found.cov), low, high, fixed(found.beta, 3), f"{found.calls:,}", found.status]
-        for value, found, (p, low, high) in zip(numbers.distinct(swept.values), swept, texts)
-    ]
-    return Table("sweep", swept._table()[0][: len(rows[0])], rows)
-
-
-def sweep_warnings(swept: Sweep) -> list[str]:
-    """Each warning once, with the values that it concerns."""
-    places: dict[str, list[str]] = {}
-    for value, found in zip(numbers.distinct(swept.values), swept):
-        for warning in found.warnings:
-            places.setdefault(warning, []).append(value)
-    return [
-        warning if len(at) == len(swept) else f"At {swept.parameter} = {', '.join(at)}: {warning}"
-        for warning, at in places.items()
-    ]
-
-
 def solution_headline(solved: Solution) -> Lines:
     lines = [(solved.parameter, "no value found")]
     if solved.value is not None:
@@ -346,7 +334,7 @@ def solution_headline(solved: Solution) -> Lines:
             lines.append(("95% interval", _range(*(None if end is None else next(texts) for end in ends))))
     beta = -float(special.ndtri(solved.target))
     lines.append(("target probability", f"{chance(solved.target)}  (reliability index {fixed(beta, 3)})"))
-    if solved.result.periods:
+    if solved.result.periods and not solved.result.settings.get("during"):
         lines.append(("target is for", "the whole time, and NOT for each period: give one with --during"))
     return lines
 

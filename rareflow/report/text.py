@@ -6,10 +6,9 @@ from collections.abc import Sequence
 
 from rareflow.console import legible
 from rareflow.errors import display_width
-from rareflow.report import summary
+from rareflow.report import designs, points, summary
 from rareflow.report.summary import Lines, Table
-from rareflow.report.summary import sweep_warnings as sweep_warnings
-from rareflow.results import Result, Solution, Sweep
+from rareflow.results import Calibration, Optimum, Points, Result, Solution
 
 
 def printable(text: str) -> str:
@@ -22,10 +21,10 @@ def result(found: Result, warnings: bool = True) -> str:
     return _joined(blocks, found.warnings if warnings else ())
 
 
-def sweep(swept: Sweep, warnings: bool = True) -> str:
-    headline = labelled(swept[0].model, summary.sweep_headline(swept))
-    blocks = [headline, *map(table, summary.sweep_tables(swept))]
-    return _joined(blocks, sweep_warnings(swept) if warnings else ())
+def sweep(swept: Points, warnings: bool = True) -> str:
+    headline = labelled(swept[0].model, points.headline(swept))
+    blocks = [headline, *map(table, points.tables(swept))]
+    return _joined(blocks, points.warnings(swept) if warnings else ())
 
 
 def solution(solved: Solution, warnings: bool = True) -> str:
@@ -36,6 +35,25 @@ def solution(solved: Solution, warnings: bool = True) -> str:
         *map(table, summary.tables(last)),
     ]
     return _joined(blocks, last.warnings if warnings else ())
+
+
+def optimum(found: Optimum, warnings: bool = True) -> str:
+    last = found.result
+    blocks = [
+        labelled(last.model, designs.optimum_headline(found)),
+        labelled(designs.confirming_run(found), summary.headline(last)),
+        *map(table, summary.tables(last)),
+    ]
+    return _joined(blocks, last.warnings if warnings else ())
+
+
+def calibration(found: Calibration, warnings: bool = True) -> str:
+    cases = found._grid()
+    blocks = [
+        labelled(cases[0].model, designs.calibration_headline(found)),
+        *map(table, points.tables(cases)),
+    ]
+    return _joined(blocks, points.warnings(cases) if warnings else ())
 
 
 def table(shown: Table) -> str:

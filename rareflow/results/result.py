@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+from scipy import special
 
 from rareflow.errors import ModelError
 from rareflow.model.builder import Model, declarations
@@ -38,6 +39,15 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def beta_of(probability: float | None) -> float | None:
+    return plain(-float(special.ndtri(probability))) if probability else None
+
+
+def beta_per_log(beta: float) -> float:
+    """By how much β falls as ln P rises by 1: Φ(-β) / φ(β)."""
+    return math.sqrt(math.pi / 2) * float(special.erfcx(beta / math.sqrt(2)))
+
+
 def period_risk(period: dict[str, Any]) -> float:
     """Its probability. One with no estimate counts by its bound, so that it cannot pass for safe."""
     return period["probability"] or (period["interval"] or (0, 1))[1]
@@ -45,6 +55,11 @@ def period_risk(period: dict[str, Any]) -> float:
 
 def worst_period(periods: list[dict[str, Any]]) -> dict[str, Any]:
     return max(periods, key=period_risk)
+
+
+def overall_verdict(result: Result) -> str:
+    """The worst of its targets."""
+    return max((each["verdict"] for each in result.targets or ()), key=["met", "undecided", "missed"].index)
 
 
 def data_frame(*args: Any, **keywords: Any) -> Any:
@@ -69,6 +84,10 @@ class Sensitivity:
         method: How it was estimated: "lines", "score", "boundary", "difference" or "design-point"; or
             "unused" if the event does not depend on θ.
         elasticity_error: The elasticity's standard error. FORM and SORM give None.
+        beta_per_std: For a mean or a location: the change of β if the input shifts by one standard deviation.
+        beta_per_std_error: Its standard error.
+        depends_on: "units" or "zero" if the elasticity would change with the choice of those, as that of
+            `mu_log` does, or that of a temperature in °C.
 
     Examples:
         >>> result = rf.estimate(rf.load("examples/roof_truss.rare"), seed=1)
@@ -82,10 +101,16 @@ class Sensitivity:
     elasticity: float
     method: str
     elasticity_error: float | None = None
+    beta_per_std: float | None = None
+    beta_per_std_error: float | None = None
+    depends_on: str | None = None
 
 
 class Sensitivities(dict[str, Sensitivity]):
     """A dict of `Sensitivity` by name, the largest elasticity first.
+
+    One that `depends_on` units counts as that of the median, and one that depends on a zero as if its number
+    were one standard deviation.
 
     Examples:
         >>> result = rf.estimate(rf.load("examples/bar.rare"), seed=1)
@@ -97,14 +122,16 @@ class Sensitivities(dict[str, Sensitivity]):
 
         Examples:
             >>> result = rf.estimate(rf.load("examples/bar.rare"), seed=1)
-            >>> list(result.sensitivities.to_pandas().columns)
+            >>> list(result.sensitivities.to_pandas().columns)[:6]
             ['value', 'derivative', 'std_error', 'elasticity', 'method', 'elasticity_error']
         """
         return data_frame(
             [asdict(entry) for entry in self.values()],
             index=list(self),
             columns=[f.name for f in fields(Sensitivity)],
-        ).astype({"std_error": float, "elasticity_error": float})
+        ).astype(
+            dict.fromkeys(("std_error", "elasticity_error", "beta_per_std", "beta_per_std_error"), float)
+        )
 
 
 @dataclass(eq=False)
@@ -123,6 +150,14 @@ class Details:
     audit: list[list[float]] | None = None
     # For a model with states: the "time", and by state some "failing" and "ordinary" paths until they fail.
     paths: dict[str, Any] | None = None
+    # The "date" of the run, and what the model says of its "project", "author", "revision" and "notes".
+    heading: dict[str, str] | None = None
+    # For an event in time: its "start" and "end", their "unit", and the times of "inspections".
+    life: dict[str, Any] | None = None
+    # By input: its distribution as "text"; its "mean", "std", "fractiles" and "characteristic".
+    inputs: dict[str, Any] | None = None
+    # By solver, and then by file, the SHA-256 of what the run read.
+    solvers: dict[str, dict[str, str]] | None = None
     # The text and the name of the file, if the model came from one.
     source: str | None = None
     path: str | None = None
@@ -149,6 +184,12 @@ class Result:
         cov: Its relative standard error.
         interval: The 95% interval of P. It covers the sampling error, and no bias of a grid or a level.
         beta: The reliability index, -Φ⁻¹(P).
+        targets: For each `target`: its "beta", "probability", "every" and "event"; its "verdict", which is
+            "met", "missed" or "undecided"; and what was "found" for it, with "probability", "interval" and
+            "beta", and the "start" and "end" of the worst period.
+        shown: By the name in `show`: its value "at_medians" and "at_failure".
+        partial_factors: For FORM and SORM, by input with a characteristic value: the design value over that
+            for a load, and the inverse for a resistance.
         prior_probability: With evidence: P without it.
         prior_interval: Its 95% interval.
         posterior: With evidence, by input: its "mean", "std" and 95% "interval" given that, the standard
@@ -235,6 +276,9 @@ class Result:
     posterior: dict[str, Any] | None = None
     data: dict[str, Any] | None = None
     fits: dict[str, Any] | None = None
+    targets: list[dict[str, Any]] | None = None
+    shown: dict[str, Any] | None = None
+    partial_factors: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         details = self._details
@@ -294,7 +338,7 @@ class Result:
             >>> result = rf.estimate(rf.load("examples/bar.rare"), seed=1)
             >>> result.report("report.html")
         """
-        from rareflow.report import page
+        from rareflow.report.html import page
 
         page.write(self, Path(path))
 
@@ -391,7 +435,7 @@ class Result:
         return text.result(self)
 
     def _repr_html_(self) -> str:
-        from rareflow.report import notebook
+        from rareflow.report.html import notebook
 
         return notebook.result(self)
 

@@ -97,7 +97,22 @@ def _posterior(value: Any) -> bool:
 _text, _whole = _is(str), _is(int)
 # What was not finite is stored as null.
 _real = _maybe(_number)
-_point = _maybe(_by_name(_either(_real, _list(_real))))
+_figures = _either(_real, _list(_real))
+_point = _maybe(_by_name(_figures))
+_target = _whole_record(
+    beta=_number,
+    probability=_probability,
+    every=_real,
+    event=_maybe(_text),
+    verdict=lambda value: value in ("met", "missed", "undecided"),
+    found=_whole_record(
+        probability=_maybe(_probability),
+        interval=_maybe(_list(_probability, 2)),
+        beta=_real,
+        start=_real,
+        end=_real,
+    ),
+)
 _period = _whole_record(
     start=_number,
     end=_number,
@@ -134,6 +149,9 @@ _KEYS: dict[str, Shape] = {
             elasticity=_number,
             elasticity_error=_real,
             method=_text,
+            beta_per_std=_real,
+            beta_per_std_error=_real,
+            depends_on=_maybe(_text),
         )
     ),
     "importance": _by_name(_number),
@@ -162,6 +180,9 @@ _OPTIONAL_KEYS: dict[str, Shape] = {
         _by_name(_whole_record(file=_maybe(_text), sha256=_text, rows=_whole, rows_left_out=_whole))
     ),
     "fits": _maybe(_by_name(_fit)),
+    "targets": _maybe(_list(_target)),
+    "shown": _maybe(_by_name(_whole_record(at_medians=_figures, at_failure=_figures))),
+    "partial_factors": _point,
     "surrogate": _maybe(
         _whole_record(learning=_whole, search=_whole, audit=_whole, rounds=_whole, handed_over=_is(bool))
     ),
@@ -202,6 +223,26 @@ def _paths(value: Any) -> bool:
     )
 
 
+_OPTIONAL_DETAILS: dict[str, Shape] = {
+    "audit": _maybe(_list(_list(_real, 3))),
+    "paths": _maybe(_paths),
+    "heading": _maybe(_by_name(_text)),
+    "life": _maybe(_whole_record(start=_number, end=_number, unit=_text, inspections=_list(_number))),
+    "inputs": _maybe(
+        _by_name(
+            _whole_record(
+                text=_text,
+                mean=_real,
+                std=_real,
+                fractiles=_maybe(_list(_real, 2)),
+                characteristic=_maybe(_list(_real)),
+            )
+        )
+    ),
+    "solvers": _maybe(_by_name(_by_name(_text))),
+}
+
+
 def _details(stored: Any) -> Details:
     if type(stored) is not dict:
         raise Damaged("'details' does not hold what it should")
@@ -211,12 +252,10 @@ def _details(stored: Any) -> Details:
         "samples": _list(_list(_real, width), count),
         "plain_samples": _list(_list(_real, width)),
         "convergence": _list(_list(_real, 3)),
-        "audit": _maybe(_list(_list(_real, 3))),
-        "paths": _maybe(_paths),
         "listing": _list(_text),
         **dict.fromkeys(("source", "path", "part_of"), _maybe(_text)),
     }
-    values = sizes | _checked({"audit": None, "paths": None} | stored, keys, "details.")
+    values = sizes | _checked(dict.fromkeys(_OPTIONAL_DETAILS) | stored, keys | _OPTIONAL_DETAILS, "details.")
     values["weights"] = np.array(values["weights"], dtype=float)
     for key in ("samples", "plain_samples"):
         values[key] = np.array(values[key], dtype=float).reshape(len(values[key]), width)

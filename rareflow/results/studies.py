@@ -2,54 +2,57 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rareflow.results.result import Result, data_frame, plain, worst_period
+from rareflow.results.result import Result, data_frame, overall_verdict, plain, worst_period
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Sweep(list[Result]):
-    """What `sweep` returns: a list with a `Result` for each value of a param.
+class Points(list[Result]):
+    """What a `Sweep` and a `Grid` share."""
 
-    Attributes:
-        parameter: The name of the param.
-        values: Its values, in the order of the results.
+    # Those that were pickled without it take this.
+    fragility: dict[str, Any] | None = None
 
-    Examples:
-        >>> swept = rf.sweep(rf.load("examples/roof_truss.rare"), "limit", [0.028, 0.03], cov=0.2, seed=1)
-        >>> betas = dict(zip(swept.values, (result.beta for result in swept)))
-    """
-
-    def __init__(self, parameter: str, values: Iterable[float], results: Iterable[Result]) -> None:
+    def __init__(self, results: Iterable[Result]) -> None:
         super().__init__(results)
-        self.parameter, self.values = parameter, list(values)
         for result in self:
             result._details.part_of = "sweep"
 
+    def _axes(self) -> dict[str, list[float]]:
+        raise NotImplementedError
+
+    def _places(self) -> list[tuple[float, ...]]:
+        return list(itertools.product(*self._axes().values()))
+
     def _table(self) -> tuple[list[str], list[list[Any]]]:
-        header = [self.parameter, "probability", "cov", "low", "high", "beta", "calls", "status"]
+        header = [*self._axes(), "probability", "cov", "low", "high", "beta", "calls", "status"]
         rows = [
-            [value, r.probability, r.cov, *(r.interval or (None, None)), r.beta, r.calls, r.status]
-            for value, r in zip(self.values, self)
+            [*place, r.probability, r.cov, *(r.interval or (None, None)), r.beta, r.calls, r.status]
+            for place, r in zip(self._places(), self)
         ]
         if self[0].periods:
             header += [f"worst_{key}" for key in ("start", "end", "probability", "low", "high")]
             for row, worst in zip(rows, self._worst_periods()):
                 ends = worst["interval"] or (None, None)
                 row += [worst["start"], worst["end"], worst["probability"], *ends]
+        if self[0].targets:
+            header.append("verdict")
+            rows = [[*row, overall_verdict(result)] for row, result in zip(rows, self)]
         return header, rows
 
     def _worst_periods(self) -> list[dict[str, Any]]:
         return [worst_period(result.periods) for result in self if result.periods]
 
     def to_pandas(self) -> Any:
-        """A `pandas.DataFrame` with a row for each value. With `every`, it also has the worst period of each.
+        """A `pandas.DataFrame` with a row for each point. With `every`, it also has the worst period of each.
 
         Examples:
             >>> swept = rf.sweep(rf.load("examples/roof_truss.rare"), "limit", [0.028, 0.03], cov=0.2, seed=1)
@@ -63,15 +66,15 @@ class Sweep(list[Result]):
         )
 
     def plot(self) -> Figure:
-        """A Matplotlib figure of the probability against the param, and with `every` of the worst period.
+        """A Matplotlib figure of P against one param, with any worst period; or over two, the contours of β.
 
         Examples:
             >>> swept = rf.sweep(rf.load("examples/roof_truss.rare"), "limit", [0.028, 0.03], cov=0.2, seed=1)
             >>> figure = swept.plot()
         """
-        from rareflow.report.figures import plots
+        from rareflow.report.figures import sweeps
 
-        return plots.sweep(self)
+        return sweeps.plot(self)
 
     def report(self, path: str | Path) -> None:
         """Write one self-contained HTML page. Without Matplotlib, it leaves the plots out.
@@ -83,7 +86,7 @@ class Sweep(list[Result]):
             >>> swept = rf.sweep(rf.load("examples/roof_truss.rare"), "limit", [0.028, 0.03], cov=0.2, seed=1)
             >>> swept.report("report.html")
         """
-        from rareflow.report import page
+        from rareflow.report.html import page
 
         page.write(self, Path(path))
 
@@ -93,9 +96,55 @@ class Sweep(list[Result]):
         return text.sweep(self)
 
     def _repr_html_(self) -> str:
-        from rareflow.report import notebook
+        from rareflow.report.html import notebook
 
         return notebook.sweep(self)
+
+
+class Sweep(Points):
+    """What `sweep` returns: a list with a `Result` for each value of a param.
+
+    Attributes:
+        parameter: The name of the param.
+        values: Its values, in the order of the results.
+        fragility: If asked for, the curve P = Φ(ln(value / median) / dispersion): its "median" and
+            "dispersion", their standard errors "median_error" and "dispersion_error", and its "largest_gap"
+            from any point's P. The dispersion is negative if P falls.
+
+    Examples:
+        >>> swept = rf.sweep(rf.load("examples/roof_truss.rare"), "limit", [0.028, 0.03], cov=0.2, seed=1)
+        >>> betas = dict(zip(swept.values, (result.beta for result in swept)))
+    """
+
+    def __init__(self, parameter: str, values: Iterable[float], results: Iterable[Result]) -> None:
+        super().__init__(results)
+        self.parameter, self.values, self.fragility = parameter, list(values), None
+
+    def _axes(self) -> dict[str, list[float]]:
+        return {self.parameter: self.values}
+
+
+class Grid(Points):
+    """What `sweep` returns for a `grid`: a list with a `Result` for each combination of values.
+
+    Attributes:
+        parameters: The names of the params. In the order of the results, the last runs fastest.
+        values: By name, the values of each.
+
+    Examples:
+        >>> m = rf.Model()
+        >>> m.failure(m.random("load", rf.Normal(10, 2)) > m.param("width", 4) * m.param("depth", 4))
+        >>> grid = rf.sweep(m, grid={"width": [4, 5], "depth": [4, 6]}, method="form", seed=1)
+        >>> [round(result.beta) for result in grid]
+        [3, 7, 5, 10]
+    """
+
+    def __init__(self, values: Mapping[str, Iterable[float]], results: Iterable[Result]) -> None:
+        super().__init__(results)
+        self.parameters, self.values = list(values), {name: list(own) for name, own in values.items()}
+
+    def _axes(self) -> dict[str, list[float]]:
+        return self.values
 
 
 @dataclass(frozen=True, repr=False)
@@ -154,7 +203,7 @@ class Solution:
             >>> solution = rf.solve(rf.load("examples/roof_truss.rare"), "limit", beta=3.8, cov=0.2, seed=1)
             >>> solution.report("report.html")
         """
-        from rareflow.report import page
+        from rareflow.report.html import page
 
         page.write(self, Path(path))
 
@@ -164,6 +213,6 @@ class Solution:
         return text.solution(self)
 
     def _repr_html_(self) -> str:
-        from rareflow.report import notebook
+        from rareflow.report.html import notebook
 
         return notebook.solution(self)

@@ -175,6 +175,10 @@ class Runner:
             yield from self._inherited[solver, layout]
         yield from self._memory.calls((solver, layout))
 
+    def digests(self, solver: Solver) -> dict[str, str]:
+        """Of its files, if the run has used it."""
+        return self._jobs[solver].digests() if solver in self._jobs else {}
+
     def has_failed_before(self, solver: Solver) -> bool:
         """Whether a run on this store has had a call of the solver fail. The store keeps no such call."""
         store = self._open_store()

@@ -53,6 +53,10 @@ class Job(ABC):
     def close(self) -> None:
         """End the calls in progress, from any thread, and release what they used."""
 
+    def digests(self) -> dict[str, str]:
+        """By file, the SHA-256 of what was read."""
+        return {}
+
     def positional_names(self) -> tuple[str, ...]:
         """What the solver calls its first arguments, if it says. A store lists them by these."""
         return ()

@@ -4,36 +4,48 @@ from __future__ import annotations
 
 import time
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import date
+from functools import cached_property
 from typing import Any, Unpack
-
-from scipy import special
 
 from rareflow._version import __version__
 from rareflow.errors import ModelError
 from rareflow.estimators.choice import LEARNING
 from rareflow.model.builder import Model, declarations
-from rareflow.problem import Estimate, Part, ReviewProblem, WarmStart
+from rareflow.model.declarations import Target
+from rareflow.problem import Estimate, InputFacts, Part, ReviewProblem, WarmStart
 from rareflow.results import Details, Result, Sensitivities
-from rareflow.results.result import FORMAT, Status, plain
+from rareflow.results.result import FORMAT, Status, beta_of, plain
 from rareflow.studies.findings import input_importance
 from rareflow.studies.findings.boundary import Boundary
 from rareflow.studies.findings.failure_point import failure_point_and_samples
+from rareflow.studies.findings.figures import input_records, partial_factors, shown_values
 from rareflow.studies.findings.fits import Fits, data_records
 from rareflow.studies.findings.grids.grid_effects import GridEffects
-from rareflow.studies.findings.modes import FailureModes
+from rareflow.studies.findings.modes import FailureModes, Mode
 from rareflow.studies.findings.paths import paths_of
 from rareflow.studies.findings.posterior import posterior_of
 from rareflow.studies.findings.sensitivities import sensitivities
 from rareflow.studies.periods import Periods, hindsight_of
 from rareflow.studies.run import time_steps
-from rareflow.studies.run.conditional import ConditionalProbability, RatioFactor
-from rareflow.studies.run.preparation import Prepared, prepare
+from rareflow.studies.run.conditional import ConditionalProbability, RatioEstimate, RatioFactor
+from rareflow.studies.run.preparation import Prepared, design_formulas, prepare
 from rareflow.studies.run.reporting import write_report
 from rareflow.studies.run.session import Session
 from rareflow.studies.run.settings import Keywords, settings_for
 from rareflow.studies.run.status import interval_of, shortfall_of, status_of
+from rareflow.studies.targets import (
+    Figure,
+    decide,
+    naming,
+    of_periods,
+    open_cov,
+    record,
+    undecided_warning,
+    verdict,
+)
 
 # A plot of convergence needs no more points than this.
 _TRACE_POINTS = 200
@@ -95,7 +107,7 @@ def estimate(model: Model, /, **keywords: Unpack[Keywords]) -> Result:
     settings = settings_for(declarations(model), keywords)
     prepared = prepare(declarations(model), settings)
     with Session(settings) as session:
-        result = refined(session, model, prepared).result()
+        result = refined(session, model, prepared).result(decides=True)
     write_report(settings, result, result)
     return result
 
@@ -156,11 +168,40 @@ class Run:
         # Before any call, as windows that make no sense are an error.
         self.windows = prepared.windows()
         probability = ConditionalProbability(session, prepared, start.warm_starts, start.explore)
-        self.ratio = probability.run(self.settings.cov)
+        self._adopt(probability.run(self.settings.cov))
+
+    def _adopt(self, ratio: RatioEstimate) -> None:
+        session, start, self.ratio = self.session, self.start, ratio
         self.calls, self.cost = session.meter.calls - start.calls, session.meter.cost - start.cost
         self.problem = self.ratio.factors[0].problem.second_look()
         self.outline = self.problem.outline
         self.grids = GridEffects(session, self.ratio, self.problem, self.cost)
+
+    def figure(self) -> Figure:
+        found = self.ratio.estimate
+        status = status_of(found, self.settings.cov)
+        return Figure(
+            found.probability, interval_of(found), found.cov, status, self.grids.bias, caveat=self._caveat()
+        )
+
+    def _caveat(self) -> str | None:
+        level = self.prepared.declared.level
+        if level and self.settings.level not in (None, level.last):
+            return "it holds for the finest level, and this run is of a coarser one"
+        if self.grids.doubts() or self.grids.has_unknown_bias():
+            return "the grid may be further off than its bias shows. Refine it"
+        return None
+
+    def sharpen(self, cov: float) -> bool:
+        """Estimate P again, to a finer target. False if that did not get to its end."""
+        ratio = ConditionalProbability(self.session, self.prepared, self.ratio.warm_starts, False).run(cov)
+        if ratio.estimate.finished:
+            self._adopt(ratio)
+        return ratio.estimate.finished
+
+    def decide(self, targets: Sequence[Target]) -> None:
+        """Go on while the verdict of any is open."""
+        decide(self.session, self.calls, lambda: open_cov(self.figure(), targets), self.sharpen)
 
     def _numerator(self) -> RatioFactor:
         """With the worst instant of each path where that is known, which makes a second look cheap."""
@@ -191,14 +232,74 @@ class Run:
                 )
         return input_importance.excesses(problem, found)
 
-    def sensitivities(self, warnings: list[str], only: str | None = None) -> Sensitivities:
+    def sensitivities(self, warnings: list[str], only: Collection[str] | None = None) -> Sensitivities:
         if not self.ratio.estimate.probability or any(
             factor.estimate.failures is None for factor in self.ratio.factors
         ):
             return Sensitivities()
         ratio = replace(self.ratio, factors=[self._numerator(), *self.ratio.factors[1:]])
-        wanted = [quantity for quantity in self.problem.quantities() if only in (None, quantity.name)]
-        return sensitivities(self.session, ratio, wanted, self.cost, warnings)
+        wanted = [quantity for quantity in self.problem.quantities() if only is None or quantity.name in only]
+        return sensitivities(self.session, ratio, wanted, self.cost, warnings, {} if only else self._inputs)
+
+    @cached_property
+    def _inputs(self) -> dict[str, InputFacts]:
+        return self.prepared.compiled.input_facts()
+
+    def _is_for(self, target: Target) -> bool:
+        """Whether this run's P, or its periods, are of the target's event and time."""
+        is_whole = self.prepared.declared is declarations(self.model) and self.settings.during is None
+        every = None if self.settings.hindsight else self.settings.every
+        return is_whole and target.event == self.settings.event and target.every in (None, every)
+
+    def _known_figures(self, target: Target, modes: Mapping[str, Mode]) -> list[Figure]:
+        """This run's own; or that of one of its modes, if that is enough to decide."""
+        if self._is_for(target):
+            return [self.figure()]
+        mode = modes.get(target.event or "") if self._is_for(replace(target, event=None)) else None
+        # A mode has a bias of its own, which that of the whole may hide.
+        if mode is None or mode.interval is None or self.outline.grids or self.prepared.declared.level:
+            return []
+        figures = [replace(self.figure(), probability=mode.probability, interval=mode.interval)]
+        return [] if verdict(figures, target) == "undecided" else figures
+
+    def _verdicts(
+        self,
+        periods: Periods | None,
+        modes: Mapping[str, Mode],
+        status: Status,
+        decides: bool,
+        warnings: list[str],
+    ) -> list[dict[str, Any]] | None:
+        """A target that this run does not answer gets one of its own."""
+        declared, session, records = declarations(self.model), self.session, []
+        for target in declared.targets:
+            settings = replace(
+                self.prepared.for_side_run(),
+                event=target.event,
+                during=None,
+                every=target.every,
+                hindsight=False,
+            )
+            if target.every:
+                own = (
+                    periods
+                    if periods and self._is_for(target)
+                    else Periods(session, prepare(declared, settings))
+                )
+                caveat = self._caveat()
+                figures = of_periods(session, own, target, decides and not caveat)
+                figures = [replace(each, caveat=caveat) for each in figures]
+                warnings += [] if own is periods else own.warnings()
+            elif not (figures := self._known_figures(target, modes)):
+                run = refined(session, self.model, prepare(declared, settings))
+                run.decide([target] * decides)
+                figures, notes = [run.figure()], (*run.ratio.estimate.doubts, *run.grids.warnings())
+                warnings += [f"For the target {naming(target)}: {note}" for note in notes]
+            if status == "doubtful":
+                figures = [replace(each, caveat="the run is doubtful") for each in figures]
+            records.append(record(target, figures))
+            warnings += undecided_warning(target, figures) if decides else []
+        return records or None
 
     def _prior(self, warnings: list[str]) -> Estimate | None:
         """P without the evidence."""
@@ -224,6 +325,9 @@ class Run:
             )
         if not self.outline.random:
             warnings.append("The event depends on no random input.")
+        if self.prepared.declared.requirements:
+            broken = design_formulas(self.prepared.declared, self.settings).broken()
+            warnings += [f"These params do not meet the requirement {text}." for text in broken]
         return warnings
 
     def _checks(self) -> list[str]:
@@ -240,10 +344,22 @@ class Run:
             samples,
             convergence=convergence,
             audit=plain(surrogate.audited) if surrogate else None,
+            heading=declared.heading | {"date": date.today().isoformat()},
+            life=self._life(),
+            inputs=input_records(self._inputs),
+            solvers={each.name: self.session.runner.digests(each.solver) for each in declared.externs}
+            or None,
             model=self.model,
             source=declared.source,
             path=declared.path,
         )
+
+    def _life(self) -> dict[str, Any] | None:
+        if (time := self.prepared.declared.time) is None:
+            return None
+        start, end = self.prepared.compiled.life()
+        dates = sorted({each for each in self.prepared.compiled.evidence_dates() if each is not None})
+        return {"start": start, "end": end, "unit": time.unit, "inspections": dates}
 
     def _surrogate(self) -> dict[str, Any] | None:
         if self.prepared.choice.method is not LEARNING:
@@ -256,15 +372,20 @@ class Run:
         counts = {key: booked[key] for key in ("learning", "search", "audit", "rounds")}
         return counts | {"handed_over": booked["handed_over"] > 0}
 
-    def result(self, side_runs: bool = True) -> Result:
-        """`side_runs` are those for P before the evidence or with a fit as known, and for the early curve."""
+    def result(self, side_runs: bool = True, decides: bool = False) -> Result:
+        """`side_runs` are those for P before the evidence or with a fit as known, and for the early curve.
+
+        If it `decides`, the run goes on while the verdict of a target is open.
+        """
+        targets = declarations(self.model).targets if decides else []
+        self.decide([target for target in targets if self._is_for(target) and not target.every])
         session, settings, found = self.session, self.settings, self.ratio.estimate
         status = status_of(found, settings.cov)
         warnings = self._first_warnings(status)
         # The findings draw on one budget and one sequence of seeds, so their order is part of the result.
-        importance, point, samples = {}, None, Details()
+        importance, centre, point, samples = {}, None, None, Details()
         if found.failures is not None:
-            point, samples = failure_point_and_samples(
+            centre, point, samples = failure_point_and_samples(
                 self.problem, found, self.grids.paths, session.stream()
             )
             importance = self._importance()
@@ -279,10 +400,13 @@ class Run:
         curve, doubts = self.grids.curve(short_runs=side_runs)
         if doubts := [*doubts, *self.grids.doubts()]:
             status, warnings = "doubtful", [*doubts, *warnings]
+        verdicts = self._verdicts(periods, modes, status, decides, warnings)
         fits = Fits(session, self.prepared, found, self.calls, self.problem.calls_per_sample).records(
             side_runs
         )
         samples = replace(samples, paths=paths_of(session, self.problem, found.failures))
+        shown = shown_values(session, self.prepared.declared, self.ratio, centre, self.grids.paths, warnings)
+        alpha = input_importance.alpha(self.problem, found)
         session.runner.save()
         return Result(
             format=FORMAT,
@@ -295,12 +419,15 @@ class Run:
             probability=found.probability,
             cov=found.cov,
             interval=interval_of(found),
-            beta=plain(-float(special.ndtri(found.probability))) if found.probability else None,
+            beta=beta_of(found.probability),
             calls=session.meter.calls - self.start.calls,
             cost=session.meter.cost - self.start.cost,
             sensitivities=derivatives,
             importance=importance,
-            alpha=input_importance.alpha(self.problem, found),
+            alpha=alpha,
+            targets=verdicts,
+            shown=shown,
+            partial_factors=partial_factors(self._inputs, alpha, point),
             failure_point=point,
             failure_modes={name: mode.probability for name, mode in modes.items()},
             failure_mode_intervals=plain({name: mode.interval for name, mode in modes.items()}),

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Unpack
 
 from rareflow.console import legible
 from rareflow.estimators.choice import DEFAULT, LEARNING
 from rareflow.model.builder import Model, declarations
-from rareflow.studies.run.preparation import Prepared, prepare
+from rareflow.model.listing import design_lines, names_of
+from rareflow.studies.run.preparation import Prepared, design_formulas, prepare
 from rareflow.studies.run.settings import Keywords, settings_for
 
 
@@ -16,6 +18,14 @@ def checked(model: Model, keywords: Keywords) -> Prepared:
     prepared = prepare(declarations(model), settings_for(declarations(model), keywords))
     prepared.compiled.check()
     prepared.windows()
+    declared = prepared.declared
+    for target in declared.targets:
+        if target.every:
+            prepare(
+                declared, replace(prepared.settings, event=target.event, during=None, every=target.every)
+            ).windows()
+    if declared.objective:
+        design_formulas(declared, prepared.settings).check()
     return prepared
 
 
@@ -72,6 +82,7 @@ def explain(model: Model, /, **keywords: Unpack[Keywords]) -> str:
         f"Transform: dimension {compiled.outline.dimensions[-1]} in standard normal space": lines.transform,
         "Event": lines.event,
         "Periods": _periods(prepared),
+        "Design": design_lines(prepared.declared, names_of(prepared.declared)),
         f"Method: {choice.method.name}": [choice.reason],
         "Sensitivities: dP/dθ = P · E[score | failure], where a score holds": [
             *_by_method(prepared),

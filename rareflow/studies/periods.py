@@ -8,12 +8,10 @@ from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any
 
-from scipy import special
-
 from rareflow.errors import ModelError
 from rareflow.model.declarations import Declarations
 from rareflow.problem import Estimate, Part, WarmStart
-from rareflow.results.result import Status, plain
+from rareflow.results.result import Status, beta_of, plain
 from rareflow.studies.findings.grids.grid_effects import GridEffects
 from rareflow.studies.run.calendar import Window, with_evidence
 from rareflow.studies.run.conditional import ConditionalProbability, RatioEstimate, Series, Survival
@@ -43,7 +41,7 @@ class _Period:
             "probability": probability,
             "cov": self.found.cov,
             "interval": interval_of(self.found),
-            "beta": -float(special.ndtri(probability)) if probability else None,
+            "beta": beta_of(probability),
             "status": self.status,
         }
 
@@ -69,13 +67,28 @@ class Periods:
         self._searched_at = self.windows[0][0]
         # Of the window whose grid is the worst: the size of its bias, and what there is to say of it.
         self._worst_grid: tuple[float, list[str]] = (-1.0, [])
+        self._biases: dict[Window, float | None] = {}
         self._periods: list[_Period] = []
+        calls = session.meter.calls
         for known, group in groupby(self.windows, self._known_as_it_opens):
             windows, declared = list(group), with_evidence(whole.declared, known)
             # New evidence may move the failures anywhere, so nothing is carried past it.
             self._warm_starts, self._survival = {}, None
             for position, window in enumerate(windows):
                 self._periods.append(self._period(declared, window, len(windows) - position))
+        self.calls = session.meter.calls - calls
+
+    def sharpen(self, window: Window, cov: float) -> bool:
+        """Estimate one again, to a finer target. False if that did not get to its end."""
+        settings, self._warm_starts, self._survival = self.settings, {}, None
+        self.settings, place = replace(settings, cov=cov), self.windows.index(window)
+        declared = with_evidence(self.whole.declared, self._known_as_it_opens(window))
+        before, self._periods = self._periods, self._periods[:place]
+        period = self._period(declared, window, 1)
+        self.settings, self._periods = settings, before
+        if period.found.finished:
+            self._periods[place] = period
+        return period.found.finished
 
     def _known_as_it_opens(self, window: Window) -> tuple[bool, ...]:
         return self.calendar.known_by(math.inf if self.settings.hindsight else window[0])
@@ -128,6 +141,7 @@ class Periods:
             problem = ratio.factors[0].problem.second_look()
             grids = GridEffects(session, ratio, problem, session.meter.cost - cost)
             if session.stopped or not (finer := self._finer(declared, window, grids)):
+                self._biases[window] = grids.bias
                 if (bias := abs(grids.bias or 0.0)) > self._worst_grid[0] and (warnings := grids.warnings()):
                     self._worst_grid = bias, [f"{_naming([window])}: {warning}" for warning in warnings]
                 return ratio
@@ -142,6 +156,10 @@ class Periods:
 
     def _prepare(self, declared: Declarations, window: Window, steps: dict[str, int]) -> Prepared:
         return prepare(declared, replace(self.settings, during=window), steps, self._marks)
+
+    def bias(self, window: Window) -> float | None:
+        """That of its grid, where it was measured."""
+        return self._biases.get(window)
 
     def rows(self) -> list[dict[str, Any]]:
         return plain([period.row() for period in self._periods])

@@ -3,34 +3,31 @@
 from __future__ import annotations
 
 import math
-import numbers
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Unpack
 
 from scipy import special
 
 from rareflow.errors import ModelError, RareflowError, RunError
 from rareflow.estimators import METHODS
-from rareflow.estimators.choice import LEARNING, ROUGH, ROUGH_OPTIONS, unaudited
 from rareflow.estimators.method import Method
 from rareflow.model.builder import Model, declarations
-from rareflow.model.declarations import Param
+from rareflow.model.declarations import Param, Target
 from rareflow.results import Solution
-from rareflow.results.result import Status, plain
-from rareflow.studies.estimation import Run, Start, refined
+from rareflow.results.result import Status, beta_per_log, plain
+from rareflow.studies.design.aims import aim_of
+from rareflow.studies.design.evaluation import ROUGH_COV, Evaluation, Evaluator, Question
+from rareflow.studies.estimation import Run, Start
 from rareflow.studies.roots import verdicts
 from rareflow.studies.roots.approach import CLOSE, Approach
 from rareflow.studies.roots.enclosure import Enclosure
-from rareflow.studies.roots.points import Point, Points, Request, beta_per_log
-from rareflow.studies.run.leftovers import Leftovers
-from rareflow.studies.run.preparation import prepare
+from rareflow.studies.roots.points import Point, Points, Request
+from rareflow.studies.run.preparation import Prepared, prepare
 from rareflow.studies.run.reporting import write_report
 from rareflow.studies.run.session import Session
-from rareflow.studies.run.settings import Keywords, Settings, param_named, require_float_range, settings_for
+from rareflow.studies.run.settings import Keywords, param_named, settings_for
 
-# Below the first, P rounds to 1. The others are about the rarest event that the estimators reach.
-_LEAST_BETA, _MOST_BETA, _LEAST_PROBABILITY = -8, 14, 1e-44
 # Newton's steps need a handful of runs. The rest allows for blind looks, bisection, and values that the
 # model refuses.
 _MOST_TRIES = 60
@@ -41,8 +38,6 @@ _MOST_PROBES = 10
 # The standard error of the value that a precise run aims at, relative to the value; and the finest c.o.v.
 # that it may ask for to get there, as a share of the user's.
 _PRECISION, _FINEST_SHARE = 0.003, 0.5
-# A rough run shows the way, at a fraction of the cost.
-_ROUGH_COV = 0.12
 # Further than this from the target β, a learnt density says little of where failure will lie next.
 _FAR = 1.5
 # FORM has no standard error, and stops at this distance from the target β. A first guess needs less.
@@ -66,7 +61,8 @@ def solve(
         model: The model.
         parameter: The name of the param. The search starts at its value in the model, or in `set`.
         beta: The target reliability index, between -8 and 14.
-        probability: The target failure probability, in place of `beta`.
+        probability: The target failure probability, in place of `beta`. With neither, the model's
+            one `target` holds.
         **keywords: Those of `estimate`. Budgets hold for the whole search.
 
     Returns:
@@ -89,63 +85,64 @@ def solve(
     declared = declarations(model)
     settings = settings_for(declared, keywords)
     param = param_named(declared, parameter)
-    target = _target(beta, probability)
-    method = prepare(declared, settings).choice.method
     asked = plain(settings.reproducing() | ({"probability": probability} if beta is None else {"beta": beta}))
+    target, settings = aim_of(declared, settings, beta, probability)
+    prepared = prepare(declared, settings)
     with Session(settings) as session:
-        session.announce_search(method)
-        search = _Search(session, model, settings, param, target)
-        solution = search.solution(search.run(search.first_guess(method)), asked)
+        session.announce_search(prepared.choice.method)
+        solution = _solution(session, model, prepared, param, target)
+    solution = replace(solution, _settings=asked)
     write_report(settings, solution, solution.result)
     return solution
 
 
-def _target(beta: float | None, probability: float | None) -> float:
-    if (beta is None) == (probability is None):
-        raise ModelError("bad-setting", "solve needs one target: either beta or probability")
-    require_float_range("the target", probability if beta is None else beta)
-    if beta is not None:
-        if not isinstance(beta, numbers.Real) or not _LEAST_BETA < beta < _MOST_BETA:
-            raise ModelError(
-                "bad-setting",
-                f"the target beta must lie between {_LEAST_BETA} and {_MOST_BETA}, not at {beta!r}",
-            )
-        return float(beta)
-    if not isinstance(probability, numbers.Real) or not _LEAST_PROBABILITY < probability < 1:
-        raise ModelError(
-            "bad-setting",
-            f"the target probability must lie between {_LEAST_PROBABILITY} and 1, not at {probability!r}",
-        )
-    return -float(special.ndtri(probability))
+def _solution(session: Session, model: Model, prepared: Prepared, param: Param, target: Target) -> Solution:
+    """For a target on each period it solves for the last, and then for any other that misses it there."""
+    settings, start, question = prepared.settings, Start.now(session), None
+    windows = prepared.calendar().windows(target.every, None)[-1:] if target.every else []
+    while True:
+        if windows:
+            question = Question(settings.event, windows[-1], is_period=True)
+        search = _Search(Evaluator(session, model, settings), param, target.beta, start, question)
+        solution = search.solution(search.run(search.first_guess(prepared.choice.method)))
+        if not windows or solution.value is None or session.stopped:
+            return solution
+        record = (solution.result.targets or [])[declarations(model).targets.index(target)]
+        window = record["found"]["start"], record["found"]["end"]
+        if record["verdict"] != "missed":
+            return solution
+        if window in windows:
+            doubt = f"At this value, the period from {window[0]:g} to {window[1]:g} misses the target."
+            result = replace(solution.result, status="doubtful", warnings=[doubt, *solution.result.warnings])
+            return replace(solution, result=result)
+        windows.append(window)
+        settings = replace(settings, set={**settings.set, param.name: solution.value})
 
 
 class _Search:
     def __init__(
         self,
-        session: Session,
-        model: Model,
-        settings: Settings,
+        evaluator: Evaluator,
         param: Param,
         target: float,
+        start: Start,
+        question: Question | None,
         tolerance: float = _BETA_TOLERANCE,
-        guessing_by: Method | None = None,
     ) -> None:
-        """`guessing_by` takes the place of the method that the settings lead to, and of that alone."""
-        self.session, self.model, self.settings, self.param = session, model, settings, param
-        self.start = Start.now(session)
-        self._guessing_by = guessing_by
-        self.approximate = (guessing_by or METHODS[settings.method]).approximate
-        self.rough_cov = max(settings.cov, _ROUGH_COV)
+        """The result counts the calls from `start`."""
+        self.evaluator, self.param, self.start, self._question = evaluator, param, start, question
+        self.session, settings = evaluator.session, evaluator.settings
+        self.settings = settings
+        self.approximate = (evaluator.guessing_by or METHODS[settings.method]).approximate
+        self.rough_cov = max(settings.cov, ROUGH_COV)
         self.points = Points(
             target,
             origin=settings.set.get(param.name, param.value),
             tolerance=tolerance if self.approximate else 0.0,
             rough_error=self.rough_cov * beta_per_log(target),
         )
-        # Runs are large, so only two are kept: the one to start the next from, and the one for the result.
-        self._latest: Run | None = None
+        # Runs are large, so only the one for the result is kept.
         self._nearest: Run | None = None
-        self._leftovers = Leftovers()
         # What ended a run on the way to the target.
         self._obstacle: RunError | None = None
 
@@ -158,9 +155,8 @@ class _Search:
         if self.approximate:
             return self.points.origin
         aim = self.points.target - self.points.rough_reach
-        ways = [(self.settings, unaudited())] if method is LEARNING else []
-        for settings, by in (*ways, (self.settings.by(ROUGH, ROUGH_OPTIONS), None)):
-            guess = _Search(self.session, self.model, settings, self.param, aim, _GUESS_TOLERANCE, by)
+        for guesser in self.evaluator.guessers(method):
+            guess = _Search(guesser, self.param, aim, self.start, self._question, _GUESS_TOLERANCE)
             with suppress(RareflowError):
                 guess.run(self.points.origin)
                 if (nearest := guess.points.nearest()) and abs(nearest.excess) < CLOSE:
@@ -171,7 +167,7 @@ class _Search:
         """What the runs say of the root, or None if none of them met the target."""
         approach = Approach(self.points)
         request: Request | None = Request(value, explore=True)
-        for _ in range(_MOST_GUESSES if self._guessing_by else _MOST_TRIES):
+        for _ in range(_MOST_GUESSES if self.evaluator.guessing_by else _MOST_TRIES):
             if request is None or not self._visit(request) or self.points.centre():
                 break
             request = approach.next()
@@ -190,7 +186,7 @@ class _Search:
 
     def _visit(self, request: Request) -> bool:
         """Add a point, unless the budget has ended. Away from the start, a model need not be valid."""
-        if self._latest and self.session.stopped:
+        if self._nearest and self.session.stopped:
             return False
         try:
             self._add_run(request)
@@ -200,26 +196,20 @@ class _Search:
             self.points.add(Point(request.value, refusal=error.message))
             if isinstance(error, RunError) and not request.explore:
                 self._obstacle = error
-        self._leftovers.free()
         return not self.session.stopped
 
     def _add_run(self, request: Request) -> None:
-        cov = self._cov(request)
-        settings = replace(self.settings, cov=cov, set={**self.settings.set, self.param.name: request.value})
-        prepared = prepare(declarations(self.model), settings)
-        if self._guessing_by:
-            prepared = replace(prepared, choice=replace(prepared.choice, method=self._guessing_by))
         measured = [point for point in self.points if not point.refusal]
         explore = request.explore or not abs(measured[-1].excess) < _FAR
-        warm_starts = self._latest.ratio.warm_starts if self._latest else None
-        start = Start.now(self.session, warm_starts, explore)
-        run = self._latest = refined(self.session, self.model, prepared, start)
+        values = {self.param.name: request.value}
+        found = self.evaluator.evaluate(values, self._question, cov=self._cov(request), explore=explore)
+        run = found.run
         # The result counts the calls of the whole search. This also lets go of the run before.
         run.start = self.start
         self._nearest = self._nearest or run
         if self.session.stopped:
             return
-        point = replace(self._point(run, request), doubts=run.ratio.estimate.doubts)
+        point = replace(self._point(found, request), doubts=run.ratio.estimate.doubts)
         self.points.add(point)
         if point is (self.points.centre() or self.points.nearest()):
             self._nearest = run
@@ -234,28 +224,20 @@ class _Search:
         elasticity = abs(request.slope * request.value) * max(abs(self.points.target), 1.0)
         return min(cov, max(_FINEST_SHARE * cov, _PRECISION * elasticity))
 
-    def _point(self, run: Run, request: Request) -> Point:
-        estimate, target, name = run.ratio.estimate, self.points.target, self.param.name
-        if not estimate.probability:
+    def _point(self, found: Evaluation, request: Request) -> Point:
+        target, name = self.points.target, self.param.name
+        if math.isnan(found.beta):
             # Only a bound below the target says on which side of it the value lies.
-            safe = estimate.interval and estimate.interval[1] < special.ndtr(-target)
-            return Point(request.value, math.inf if safe else math.nan)
-        if estimate.probability >= 1:
+            return Point(request.value, math.inf if found.least_beta > target else math.nan)
+        if found.beta == -math.inf:
             return Point(request.value, -math.inf)
-        beta = -float(special.ndtri(estimate.probability))
-        error = (estimate.cov or 0.0) * beta_per_log(beta)
-        precise = self.approximate or run.settings.cov <= self.settings.cov
-        point = Point(request.value, beta - target, error, precise)
-        if request.with_slope and (found := run.sensitivities([], only=name).get(name)):
-            per_probability = beta_per_log(beta) / estimate.probability
-            slope, slope_error = (
-                -found.derivative * per_probability,
-                (found.std_error or 0.0) * per_probability,
-            )
-            return replace(point, slope=slope, slope_error=slope_error)
+        precise = self.approximate or found.run.settings.cov <= self.settings.cov
+        point = Point(request.value, found.beta - target, found.error, precise)
+        if request.with_slope and (slope := found.slopes([name], []).get(name)):
+            return replace(point, slope=slope[0], slope_error=slope[1])
         return point
 
-    def solution(self, found: Enclosure | None, asked: dict[str, Any]) -> Solution:
+    def solution(self, found: Enclosure | None) -> Solution:
         assert self._nearest is not None
         name, stopped = self.param.name, self.session.stopped
         value, interval, doubts = None, None, []
@@ -272,4 +254,4 @@ class _Search:
         if doubts:
             status: Status = "budget" if stopped else "doubtful"
             result = replace(result, status=status, warnings=[*doubts, *result.warnings])
-        return Solution(name, value, interval, result, float(special.ndtr(-self.points.target)), asked)
+        return Solution(name, value, interval, result, float(special.ndtr(-self.points.target)))

@@ -11,6 +11,7 @@ import numpy as np
 
 from rareflow.compiler.compiled import Compiled
 from rareflow.compiler.derivatives.grid_moves import GridMoves, is_fixed_jump
+from rareflow.compiler.derivatives.zeros import without_zero
 from rareflow.compiler.lowering.lowering import Lowering, traits_of
 from rareflow.compiler.lowering.scopes import COMPONENT
 from rareflow.compiler.lowering.variant import Perturbation
@@ -32,6 +33,8 @@ from rareflow.problem import Quantity
 
 # A larger matrix gets one sensitivity only, to a common change of all its entries.
 _LISTED_MATRIX = 12
+# The arguments that move with the zero of an input.
+_PLACING = ("mean", "loc", "median", "characteristic", "mode", "lower", "upper", "shift")
 
 
 @dataclass(kw_only=True)
@@ -218,12 +221,18 @@ def quantities(compiled: Compiled) -> list[WrittenNumber]:
     scored: list[Input | Field] = [*reach.inputs, *reach.trains]
     used = set(scored)
     by_param: dict[Named, WrittenNumber] = {}
+    shifted = without_zero(declared)
     for param in declared.params:
         value = compiled.variant.value(param)
         by_param[param] = _number(param.name, param, "", value, abs(value) or 1.0)
         by_param[param].moves_boundary = param in reach.direct
+        by_param[param].convention = "zero" if param in shifted else None
     for owner in scored if by_param else ():
         for key, node in owner.arguments.items():
+            if node.op == "param" and key == "mu_log":
+                by_param[node.value].convention = "units"
+            elif node.op == "param" and key in _PLACING and owner in shifted:
+                by_param[node.value].convention = "zero"
             for source in reach.owners([node], through_distributions=False) & by_param.keys():
                 by_param[source].arguments.append((owner, key))
     for statement in reach.statements if by_param else ():
@@ -234,6 +243,11 @@ def quantities(compiled: Compiled) -> list[WrittenNumber]:
     uncertain: list[Uncertain] = [*declared.inputs, *declared.fields, *declared.measurements]
     for holder in uncertain:
         for quantity in _written(lowering, holder):
+            quantity.place, word = (holder.name, quantity.key), quantity.key.rpartition(".")[2]
+            if word == "mu_log":
+                quantity.convention = "units"
+            elif holder in shifted and word in _PLACING:
+                quantity.convention = "zero"
             if holder in used and isinstance(holder, Input | Field):
                 quantity.arguments.append((holder, quantity.key))
             quantity.moves_boundary = (

@@ -31,6 +31,7 @@ from rareflow.compiler.program.terms import Term, Trait
 from rareflow.compiler.review.field_values import typical_field_values
 from rareflow.compiler.review.measured_fields import field_places, field_samples
 from rareflow.compiler.review.outline import outline_of
+from rareflow.compiler.review.shown import shown_terms
 from rareflow.compiler.transform.first_grids import missed_curves
 from rareflow.compiler.transform.random_fields import is_rough
 from rareflow.compiler.transform.transform import Transform
@@ -305,6 +306,13 @@ class CompiledProblem(ReviewProblem):
 
     def typical_field_values(self, sample: Failures, most: int) -> dict[str, float]:
         return typical_field_values(self.compiled, self.runtime, sample, most, self.opens, self.cost)
+
+    def shown(self, u: Array, instant: int | None, given: bool) -> dict[str, Array]:
+        terms, problem = dict(shown_terms(self.compiled, instant)), self
+        if not given:
+            prior = replace(self.compiled.transform, proposal=None, conditioning=None)
+            problem = problem_of(self.compiled.transformed(prior), self.runtime, self.part)
+        return dict(zip(terms, problem._run(list(terms.values()), u[None])[0])) if terms else {}
 
     def state_paths(self, u: Array) -> StatePaths:
         return state_paths(self.compiled, self.runtime, u)

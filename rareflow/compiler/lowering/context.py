@@ -20,7 +20,7 @@ from rareflow.compiler.program.terms import TIME_RANK, Axis, Term, Trait, union
 from rareflow.distributions import Law, nudged, realise
 from rareflow.errors import ModelError, Span
 from rareflow.model import limits
-from rareflow.model.declarations import Declarations, Field, State, Uncertain
+from rareflow.model.declarations import Declarations, Field, Param, State, Uncertain
 from rareflow.model.graph import Coordinate, Node, postorder
 from rareflow.model.in_time.states import states_in
 from rareflow.problem import Array
@@ -42,6 +42,8 @@ class Context(ABC):
         self.peaked: set[Coordinate] = set()
         # If set, every input takes this normal score, and so becomes a constant.
         self.frozen: float | None = None
+        # For many designs at once: the values of params, and by its event those of each `probability()`.
+        self.given: dict[Param | str | None, Term] = {}
         # Whether the rules are within a rate or a next.
         self.is_scanning = False
         self._grids: dict[Coordinate, Grid] = {}
@@ -140,8 +142,8 @@ class Context(ABC):
         ]
         return sorted({self.duration(field) for field in pulses})
 
-    def at_moment(self, coordinate: Coordinate, moment: float) -> Scope:
-        return {coordinate: self.terms.constant(moment), (coordinate, LEFT): self.terms.constant(0.0)}
+    def at_moment(self, coordinate: Coordinate, moment: float, left: bool = False) -> Scope:
+        return {coordinate: self.terms.constant(moment), (coordinate, LEFT): self.terms.constant(float(left))}
 
     def within_steps(
         self,

@@ -46,7 +46,13 @@ def _truth(context: Context, node: Node, scope: Scope) -> Rule:
 
 
 def _param(context: Context, node: Node, scope: Scope) -> Rule:
-    return _leaf(context.terms.constant(context.variant.value(node.value)))
+    return _leaf(context.given.get(node.value) or context.terms.constant(context.variant.value(node.value)))
+
+
+def _probability(context: Context, node: Node, scope: Scope) -> Rule:
+    if node.value not in context.given:
+        raise ModelError("design", "probability() has a value only in minimize")
+    return _leaf(context.given[node.value])
 
 
 def _variable(context: Context, node: Node, scope: Scope) -> Rule:
@@ -244,6 +250,7 @@ TRANSLATIONS = {
     "constant": Translation(_constant, Trait.NONE),
     "truth": Translation(_truth, Trait.NONE),
     "param": Translation(_param, Trait.NONE),
+    "probability": Translation(_probability, Trait.NONE),
     "variable": Translation(_variable, Trait.NONE),
     "scalar": Translation(_scalar, Trait.NONE),
     "compare": Translation(_compare, Trait.NONE),

@@ -40,14 +40,17 @@ class FieldKernel:
     def __init__(self, lowering: Lowering, field: Field) -> None:
         self.name = field.name
         self._formula: Callable[..., Array]
+        written = field.spectrum.density if field.spectrum else field.kernel
+        assert written is not None
+        params = [node.value for node in lowering.declared.reachable([written]) if node.op == "param"]
+        self._numbers = lowering.level, [lowering.variant.value(param) for param in params]
         if field.spectrum:
             start, end = lowering.interval(field.coordinates[0])
-            density = _formula(lowering, field, field.spectrum.density, [field.spectrum.frequency])
+            density = _formula(lowering, field, written, [field.spectrum.frequency])
             self._formula = SpectralKernel(field.name, density, end - start)
         else:
-            assert field.kernel is not None
             variables = [each for coordinate in field.coordinates for each in (coordinate.lag, coordinate)]
-            self._formula = _formula(lowering, field, field.kernel, variables)
+            self._formula = _formula(lowering, field, written, variables)
         self.nodes = [
             np.linspace(*lowering.interval(c), _SHAPE_NODES[len(field.coordinates) - 1])
             for c in field.coordinates
@@ -55,6 +58,12 @@ class FieldKernel:
         self.shapes = _shapes(lowering, field, self.nodes) if field.pearson else None
         varies = self.shapes is not None and self.shapes.ndim > 1
         self.stationary = not (varies or (field.kernel and field.kernel.coordinates))
+
+    def equals(self, other: object) -> bool:
+        """Another kernel of the same field."""
+        if not isinstance(other, FieldKernel) or self._numbers != other._numbers:
+            return False
+        return np.array_equal(np.asarray(self.shapes), np.asarray(other.shapes))
 
     def __call__(self, a: Sequence[Array | float], b: Sequence[Array | float]) -> Array:
         points = np.broadcast_arrays(*a, *b)
@@ -156,10 +165,21 @@ class Expanded:
     request: Request | None
 
 
+# The latest of each field. They are most of the work of compiling, so a study of many designs hands them on.
+Expansions = dict[Field, Expanded]
+
+
 def expand_field(
-    lowering: Lowering, field: Field, readings: Sequence[OfField], like: Expanded | None
+    lowering: Lowering,
+    field: Field,
+    readings: Sequence[OfField],
+    like: Expanded | None,
+    earlier: Expanded | None = None,
 ) -> Expanded:
-    """The expansion on the finest level. With `like`, one that the same normals drive nearly the same way."""
+    """The expansion on the finest level. With `like`, one that the same normals drive nearly the same way.
+
+    An `earlier` one, of other params, serves again if they leave it as it is.
+    """
     interval = lowering.interval(field.coordinates[0])
     if field.train == "noise":
         return Expanded(UnitNoise(lowering.steps(field.coordinates[0]), "steps", interval=interval), None)
@@ -183,6 +203,10 @@ def expand_field(
             field.variance,
             kernel.shapes is not None,
         )
+        if earlier and (old := earlier.request) and kernel.equals(old.kernel) and _same(request, old):
+            is_on_grid = all(map(np.array_equal, request.grid, old.grid))
+            if is_on_grid and request.modes == old.modes:
+                return earlier
         if like is None or like.request is None:
             return Expanded(expand(request), request)
         if lowering.variant.stride > 1 or _same(request, like.request):

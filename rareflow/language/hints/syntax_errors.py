@@ -26,6 +26,10 @@ _FORMS = {
     "extern": 'extern f = python("solver.py", "tip")',
     "failure": "failure when S > R",
     "observe": "observe R > proof_load",
+    "target": "target beta=3.8, or: target probability=1e-4",
+    "require": "require area >= 100 * bolts",
+    "minimize": "minimize area + 40 * bolts",
+    "show": "show stress, depth (names, each defined above)",
     "estimate": "estimate cov=0.02, seed=1",
 }
 _OTHER_STATEMENTS = {
@@ -36,6 +40,8 @@ _OTHER_STATEMENTS = {
         "import from using include require": "nothing needs importing; extern declares a solver",
         "if else elif while for end": "use where(condition, a, b), or sum(x[i] for i in 0..9)",
         "print plot run solve": "a file only states the model; 'rareflow run' estimates it",
+        "maximize maximise": "write minimize, with a minus sign before the expression",
+        "constraint subject": "write it as in: require area >= 100 * bolts",
         "random variable input": "a random input is just R ~ Normal(mean=300, std=30)",
     }.items()
     for word in words.split()
@@ -177,7 +183,7 @@ def _keyword(slip: _Slip) -> ModelError | None:
             "a param is a constant, not a random input", "leave out 'param', or write = and a number"
         )
     starts_option = found.kind == "NAME" and slip.near(1).kind == "=" and slip.position > 3
-    if word in ("data", "time", "space", "state", "level", "estimate") and starts_option:
+    if word in ("data", "param", "time", "space", "state", "level", "target", "estimate") and starts_option:
         return slip.error(f"a comma is missing before '{found.text}'", None)
     if word == "state" and found.kind == "=" and slip.previous.kind == ")":
         return slip.error("a state's first value is its start", f"write it as in: {_FORMS[word]}")
@@ -195,6 +201,10 @@ def _keyword(slip: _Slip) -> ModelError | None:
         "next": 3,
         "level": 3,
         "extern": 5,
+        "target": 3,
+        "require": 2,
+        "minimize": 2,
+        "show": len(slip.tokens) + 1,
         "estimate": 3,
     }
     if slip.position < fixed_part.get(word, 0) or (word in ("time", "space") and found.kind == ".."):

@@ -46,6 +46,8 @@ def call(reader: ExpressionReader, syntax: Syntax, scope: Scope) -> Step:
         if callee is functions.FUNCTIONS["root"]:
             return (yield from _root(reader, callee, written, scope))
         arguments.check_signature(callee)
+        if callee is functions.FUNCTIONS["probability"]:
+            return callee.call(*plain((yield each(reader.value(part, scope) for part in written))))
         for key in [key for key in arguments.keywords if key in callee.words]:
             words[key] = yield reader.value(arguments.keywords[key].parts[1], scope)
         if name in LAWS:

@@ -25,12 +25,13 @@ from rareflow.language.text.scanner import DEPENDENCE, Token
 from rareflow.language.text.source import Source
 from rareflow.model.builder import Model, declarations
 from rareflow.model.data import Data
-from rareflow.model.declarations import Use
+from rareflow.model.declarations import HEADING, Use
 from rareflow.model.expressions import constructors
 from rareflow.model.expressions.expr import Expr, node_of
-from rareflow.model.fields import OPTIONS, check_options
 from rareflow.model.graph import Node
 from rareflow.model.in_time.trains import Train
+from rareflow.model.statements.design import heading_of
+from rareflow.model.statements.fields import OPTIONS, check_options
 
 
 class StatementReader:
@@ -54,10 +55,11 @@ class StatementReader:
         if statement.kind != "definition":
             self._declared.uses[span] = Use(None, parts=tuple(self.expressions.parts))
 
-    def _title(self, statement: Syntax, title: Syntax) -> None:
+    def _title(self, statement: Syntax, title: Syntax, *options: Syntax) -> None:
         if self._declared.title:
             raise ModelError("duplicate", "the model already has a title", "a file holds one model")
         self._declared.title = title.text[1:-1]
+        self._declared.heading = heading_of(self._settings(statement, options, HEADING))
 
     def _definition(self, statement: Syntax, head: Syntax, body: Syntax) -> None:
         name, value = self._new(head), self._value(body)
@@ -71,9 +73,8 @@ class StatementReader:
             self._bind(name, Written(node_of(handle), use))
 
     def _data(self, statement: Syntax, head: Syntax, file: Syntax, *options: Syntax) -> None:
-        name, arguments = self._new(head), Arguments("data", options, self._source, statement)
-        arguments.check_keywords([option.name for option in fields(ReadingOptions)])
-        settings = {key: self._setting(keyword) for key, keyword in arguments.keywords.items()}
+        name = self._new(head)
+        settings = self._settings(statement, options, [option.name for option in fields(ReadingOptions)])
         with self._at(statement):
             table = self.model.data(name, (self._directory or Path()) / file.text[1:-1], **settings)
         # A later statement's column may leave out rows, which no earlier one must have used by then.
@@ -82,10 +83,14 @@ class StatementReader:
                 table[key]
         self._bind(name, table)
 
-    def _param(self, statement: Syntax, head: Syntax, body: Syntax) -> None:
-        name = self._new(head)
+    def _param(self, statement: Syntax, head: Syntax, body: Syntax, *options: Syntax) -> None:
+        name, ends = self._new(head), self._option(statement, options, "range")
+        if ends and ends.kind == "list":
+            decimal_commas.refuse_doubtful(ends.tokens, self._source, any_count=False)
         with self._at(body):
-            self._bind(name, self.model.param(name, self._handle(body)))
+            value = self._handle(body)
+        with self._at(ends if ends and node_of(value).op == "constant" else body):
+            self._bind(name, self.model.param(name, value, range=self._handle(ends) if ends else None))
 
     def _equation(self, statement: Syntax, call: Syntax, body: Syntax) -> None:
         head, *written = call.parts
@@ -162,10 +167,14 @@ class StatementReader:
             decimal_commas.refuse_surplus(interval.tokens, self._source)
             message, hint = "an interval has two ends", "write [0, 20], steps=40"
             raise ModelError("arguments", message, hint, self._source.span(interval))
-        steps = self._option(statement, options, "steps")
-        declare = getattr(self.model, statement.text)
+        arguments = Arguments(statement.text, options, self._source, statement)
+        arguments.check_keywords(["steps", "unit"] if statement.text == "time" else ["steps"])
+        named = {
+            key: self._setting(keyword) if key == "unit" else self._handle(keyword.parts[1])
+            for key, keyword in arguments.keywords.items()
+        }
         with self._at(statement):
-            self._bind(name, declare(name, *map(self._handle, ends), steps and self._handle(steps)))
+            self._bind(name, getattr(self.model, statement.text)(name, *map(self._handle, ends), **named))
 
     def _level(self, statement: Syntax, head: Syntax, first: Syntax, last: Syntax, *options: Syntax) -> None:
         name, cost = self._new(head), self._option(statement, options, "cost")
@@ -215,6 +224,22 @@ class StatementReader:
         for condition in self._declared.conditions[conditions:]:
             self._declared.condition_spans.setdefault(condition, self._source.span(statement))
 
+    def _target(self, statement: Syntax, *keywords: Syntax) -> None:
+        self.model.target(**self._settings(statement, keywords, ("beta", "probability", "every", "event")))
+
+    def _require(self, statement: Syntax, condition: Syntax) -> None:
+        with self._at(condition):
+            self.model.require(self._handle(condition))
+
+    def _minimize(self, statement: Syntax, cost: Syntax) -> None:
+        with self._at(cost):
+            self.model.minimize(self._handle(cost))
+
+    def _show(self, statement: Syntax, *names: Syntax) -> None:
+        for name in names:
+            with self._at(name):
+                self.model.show(**{name.text: self._handle(name)})
+
     def _estimate(self, statement: Syntax, *keywords: Syntax) -> None:
         arguments = Arguments("estimate", keywords, self._source, statement)
         self.model.estimate(**{key: self._setting(keyword) for key, keyword in arguments.keywords.items()})
@@ -247,6 +272,11 @@ class StatementReader:
             hint = "it may use constants defined above, but no param, level or random input"
             raise ModelError("not-constant", message, hint, self._source.span(written))
         return value
+
+    def _settings(self, statement: Syntax, options: Sequence[Syntax], keys: Sequence[str]) -> dict[str, Any]:
+        arguments = Arguments(statement.text, options, self._source, statement)
+        arguments.check_keywords(keys)
+        return {key: self._setting(keyword) for key, keyword in arguments.keywords.items()}
 
     def _option(self, statement: Syntax, options: Sequence[Syntax], key: str) -> Syntax | None:
         Arguments(statement.text, options, self._source, statement).check_keywords([key])

@@ -9,6 +9,7 @@ from rareflow.language.text.scanner import DEPENDENCE, STATEMENT_WORDS, Token
 
 BRACKETS = {"(": 1, "[": 1, ")": -1, "]": -1}
 OPERATORS = frozenset({"+", "-", "*", "/", "@", "^", "**", "<", "<=", ">", ">=", "==", "!=", "and", "or"})
+_DECLARING = {"data", "param", "time", "space", "state", "level", "extern"}
 _UNFINISHED = OPERATORS | {",", "=", "~", "..", "not", "when"}
 
 
@@ -80,7 +81,7 @@ def _declared(line: list[Token]) -> list[Token]:
         return []
     if _sign(line):
         return [line[0], *(name for stop, name in zip(line, line[1:]) if stop.text == ";")]
-    if line[0].text in ("model", "rate", "next", "failure", "observe", "estimate"):
+    if line[0].text in STATEMENT_WORDS - _DECLARING:
         return []
     names = []
     for token in line[line[0].text in STATEMENT_WORDS :]:

@@ -15,7 +15,7 @@ from rareflow.language.text.source import Source
 RESERVED = frozenset({"and", "or", "not", "for", "in", "when", "true", "false"})
 STATEMENT_WORDS = frozenset(
     {"model", "data", "param", "time", "space", "level", "extern", "failure", "observe", "estimate"}
-    | {"state", "rate", "next"}
+    | {"state", "rate", "next", "target", "require", "minimize", "show"}
 )
 DEPENDENCE = ("corr", "spearman", "kendall", "gaussian_corr", "copula")
 NUMBER = r"(?:[0-9]+(?:_[0-9]{3})*(?:\.(?!\.)[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"

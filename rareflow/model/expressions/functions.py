@@ -21,10 +21,11 @@ _Function = TypeVar("_Function", bound=Callable[..., Expr])
 
 if TYPE_CHECKING:
     Scale: TypeAlias = Literal["linear", "logx", "logy", "loglog"]
+    EventName: TypeAlias = str | None
     Outside: TypeAlias = Literal["hold", "extend"] | None
 else:
     # A wrong word must reach the check that explains it, even where annotations are enforced.
-    Scale = Outside = object
+    Scale = Outside = EventName = object
 
 pi = math.pi
 """The ratio of a circle's circumference to its diameter."""
@@ -582,6 +583,24 @@ def linsolve(matrix: Value, loads: Value, /) -> Expr:
         >>> sway = rf.linsolve([[k[0] + k[1], -k[1]], [-k[1], k[1]]], [1, 2])
     """
     return Expr(equations.linsolve(node_of(matrix), node_of(loads)))
+
+
+@_builtin('write probability(), or probability("shear")')
+def probability(event: EventName = None, /) -> Expr:
+    """The failure probability of the whole life, for an expected cost in `Model.minimize`.
+
+    Args:
+        event: The name of one failure statement. By default, all count.
+
+    Examples:
+        >>> m = rf.Model()
+        >>> m.minimize(m.param("area", 900, range=[400, 3000]) + 1e6 * rf.probability())
+    """
+    if not isinstance(event, str | None):
+        raise ModelError(
+            "wrong-type", "probability() takes the name of a failure", 'write probability("shear")'
+        )
+    return Expr(make("probability", value=event))
 
 
 @_builtin("write step(t)")

@@ -72,7 +72,9 @@ def _spell(node: Node, args: list[tuple[str, int]]) -> tuple[str, int]:
         return f"{value[0]}({texts[0]} for {value[1].name} in {operand(1, 7)}..{operand(2, 7)})", _ATOM
     if op == "root":
         return f"root({texts[0]} for {value.name} in [{texts[1]}, {texts[2]}])", _ATOM
-    if op == "step":
+    if op == "probability":
+        texts = [f'"{value}"'] if value else []
+    elif op == "step":
         texts = [value.name]
     elif op == "interp":
         scale, outside = value
@@ -146,6 +148,8 @@ def _formula(sp: Any, node: Node, args: list[Any]) -> Any:
             op, args = node.args[0].value.name, args[1:]
         else:
             args[1:] = [sp.Eq(sp.Symbol(c.name), arg, evaluate=False) for c, arg in zip(value, args[1:])]
+    elif op == "probability":
+        return sp.Symbol(f"P({value or ''})")
     elif op == "step":
         args = [sp.Symbol(value.name)]
     elif op == "root":

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from rareflow.report import markup, page, sections, text
+from rareflow.report import text
 from rareflow.report.data import fit_plots
+from rareflow.report.html import markup, page, sections
 from rareflow.report.numbers import fixed, number, with_error
 from rareflow.report.summary import Lines, Table
 from rareflow.studies.fitting import AS_GOOD, Ranking

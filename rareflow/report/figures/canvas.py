@@ -9,10 +9,12 @@ import warnings
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import Formatter, LogLocator, MaxNLocator, NullFormatter
+from scipy import special
 
 from rareflow.report.numbers import number
 from rareflow.report.text import printable
@@ -83,6 +85,17 @@ def logarithmic(axes: Axes, along: str) -> None:
         axis.set_major_locator(MaxNLocator(5))
     axis.set_major_formatter(_Ticks(exponents=bool(low < 1e-3 or high >= 1e6)))
     axis.set_minor_formatter(NullFormatter())
+
+
+def beta_axis(axes: Axes) -> None:
+    """On the right of a logarithmic axis of probabilities."""
+    low, high = axes.get_ylim()
+    ends = -special.ndtri([min(high, 0.99), low])
+    betas = [beta for beta in MaxNLocator(6).tick_values(*ends) if ends[0] <= beta <= ends[1]]
+    right = axes.secondary_yaxis("right")
+    right.set_yticks(special.ndtr(-np.array(betas)), [number(beta) for beta in betas], fontsize=9)
+    right.minorticks_off()
+    right.set_ylabel("reliability index β")
 
 
 def data_address(figure: Figure) -> str:

@@ -6,7 +6,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rareflow.report.figures.plots import GREY, ORANGE, legend_above, load_canvas, no_data, title_of
+from rareflow.report.figures.plots import (
+    GREY,
+    ORANGE,
+    legend_above,
+    load_canvas,
+    no_data,
+    time_label,
+    title_of,
+)
 from rareflow.results import Result
 
 if TYPE_CHECKING:
@@ -29,6 +37,6 @@ def paths(found: Result) -> Figure:
         label = "first failure" if len(rows) else None
         axes.plot(times[ends[rows]], failing[rows, ends[rows]], "x", color="0.1", label=label)
         axes.set_ylabel(canvas.label(name), **canvas.VERBATIM)
-    panels[-1].set_xlabel("time")
+    panels[-1].set_xlabel(time_label(found), **canvas.VERBATIM)
     legend_above(panels[0], 3)
     return figure

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import re
-import textwrap
+from dataclasses import replace
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,14 +15,14 @@ from rareflow.problem import Array
 from rareflow.report import summary
 from rareflow.report.numbers import Z95
 from rareflow.report.periods import caveat, hindsight
-from rareflow.results import Result, Sweep
+from rareflow.results import Result, Sensitivity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 # Told apart in grey and by colour-blind readers too.
-BLUE, ORANGE, GREY, _PURPLE = "#4c8cc8", "#e08214", "#8c959f", "#542788"
+BLUE, ORANGE, GREY, PURPLE = "#4c8cc8", "#e08214", "#8c959f", "#542788"
 _BARS, _PANELS, _BINS = 16, 6, 28
 # A curve whose values span this factor gets a logarithmic axis, which shows no more than that one.
 _LOGARITHMIC_SPAN, _WIDEST_SPAN = 100, 1e9
@@ -30,9 +31,7 @@ _HEADROOM, _FOOTROOM = 1.05, 3
 # A curve is followed to this factor below its lowest upper bound.
 _BELOW_BOUND = 10
 # In points. The longest caption fits on one line.
-_CAPTION_SIZE = 8.5
-# The characters that fit on such a line, and its height in inches.
-_CAPTION_WIDTH, _CAPTION_LINE = 108, 0.15
+CAPTION_SIZE = 8.5
 
 
 def load_canvas() -> ModuleType:
@@ -65,7 +64,9 @@ def elasticities(found: Result) -> Figure:
     if not found.sensitivities or not found.probability:
         raise no_data("sensitivities", "they need a run that finds failures, with sensitivities switched on")
     canvas = load_canvas()
-    ranked = sorted(found.sensitivities.items(), key=lambda item: -abs(item[1].elasticity))
+    # A bar that a convention sets would dwarf the others.
+    ranked = [item for item in found.sensitivities.items() if item[1].depends_on != "zero"]
+    ranked = [_as_median(found, *item) for item in ranked or found.sensitivities.items()]
     names, entries = zip(*ranked[:_BARS])
     subject = "elasticities" + f", the largest {_BARS} of {len(ranked):,}" * (len(ranked) > _BARS)
     figure, (axes,) = canvas.panels(title_of(found, subject), 0.8 + 0.23 * len(names))
@@ -81,6 +82,15 @@ def elasticities(found: Result) -> Figure:
     axes.grid(False, axis="y")
     axes.set_xlabel("change of P in percent, as the number grows by 1 percent" + " (95% bars)" * has_errors)
     return figure
+
+
+def _as_median(found: Result, name: str, entry: Sensitivity) -> tuple[str, Sensitivity]:
+    if entry.depends_on != "units" or not found.probability:
+        return name, entry
+    error = entry.elasticity_error / abs(entry.value) if entry.elasticity_error else None
+    return f"exp({name})", replace(
+        entry, value=1.0, elasticity=entry.derivative / found.probability, elasticity_error=error
+    )
 
 
 def samples(found: Result) -> Figure:
@@ -147,9 +157,11 @@ def _edges(bins: int, *groups: Array) -> Array:
 def _histogram(axes: Axes, values: Array, weights: Array, edges: Array, colour: str, name: str) -> None:
     if len(values):
         shares = np.histogram(values, edges, weights=weights)[0] / weights.sum()
-        axes.stairs(
-            np.maximum(shares, 0), edges, fill=True, color=colour, alpha=0.55, linewidth=0, label=name
-        )
+        # Hatching tells the failing samples apart in black and white.
+        look: dict[str, Any] = {"color": colour, "alpha": 0.45, "linewidth": 0}
+        if colour == ORANGE:
+            look = {"facecolor": "none", "edgecolor": colour, "hatch": "////", "linewidth": 1}
+        axes.stairs(np.maximum(shares, 0), edges, fill=True, label=name, **look)
         axes.stairs(np.maximum(shares, 0), edges, color=colour, linewidth=1)
 
 
@@ -160,27 +172,72 @@ def curve(found: Result) -> Figure:
         )
     canvas = load_canvas()
     figure, panels = canvas.panels(title_of(found, "failure over time"), 2.7, 2)
-    labels = {"probability": "cumulative P", "hazard": "hazard, per unit of time"}
+    unit = (found._details.life or {}).get("unit") or "unit of time"
+    labels = {"probability": "cumulative P", "hazard": f"hazard, per {canvas.label(unit)}"}
+    whole = [] if found.settings.get("during") else limits(found, in_periods=False)
+    most = {
+        "probability": [each["probability"] for each in whole],
+        "hazard": [
+            -math.log1p(-each["probability"]) / each["every"] for each in limits(found, in_periods=True)
+        ],
+    }
     for axes, (key, name), prefix, colour in zip(panels, labels.items(), ("", "hazard_"), (BLUE, ORANGE)):
         # A result of an earlier release has no band.
         band = [found.curve[end] for end in (f"{prefix}low", f"{prefix}high") if end in found.curve]
-        _over_time(axes, found.curve["time"], np.array([found.curve[key], *band], dtype=float), colour)
-        axes.set(xlabel="time", ylabel=name)
-    if "high" in found.curve:
-        panels[0].legend(loc="upper left", frameon=False, fontsize=9)
+        rows = np.array([found.curve[key], *band], dtype=float)
+        _over_time(axes, found.curve["time"], rows, colour, most[key], is_hazard=key == "hazard")
+        _mark(axes, found, most[key])
+        axes.set_ylabel(name, **canvas.VERBATIM)
+    marks = {label: handle for axes in panels for handle, label in zip(*axes.get_legend_handles_labels())}
+    if marks:
+        panels[0].legend(
+            marks.values(),
+            marks.keys(),
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            ncols=3,
+            frameon=False,
+            fontsize=9,
+        ).set_in_layout(False)
+        panels[0].set_title(" ")
     if warning := hindsight([found], "curve"):
-        figure.supxlabel(warning, fontsize=_CAPTION_SIZE)
+        figure.supxlabel(warning, fontsize=CAPTION_SIZE)
     return figure
 
 
-def _over_time(axes: Axes, times: list[float], rows: Array, colour: str) -> None:
+def limits(found: Result, in_periods: bool) -> list[dict[str, Any]]:
+    """The targets for the run's own event."""
+    own = (each for each in found.targets or () if each["event"] == found.settings.get("event"))
+    return [each for each in own if bool(each["every"]) == in_periods]
+
+
+def _mark(axes: Axes, found: Result, most: list[float]) -> None:
+    """The limits and the inspections, and the name of the axis of time."""
+    life, (start, end) = found._details.life or {}, axes.get_xlim()
+    for place, limit in enumerate(most):
+        axes.axhline(limit, color="0.1", linestyle="--", linewidth=1.2, label=None if place else "limit")
+    for place, moment in enumerate(each for each in life.get("inspections", ()) if start <= each <= end):
+        axes.axvline(moment, color="0.3", linestyle=":", linewidth=1.2, label=None if place else "inspection")
+    axes.set_xlabel(time_label(found), **load_canvas().VERBATIM)
+
+
+def time_label(found: Result) -> str:
+    unit = (found._details.life or {}).get("unit")
+    return f"time ({load_canvas().label(unit)})" if unit else "time"
+
+
+def _over_time(
+    axes: Axes, times: list[float], rows: Array, colour: str, most: list[float], is_hazard: bool
+) -> None:
     """`rows` holds the values, and then any ends of their band. An open end is NaN."""
     values, finite = rows[0], rows[np.isfinite(rows)]
-    positive, top = values[values > 0], _HEADROOM * finite.max(initial=0.0)
+    positive, top = values[values > 0], _HEADROOM * finite.max(initial=max(most, default=0.0))
     # A figure far below the lowest bound says nothing that the bound does not.
     lowest_bound = rows[-1].min(where=rows[-1] > 0, initial=top)
     least = max(positive.min(initial=top), lowest_bound / _BELOW_BOUND, top / _WIDEST_SPAN)
-    logarithmic = bool(top > _LOGARITHMIC_SPAN * least)
+    least = min([least, *most])
+    logarithmic = bool(top > _LOGARITHMIC_SPAN * least or (len(positive) and (is_hazard or most)))
+    top *= _FOOTROOM if logarithmic else 1
     bottom = least / _FOOTROOM if logarithmic else 0.0
     axes.plot(times, np.where(values > 0, values, np.nan) if logarithmic else values, color=colour)
     if len(rows) > 1:
@@ -219,10 +276,13 @@ def periods(found: Result) -> Figure:
     if bounds:
         uppers = [row["interval"][1] for row in bounds]
         axes.plot(middles(bounds), uppers, "v", color=ORANGE, label="upper bound")
+    axes.set(ylabel="probability in the period", xlim=(rows[0]["start"], rows[-1]["end"]))
+    own = [each for each in limits(found, in_periods=True) if each["every"] == found.settings.get("every")]
+    _mark(axes, found, [each["probability"] for each in own])
     canvas.logarithmic(axes, "y")
-    axes.set(xlabel="time", ylabel="probability in the period", xlim=(rows[0]["start"], rows[-1]["end"]))
+    canvas.beta_axis(axes)
     legend_above(axes, 4)
-    figure.supxlabel(caveat([found]), fontsize=_CAPTION_SIZE)
+    figure.supxlabel(caveat([found]), fontsize=CAPTION_SIZE)
     return figure
 
 
@@ -257,14 +317,15 @@ def surrogate(found: Result) -> Figure:
     values.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
     errors.axhspan(-2, 2, color=GREY, alpha=0.15, linewidth=0)
     differs = (predicted <= 0) != (true <= 0)
-    for rows, colour, label in (
-        (~differs, BLUE, "outcome as predicted"),
-        (differs, ORANGE, "other outcome"),
+    for rows, marker, colour, size, label in (
+        (~differs, "o", BLUE, 3, "outcome as predicted"),
+        (differs, "x", ORANGE, 6, "other outcome"),
     ):
-        values.plot(
-            predicted[rows], true[rows], "o", color=colour, markersize=3, label=f"{label}: {rows.sum()}"
+        name = f"{label}: {rows.sum()}"
+        values.plot(predicted[rows], true[rows], marker, color=colour, markersize=size, label=name)
+        errors.plot(
+            predicted[rows], ((true - predicted) / spreads)[rows], marker, color=colour, markersize=size
         )
-        errors.plot(predicted[rows], ((true - predicted) / spreads)[rows], "o", color=colour, markersize=3)
     values.set(xlabel="predicted margin", ylabel="true margin")
     errors.set(xlabel="predicted margin", ylabel="error / predicted std")
     legend = values.get_legend_handles_labels()
@@ -297,58 +358,3 @@ def convergence(found: Result) -> Figure:
     axes.set(xlabel="calls", ylabel="failure probability")
     figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9)
     return figure
-
-
-class _Point(NamedTuple):
-    value: float
-    probability: float | None
-    interval: tuple[float, float] | None
-    status: str
-
-    @property
-    def bound(self) -> float | None:
-        """The upper one, if there is no estimate."""
-        return self.interval[1] if not self.probability and self.interval and self.interval[1] < 1 else None
-
-
-def sweep(swept: Sweep) -> Figure:
-    whole = [_Point(x, r.probability, r.interval, r.status) for x, r in zip(swept.values, swept)]
-    worst = [
-        _Point(x, period["probability"], period["interval"], period["status"])
-        for x, period in zip(swept.values, swept._worst_periods())
-    ]
-    if not any(point.probability or point.bound for point in whole + worst):
-        raise no_data("probability", "no point of the sweep has an estimate or a bound: see its warnings")
-    canvas = load_canvas()
-    notes = [f"{label}: {text}" for label, text in summary.sweep_question(swept)]
-    notes += [f"periods: {caveat(swept)}"] if worst else []
-    caption = [line for note in notes for line in textwrap.wrap(canvas.label(note, 200), _CAPTION_WIDTH)]
-    title = title_of(swept[0], f"sweep of {swept.parameter}")
-    figure, (axes,) = canvas.panels(title, 3.4 + _CAPTION_LINE * len(caption))
-    if worst:
-        _series(axes, whole, BLUE, "whole window: " if swept[0].settings.get("during") else "whole life: ")
-        _series(axes, worst, _PURPLE, "worst period: ", marker="s")
-    else:
-        _series(axes, whole, BLUE)
-    if doubted := [p[:2] for p in whole + worst if p.probability and p.status in ("budget", "doubtful")]:
-        axes.plot(
-            *zip(*doubted), "o", color=ORANGE, fillstyle="none", ms=10, label="stopped short, or doubtful"
-        )
-    canvas.logarithmic(axes, "y")
-    axes.set_xlabel(canvas.label(swept.parameter), **canvas.VERBATIM)
-    axes.set_ylabel("failure probability")
-    legend_above(axes, 2)
-    if caption:
-        figure.supxlabel("\n".join(caption), fontsize=_CAPTION_SIZE, **canvas.VERBATIM)
-    return figure
-
-
-def _series(axes: Axes, points: list[_Point], colour: str, prefix: str = "", marker: str = "o") -> None:
-    if known := sorted((point for point in points if point.probability), key=lambda point: point.value):
-        places, estimates = [point.value for point in known], np.array([point.probability for point in known])
-        ends = np.array([point.interval or (point.probability,) * 2 for point in known]).T
-        name = f"{prefix}estimate" + " and 95% interval" * any(point.interval for point in known)
-        errors = np.abs(ends - estimates)
-        axes.errorbar(places, estimates, errors, fmt=f"{marker}-", color=colour, ms=3, capsize=3, label=name)
-    if bounds := [(point.value, point.bound) for point in points if point.bound]:
-        axes.plot(*zip(*bounds), "v", color=colour if prefix else ORANGE, label=f"{prefix}upper bound")

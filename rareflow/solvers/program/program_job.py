@@ -54,6 +54,9 @@ class ProgramJob(Job):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _supervisor=Supervisor(), _failures=itertools.count())
 
+    def digests(self) -> dict[str, str]:
+        return self._files.digests()
+
     def identity(self) -> bytes:
         # Not the timeout: it decides whether there is a value, never which.
         command = self._command

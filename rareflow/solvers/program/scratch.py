@@ -95,6 +95,10 @@ class ScratchFiles:
                 )
         return found[:_SHOWN_ODDITIES]
 
+    def digests(self) -> dict[str, str]:
+        inside = {place: hashlib.sha256(contents).hexdigest() for place, contents in self._files.items()}
+        return inside | {path.name: _digest(path) for path in self._outside if path.is_file()}
+
     def identity(self) -> list[object]:
         """One program, one template and plain files keep the form in which stores already know them."""
         files = self._files | {place: self._files[self._links[place]] for place in self._like_copies}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import hashlib
 import importlib
 import inspect
 import os
@@ -152,6 +153,13 @@ class FileJob(_PythonJob):
                 did_you_mean(self._name, known) or f"it has: {', '.join(known) or 'none'}",
             )
         return target
+
+    def digests(self) -> dict[str, str]:
+        sources = (source for source in self._sources.values() if os.path.isfile(source.path))
+        return {
+            os.path.relpath(each.path, self._folder): hashlib.sha256(each.text).hexdigest()
+            for each in sources
+        }
 
     def identity(self) -> bytes:
         texts = {name: source.text for name, source in self._sources.items()}

@@ -21,8 +21,8 @@ _REACH_QUANTILE = 0.9
 
 def failure_point_and_samples(
     problem: ReviewProblem, estimate: Estimate, paths: Failures | None, rng: np.random.Generator
-) -> tuple[dict[str, Any], Details]:
-    """`paths` are failing points with their worst instants, for an event in time."""
+) -> tuple[Array, dict[str, Any], Details]:
+    """The point, also by input. `paths` are failing points with their worst instants, if in time."""
     assert estimate.failures is not None
     inputs, places = problem.input_values(), problem.outline.inputs
     room = max(_FEWEST_SAMPLES, _NUMBERS // max(inputs.width, problem.dimension))
@@ -47,7 +47,11 @@ def failure_point_and_samples(
     ]
     drawn = [rows[places[name].is_read] for name, rows in values.items()]
     table = np.concatenate([np.empty((0, len(points))), *drawn]).T
-    return typical, Details(columns, table[1 : 1 + len(sample)], sample.shares, table[1 + len(sample) :])
+    return (
+        point,
+        typical,
+        Details(columns, table[1 : 1 + len(sample)], sample.shares, table[1 + len(sample) :]),
+    )
 
 
 def _typical(sample: Failures) -> Array:

@@ -9,8 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from rareflow.estimators.choice import DEFAULT
-from rareflow.problem import Estimate, Quantity, ReviewProblem, Surrogate
+from rareflow.problem import Estimate, InputFacts, Quantity, ReviewProblem, Surrogate
 from rareflow.results import Sensitivities, Sensitivity
+from rareflow.results.result import beta_of, beta_per_log
 from rareflow.studies.findings.boundary import Derivatives, Mean, mean_given_failure
 from rareflow.studies.findings.slopes.lines import along_lines
 from rareflow.studies.findings.slopes.responses import by_differences
@@ -42,6 +43,7 @@ def sensitivities(
     quantities: Sequence[Quantity],
     run_cost: float,
     warnings: list[str],
+    inputs: Mapping[str, InputFacts],
 ) -> Sensitivities:
     wanted = [quantity for quantity in quantities if quantity.matters]
     missing: dict[str, str] = {}
@@ -52,7 +54,7 @@ def sensitivities(
         _of_factor(session, factor, wanted, run_cost / len(ratio.factors), missing, disputed)
         for factor in ratio.factors
     ]
-    entries, blurred = {}, {}
+    entries, blurred, ranks = {}, {}, {}
     for quantity in quantities:
         name = quantity.name
         if not quantity.matters:
@@ -64,7 +66,10 @@ def sensitivities(
             if not math.isfinite(mean.value + mean.variance):
                 missing[name] = _NOT_A_NUMBER
             else:
-                entries[name] = _entry(quantity, mean, method, ratio.estimate)
+                entries[name] = _entry(quantity, mean, method, ratio.estimate, _shift(quantity, inputs))
+                # A change by the factor e, or by one standard deviation, is free of the convention.
+                size = {None: quantity.value, "units": 1.0, "zero": _shift(quantity, inputs) or 0.0}
+                ranks[name] = abs(size[quantity.convention] * mean.value)
                 if method == "design-point" and mean.variance > (_NOTABLE_NOISE * mean.value) ** 2:
                     blurred[name] = math.sqrt(mean.variance) / (abs(mean.value) or math.inf)
     missing = {name: reason for name, reason in missing.items() if name not in entries}
@@ -83,7 +88,7 @@ def sensitivities(
             f"The solver's noise or rounding blurs the sensitivity to {_listed(list(blurred))}, "
             f"with a standard error of up to {max(blurred.values()):.0%}."
         )
-    return Sensitivities(sorted(entries.items(), key=lambda entry: -abs(entry[1].elasticity)))
+    return Sensitivities(sorted(entries.items(), key=lambda entry: -ranks.get(entry[0], 0.0)))
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -100,7 +105,15 @@ def _of_ratio(factors: Sequence[RatioFactor], means: Sequence[Mean]) -> Mean:
     )
 
 
-def _entry(quantity: Quantity, mean: Mean, method: str, estimate: Estimate) -> Sensitivity:
+def _shift(quantity: Quantity, inputs: Mapping[str, InputFacts]) -> float | None:
+    """The change of it that shifts its input by one standard deviation, if it is a location."""
+    name, key = quantity.place or ("", "")
+    return inputs[name].shifts.get(key) if name in inputs else None
+
+
+def _entry(
+    quantity: Quantity, mean: Mean, method: str, estimate: Estimate, shift: float | None
+) -> Sensitivity:
     """From the derivative of ln P."""
     assert estimate.probability is not None
     error = elasticity_error = None
@@ -111,7 +124,22 @@ def _entry(quantity: Quantity, mean: Mean, method: str, estimate: Estimate) -> S
         # An elasticity is relative to P, so P's own error is no part of it.
         elasticity_error = abs(quantity.value) * math.sqrt(mean.variance)
     derivative, elasticity = estimate.probability * mean.value, quantity.value * mean.value + 0.0
-    return Sensitivity(quantity.value, derivative, error, elasticity, method, elasticity_error)
+    per_std = per_std_error = None
+    if shift and (beta := beta_of(estimate.probability)) is not None:
+        per_std = -shift * beta_per_log(beta) * mean.value + 0.0
+        if estimate.cov is not None:
+            per_std_error = abs(shift) * beta_per_log(beta) * math.sqrt(mean.variance)
+    return Sensitivity(
+        quantity.value,
+        derivative,
+        error,
+        elasticity,
+        method,
+        elasticity_error,
+        per_std,
+        per_std_error,
+        quantity.convention,
+    )
 
 
 def _of_factor(

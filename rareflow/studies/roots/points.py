@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy import special
 
 # A difference of β counts as real beyond so many standard errors: a search looks at dozens.
 CLEAR = 3
@@ -24,11 +23,6 @@ _CURVATURE = 0.15
 # A slope holds only nearby. A step changes a value's logarithm by at most the first of these, or else the
 # value by the second times its size.
 _LONGEST_LOG_STEP, _LONGEST_STEP = 1.5, 4
-
-
-def beta_per_log(beta: float) -> float:
-    """By how much β falls as ln P rises by 1: Φ(-β) / φ(β)."""
-    return math.sqrt(math.pi / 2) * float(special.erfcx(beta / math.sqrt(2)))
 
 
 @dataclass(frozen=True)

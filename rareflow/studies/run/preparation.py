@@ -11,6 +11,8 @@ from functools import partial
 
 from rareflow.compiler import (
     CompiledModel,
+    DesignFormulas,
+    Expansions,
     Resources,
     compile_inputs,
     compile_model,
@@ -22,6 +24,7 @@ from rareflow.estimators import METHODS
 from rareflow.estimators.choice import DEFAULT, LEARNING, Choice, choose, require_fit, uses_coarse_levels
 from rareflow.estimators.options import REUSE
 from rareflow.model.declarations import Declarations, FitScores
+from rareflow.model.statements.design import require_events
 from rareflow.problem import ProblemFamily
 from rareflow.studies.run.calendar import Calendar, Window
 from rareflow.studies.run.session import Session
@@ -64,6 +67,16 @@ class Prepared:
         return self.calendar().windows(self.settings.every, self.settings.during)
 
 
+class Preparer:
+    """For one model at many values of its params. It keeps what those do not change."""
+
+    def __init__(self) -> None:
+        self._expansions: Expansions = {}
+
+    def __call__(self, declared: Declarations, settings: Settings) -> Prepared:
+        return prepare(declared, settings, expansions=self._expansions)
+
+
 def _resources(session: Session) -> Resources:
     return Resources(session.meter, session.runner, session.settings.on_error, session.threads)
 
@@ -87,6 +100,7 @@ def prepare(
     steps: Mapping[str, int] | None = None,
     marks: tuple[float, ...] = (),
     known_fit: FitScores | None = None,
+    expansions: Expansions | None = None,
 ) -> Prepared:
     """`steps` is for the grids that the model leaves open. Without it, the compiler chooses first ones.
 
@@ -97,6 +111,7 @@ def prepare(
         raise ModelError(
             "no-extern", f"the model has the extern '{extern.name}', which would run code", span=extern.span
         )
+    require_events(declared)
     in_time = depends_on_time(declared, settings.event)
     method, leveled, has_solver = METHODS[settings.method], declared.level is not None, bool(declared.externs)
     fits = partial(require_fit, method, in_time=in_time, leveled=leveled, has_solver=has_solver)
@@ -118,6 +133,7 @@ def prepare(
         window=settings.during,
         steps=steps,
         marks=marks,
+        expansions=expansions,
     )
     try:
         compiled = compiled_on(levels=levels, forecasts=forecasts)
@@ -132,6 +148,10 @@ def prepare(
         raise ModelError("bad-setting", "with these numbers the event does not change with time")
     choice = choose(method, settings.options, outline)
     return Prepared(declared, settings, compiled, choice)
+
+
+def design_formulas(declared: Declarations, settings: Settings) -> DesignFormulas:
+    return DesignFormulas(declared, param_values(declared, settings.set))
 
 
 def prepare_inputs(declared: Declarations, settings: Settings) -> Prepared:

@@ -5,13 +5,13 @@ from __future__ import annotations
 import logging
 
 from rareflow.errors import RareflowError
-from rareflow.results import Result, Solution, Sweep
+from rareflow.results import Outcome, Result
 from rareflow.studies.run.settings import Settings
 
 _LOG = logging.getLogger("rareflow")
 
 
-def write_report(settings: Settings, outcome: Result | Sweep | Solution, *results: Result) -> None:
+def write_report(settings: Settings, outcome: Outcome, *results: Result) -> None:
     """A failure is a warning in `results`, since an exception would take the outcome with it."""
     if settings.report is None:
         return

@@ -156,6 +156,13 @@ class Session:
             meter.max_calls = most
             self.stopped = self.stopped if self.is_spent else None
 
+    @contextmanager
+    def extra(self, most_calls: float) -> Iterator[None]:
+        """A second try, which takes so many calls at most, and leaves half of any budget to what follows."""
+        with self.rationed(0.5), self.aside(int(min(most_calls, self.meter.remaining - 1))):
+            yield
+        self.stopped = self.stopped if self.is_spent else None
+
     def announce_run(self, later_runs: int) -> None:
         """For the forecast: one run of a sweep begins, and so many are to follow."""
         self._forecast.outlook.begin_run(self.meter.calls, later_runs)

@@ -230,7 +230,12 @@ def settings_for(declared: Declarations, keywords: Mapping[str, Any]) -> Setting
     # A model's options are meant for its own method.
     if given.get("method", own_method) == own_method:
         given["options"] = defaults["options"] | given["options"]
-    return Settings(**defaults | given)
+    settings = Settings(**defaults | given)
+    lengths = [target.every for target in declared.targets if target.every and target.event == settings.event]
+    if lengths and not (settings.every or settings.during):
+        # A verdict needs those periods anyway.
+        return replace(settings, every=lengths[0])
+    return settings
 
 
 def param_named(declared: Declarations, name: str) -> Param:

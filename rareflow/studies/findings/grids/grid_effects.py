@@ -155,6 +155,12 @@ class GridEffects:
             f"about {1 / (1 + bias.value):.2g} times as large. Raise steps."
         ]
 
+    def has_unknown_bias(self) -> bool:
+        """Whether one of the `warnings` says that the bias may be larger than is known."""
+        self._biases()
+        is_hidden = bool(self.time) and self.cannot_coarsen
+        return is_hidden or bool(self._unchecked or self.problem.grids_missing_peaks())
+
     def _rough(self, axes: Sequence[GridAxis]) -> bool:
         return self.problem.is_rough([axis.name for axis in axes])
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from rareflow.estimators.choice import DEFAULT
 from rareflow.report.numbers import exact
+from rareflow.results import Points, Sweep
 from rareflow.solvers import system
 
 
@@ -16,20 +17,34 @@ def run(settings: Mapping[str, Any], seed: int, path: str | None, *, spell_out: 
     return _command("run", path, [], keywords) if path else _call("estimate", [], keywords)
 
 
-def sweep(
-    settings: Mapping[str, Any],
-    seed: int,
-    path: str | None,
-    parameter: str,
-    values: Sequence[float],
-    *,
-    spell_out: bool,
-) -> str:
-    others = {name: value for name, value in settings.get("set", {}).items() if name != parameter}
-    keywords = _keywords({**settings, "set": others}, seed, spell_out, sensitivities=False)
+def sweep(swept: Points, path: str | None, *, spell_out: bool) -> str:
+    axes, settings = swept._axes(), swept[0].settings
+    others = {name: value for name, value in settings.get("set", {}).items() if name not in axes}
+    keywords = _keywords({**settings, "set": others}, swept[0].seed, spell_out, sensitivities=False)
+    keywords |= {"fragility": True} if swept.fragility else {}
     if path:
-        return _command("sweep", path, [f"{parameter}={_word(values)}"], keywords)
-    return _call("sweep", [parameter, list(values)], keywords)
+        return _command("sweep", path, _ranges(axes), keywords)
+    if isinstance(swept, Sweep):
+        return _call("sweep", [swept.parameter, swept.values], keywords)
+    return _call("sweep", [], {"grid": axes} | keywords)
+
+
+def _ranges(axes: Mapping[str, Sequence[float]]) -> list[str]:
+    return [f"{name}={_word(values)}" for name, values in axes.items()]
+
+
+def optimize(settings: Mapping[str, Any], seed: int, path: str | None, *, spell_out: bool) -> str:
+    keywords = _keywords(settings, seed, spell_out, sensitivities=True)
+    return _command("optimize", path, [], keywords) if path else _call("optimize", [], keywords)
+
+
+def calibrate(asked: Mapping[str, Any], seed: int, path: str | None, *, spell_out: bool) -> str:
+    own = {**asked["settings"], "beta": asked["beta"], "weights": asked["weights"]}
+    keywords = _keywords(own, seed, spell_out, sensitivities=False)
+    if not path:
+        return _call("calibrate", [asked["parameters"]], {"cases": asked["axes"]} | keywords)
+    cases = [word for each in _ranges(asked["axes"]) for word in ("--cases", each)]
+    return _command("calibrate", path, [*asked["parameters"], *cases], keywords)
 
 
 def solve(

@@ -13,7 +13,7 @@ from rareflow.language.text.scanner import Token
 from rareflow.language.text.source import Source
 from rareflow.model.builder import declarations
 from rareflow.model.listing import listing
-from rareflow.report import markup, mathml
+from rareflow.report.html import markup, mathml
 from rareflow.results import Result
 
 # A statement has at least a token for each level of its tree, so this bounds the typesetter's recursion too.

@@ -43,5 +43,8 @@ def facts(lines: Lines) -> str:
 def table(data: Table) -> str:
     header = "".join(element("th", title) for title in data.header)
     rows = "\n".join(f"<tr>{''.join(element('td', cell) for cell in row)}</tr>" for row in data.rows)
-    caveat = element("p", data.caveat, "note") if data.caveat else ""
-    return f'<table class="numbers"><thead><tr>{header}</tr></thead><tbody>{rows}</tbody></table>{caveat}'
+    style = f" {data.kind}" * (data.kind in ("inputs", "signatures", "targets"))
+    caveat = element("p", data.caveat, "note caveat") if data.caveat else ""
+    return (
+        f'<table class="numbers{style}"><thead><tr>{header}</tr></thead><tbody>{rows}</tbody></table>{caveat}'
+    )

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from rareflow.language.syntax import Syntax
 from rareflow.language.text.scanner import Token
-from rareflow.report.markup import escape
+from rareflow.report.html.markup import escape
 
 # Widths are estimates, in digits. This many fit across a printed page.
 _LINE = 78

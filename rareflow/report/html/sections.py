@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, TypeVar
 
 from rareflow.errors import ModelError
 from rareflow.estimators import METHODS
-from rareflow.report import markup, statements, summary
+from rareflow.report import summary
 from rareflow.report.data import posterior_plots
 from rareflow.report.figures import plots
 from rareflow.report.figures.paths import paths
-from rareflow.report.markup import element
+from rareflow.report.html import inputs, markup, statements
+from rareflow.report.html.markup import element
+from rareflow.report.html.statements import Statement
 from rareflow.report.numbers import exact, number
-from rareflow.report.statements import Statement
 from rareflow.results import Result
 
 if TYPE_CHECKING:
@@ -25,6 +26,16 @@ _MOST_ROWS = 200
 _MOST_HIGHLIGHTED = 200_000
 # For each kind of table: its heading, how to read it, and its plot.
 _FINDINGS: dict[str, tuple[str, str, Callable[[Result], Figure] | None]] = {
+    "shown": (
+        "Key quantities",
+        "With every input at its median, and at the point at which the model typically fails.",
+        None,
+    ),
+    "factors": (
+        "Partial factors",
+        "The design value over the characteristic value for a load, and the inverse for a resistance.",
+        None,
+    ),
     "periods": (
         "Periods",
         'Each period has a run of its own. A figure given as "below" is a bound, as no failure was found.',
@@ -43,7 +54,8 @@ _FINDINGS: dict[str, tuple[str, str, Callable[[Result], Figure] | None]] = {
     ),
     "sensitivities": (
         "Sensitivities",
-        "An elasticity is the change of P in % as the number grows by 1%. ± is one standard error.",
+        "An elasticity is the change of P in % as the number grows by 1%. Δβ per std is the change of the "
+        "reliability index if that input shifts by one standard deviation. ± is one standard error.",
         plots.elasticities,
     ),
     "importance": (
@@ -53,11 +65,6 @@ _FINDINGS: dict[str, tuple[str, str, Callable[[Result], Figure] | None]] = {
         plots.samples,
     ),
     "modes": ("Failure modes", "Modes may overlap, so their probabilities need not add up to P.", None),
-    "levels": (
-        "Levels",
-        "Means and variances, where given, are of each level's term in the estimate.",
-        plots.levels,
-    ),
     "curve": (
         "Over time",
         "The hazard is the mean rate of failure, given survival, over the step before each time; on a grid "
@@ -94,8 +101,10 @@ def missing_plots() -> str:
     return ""
 
 
-def model(found: Result, source: str | None, varied: Mapping[str, str]) -> Iterator[str]:
-    """The formulas, and then the inputs. `varied` says of a param what the study did with it."""
+def model(
+    found: Result, source: str | None, varied: Mapping[str, str], at_failure: bool = True
+) -> Iterator[str]:
+    """The inputs, and then the formulas. `varied` says of a param what the study did with it."""
     written = statements.read(found._details.listing if source is None else [source])
     if not written:
         yield section(
@@ -119,8 +128,11 @@ def model(found: Result, source: str | None, varied: Mapping[str, str]) -> Itera
         if left_out:
             yield note(f"{len(left_out):,} more statements are in the listing below.")
 
+    listed = found._details.inputs or {}
+    comments = {name: statement.comment for statement in written for name in statement.names}
+    others = [each for each in written if each.is_input and listed.keys().isdisjoint(each.names)]
+    yield section("Inputs", *inputs.table(found, comments, at_failure=at_failure), *rows(others))
     yield section("Model", *rows([statement for statement in written if not statement.is_input]))
-    yield section("Inputs", *rows([statement for statement in written if statement.is_input]))
 
 
 def method(results: Sequence[Result], effort: summary.Lines) -> str:
@@ -135,17 +147,27 @@ def method(results: Sequence[Result], effort: summary.Lines) -> str:
     checks = list(dict.fromkeys(check for found in results for check in found.checks))
     traced = len(results) == 1 and len(first._details.convergence) > 2 and not first._details.audit
     return section(
-        "Method and checks",
+        "Appendix: method and checks",
         *(element("p", METHODS[name].summary) for name in used if name in METHODS),
         markup.facts(lines),
         markup.bullets(checks[:_MOST_ROWS], "checks"),
         picture(plots.surrogate, first, "Predicted against true margins") if len(results) == 1 else "",
         picture(plots.convergence, first, "The estimate as the run went on") if traced else "",
+        *(_levels(first) if len(results) == 1 else ()),
     )
 
 
-def findings(found: Result) -> Iterator[str]:
+def _levels(found: Result) -> Iterator[str]:
     for table in summary.tables(found, _MOST_ROWS):
+        if table.kind == "levels":
+            yield note(
+                "The levels. Means and variances, where given, are of each one's term in the estimate."
+            )
+            yield markup.table(table) + picture(plots.levels, found, "Plot: Levels")
+
+
+def findings(found: Result) -> Iterator[str]:
+    for table in (table for table in summary.tables(found, _MOST_ROWS) if table.kind in _FINDINGS):
         heading, reading, draw = _FINDINGS[table.kind]
         if found.alpha:
             reading = reading.removesuffix(" ± is one standard error.")
@@ -164,13 +186,13 @@ def findings(found: Result) -> Iterator[str]:
 def listing(found: Result, source: str | None) -> str:
     if source is not None:
         path = found._details.path
-        return section("Source", note(path) if path else "", _highlighted(source))
+        return section("Appendix: source", note(path) if path else "", _highlighted(source))
     if not found._details.listing:
         return ""
     origin = (
         "The model was built or extended in Python. Constants are evaluated, and long formulas cut short."
     )
-    return section("Listing", note(origin), _highlighted("\n".join(found._details.listing)))
+    return section("Appendix: listing", note(origin), _highlighted("\n".join(found._details.listing)))
 
 
 def _highlighted(text: str) -> str:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from rareflow.report import markup, summary
-from rareflow.results import Result, Solution, Sweep
+from rareflow.report import designs, points, summary
+from rareflow.report.html import markup
+from rareflow.results import Calibration, Optimum, Points, Result, Solution
 
 _ROWS = 12
 
@@ -16,22 +17,33 @@ def result(found: Result) -> str:
     )
 
 
-def sweep(swept: Sweep) -> str:
+def sweep(swept: Points, headline: summary.Lines | None = None) -> str:
     return _cell(
         swept[0].model,
-        markup.facts(summary.sweep_headline(swept)),
-        _warnings(summary.sweep_warnings(swept)),
-        *map(markup.table, summary.sweep_tables(swept)),
+        markup.facts(headline or points.headline(swept)),
+        _warnings(points.warnings(swept)),
+        *map(markup.table, points.tables(swept)),
     )
 
 
+def calibration(found: Calibration) -> str:
+    return sweep(found._grid(), designs.calibration_headline(found))
+
+
 def solution(solved: Solution) -> str:
-    last = solved.result
+    return _with_run(summary.solution_headline(solved), summary.nearest_run(solved), solved.result)
+
+
+def optimum(found: Optimum) -> str:
+    return _with_run(designs.optimum_headline(found), designs.confirming_run(found), found.result)
+
+
+def _with_run(headline: summary.Lines, heading: str, last: Result) -> str:
     return _cell(
         last.model,
-        markup.facts(summary.solution_headline(solved)),
+        markup.facts(headline),
         _warnings(last.warnings),
-        markup.element("p", summary.nearest_run(solved)),
+        markup.element("p", heading),
         markup.facts(summary.headline(last)),
         _tables(last),
     )

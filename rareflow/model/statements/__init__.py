@@ -1,0 +1,1 @@
+"""The checks of the statements that take more than a few lines."""
