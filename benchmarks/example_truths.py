@@ -12,6 +12,7 @@ from scipy import integrate, interpolate, optimize, special, stats
 
 from .problems.inputs import Input
 from .problems.quadrature import Array, interval_rule, normal_rule
+from .problems.references import EXAMPLES as FOLDER
 
 Values = dict[str, float]
 
@@ -217,6 +218,22 @@ def yielding_frame(panels: int) -> Values:
     return {"probability": np.mean(shares), "std_error": stats.sem(shares)}
 
 
+def floor_beam(panels: int) -> Values:
+    """The bars yield, so the stress block has a closed form. A new core follows Student's t."""
+    cores = np.log(np.loadtxt(FOLDER / "data" / "cores.csv", delimiter=",", skiprows=2, usecols=1))
+    z, w = special.roots_hermitenorm(panels // 4)
+    of_fc, of_fy, of_depth, of_dead = (axis.ravel() for axis in np.meshgrid(z, z, z, z))
+    weights = np.prod(np.meshgrid(*[w / w.sum()] * 4), axis=0).ravel()
+    student = np.sign(of_fc) * stats.t.isf(special.ndtr(-np.abs(of_fc)), len(cores) - 1)
+    fc = np.exp(cores.mean() + cores.std(ddof=1) * np.sqrt(1 + 1 / len(cores)) * student)
+    tension = 1473 * 500 * np.exp(np.sqrt(np.log1p(0.05**2)) * (of_fy - special.ndtri(0.05)))
+    resistance = tension * (450 + 10 * of_depth - 99 / 238 * tension / (17 / 21 * 300 * fc)) / 1e6
+    return {
+        "probability": weights
+        @ moments("Gumbel", 0.7, 0.35).scipy().sf((resistance / 4.5 - 25 - 2 * of_dead) / 20)
+    }
+
+
 EXAMPLES = [
     eurocode_member,
     sea_state,
@@ -231,6 +248,7 @@ EXAMPLES = [
     reservoir,
     three_bar_truss,
     yielding_frame,
+    floor_beam,
 ]
 
 
