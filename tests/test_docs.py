@@ -66,9 +66,14 @@ FACTORS = {
     r"due to few data #% ± #% of P": [PROBABILITY, ROUGH],
     r"method \w+: # calls, # s, seed #": [ROUGH, ANY, SAME],
     # A sensitivity; an input's importance and its value at failure.
-    r"\S+ # # # # #": [SAME, DERIVATIVE, ROUGH, DERIVATIVE, ROUGH],
+    r"\S+ # # # # # -": [SAME, DERIVATIVE, ROUGH, DERIVATIVE, ROUGH],
+    r"\S+ # # # # # # ± #": [SAME, DERIVATIVE, ROUGH, DERIVATIVE, ROUGH, DERIVATIVE, ROUGH],
     r"\w+ #% #": [DERIVATIVE, PROBABILITY],
-    # What `solve` prints, and a row of `sweep`.
+    # A target; a value of `show`.
+    r"β ≥ #, P ≤ # any failure # # to # \w+": [SAME, SAME, BETA, BETA, BETA],
+    r"\w+ # #": [SOLVED, PROBABILITY],
+    # What `solve`, `optimize` and `calibrate` print, and a row of `sweep`.
+    r"\w[\w ]* # ± #": [SOLVED, ROUGH],
     r"\w+ #": [SOLVED],
     r"#% interval # to #": [SAME, SOLVED, SOLVED],
     r"# # #% # # # # \w+": [SAME, PROBABILITY, ROUGH, PROBABILITY, PROBABILITY, BETA, ROUGH],

@@ -11,17 +11,18 @@ import pytest
 
 import rareflow as rf
 from rareflow.model.expressions.functions import FUNCTIONS
-from rareflow.results import Sensitivities
+from rareflow.results import Points, Sensitivities
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 # Users get these from rareflow, and make none. So they have attributes to describe, and no parameters.
-RETURNED = (rf.Expr, rf.Result, rf.Sensitivity, Sensitivities, rf.Solution, rf.Sweep, rf.RareflowError)
+RECORDS = (rf.Result, rf.Sensitivity, rf.Solution, rf.Optimum, rf.Calibration)
+RETURNED = (*RECORDS, rf.Expr, Sensitivities, Points, rf.RareflowError)
 
 
 def public():
     found = {name: getattr(rf, name) for name in rf.__all__ if callable(getattr(rf, name, None))}
     found["Sensitivities"] = Sensitivities
-    for name, kind in list(found.items()):
+    for name, kind in [*found.items(), ("Sweep", Points)]:
         for key, member in vars(kind).items() if inspect.isclass(kind) else ():
             is_method = inspect.isfunction(member) or isinstance(member, property)
             if is_method and (not key.startswith("_") or key == "__call__"):
@@ -66,8 +67,8 @@ def test_a_docstring_is_complete(name):
 
 @pytest.mark.parametrize(
     "instance",
-    [rf.Sweep("a", [], []), rf.RareflowError("code", "message"), rf.Result, rf.Sensitivity, rf.Solution],
-    ids=["Sweep", "RareflowError", "Result", "Sensitivity", "Solution"],
+    [rf.Sweep("a", [], []), rf.Grid({}, []), rf.RareflowError("code", "message"), *RECORDS],
+    ids=["Sweep", "Grid", "RareflowError", *(kind.__name__ for kind in RECORDS)],
 )
 def test_every_attribute_is_described(instance):
     if dataclasses.is_dataclass(instance):

@@ -29,6 +29,7 @@ def test_probabilities_and_derivatives(name, method):
         "eurocode_member",
         "sea_state",
         "redundant_system",
+        "floor_beam",
     ],
 )
 def test_example_files(name):

@@ -18,8 +18,12 @@ failure when R * area < S
 QUICK = {"seed": 1, "cov": 0.2, "workers": 1}
 
 
+def loaded(name):
+    return rf.load(EXAMPLES / f"{name}.rare")
+
+
 def example(name, **keywords):
-    return rf.estimate(rf.load(EXAMPLES / f"{name}.rare"), **QUICK | keywords)
+    return rf.estimate(loaded(name), **QUICK | keywords)
 
 
 def with_solver():
@@ -40,6 +44,9 @@ RUNS = {
     "budget": lambda: example("roof_truss", method="subset", max_calls=5),
     "sweep": lambda: rf.sweep(rf.parse(BAR), "area", [0.8, 0.9, 1.0], **QUICK),
     "solution": lambda: rf.solve(rf.parse(BAR), "area", beta=3, **QUICK),
+    "grid": lambda: rf.sweep(loaded("two_members"), grid={"a": [2, 2.5, 3], "b": [3, 4]}, **QUICK),
+    "optimum": lambda: rf.optimize(loaded("two_members"), **QUICK),
+    "calibration": lambda: rf.calibrate(loaded("partial_factors"), "gQ", cases={"chi": [0.2, 0.7]}, **QUICK),
 }
 
 

@@ -17,13 +17,16 @@ FLAGS = [
     *("--disable-background-networking", "--disable-component-update"),
     *(["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []),
 ]
+# The height of a printed page at that width, within its margins.
+FIRST_PAGE = 1000
 # A report has no script, so a page around it takes the measurements.
 MEASURE = """<pre id="measured"></pre><script>
 onload = () => measured.textContent = JSON.stringify([...document.querySelectorAll("iframe")].map(frame => {
   const page = frame.contentDocument, all = selector => [...page.querySelectorAll(selector)];
   const box = element => element.getBoundingClientRect();
   return {
-    answer_ends: box(page.querySelector(".answer")).bottom,
+    answer_starts: box(page.querySelector(".answer")).top,
+    signatures_end: box(page.querySelector(".signatures")).bottom,
     overflowing: all("math, table, img, pre").filter(each => box(each).right > frame.clientWidth).length,
     images: all("img").map(image => image.complete && image.naturalWidth > 0),
     stacked: all("mfrac").map(each => box(each.children[0]).bottom <= box(each.children[1]).top),
@@ -34,7 +37,7 @@ onload = () => measured.textContent = JSON.stringify([...document.querySelectorA
 
 @pytest.mark.skipif(CHROMIUM is None, reason="needs chromium on PATH")
 def test_pages_are_laid_out_whole(outcome, page_of, tmp_path):
-    kinds = ["converged", "form", "time", "levels", "sweep", "solution"]
+    kinds = ["converged", "form", "time", "levels", "sweep", "solution", "grid", "optimum", "calibration"]
     frames = [
         f'<iframe width="780" srcdoc="{html.escape(page_of(outcome(kind)))}"></iframe>' for kind in kinds
     ]
@@ -44,7 +47,7 @@ def test_pages_are_laid_out_whole(outcome, page_of, tmp_path):
     dump = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True).stdout
     measured = json.loads(re.search(r'<pre id="measured">(.*?)</pre>', dump)[1])
     for kind, page in zip(kinds, measured, strict=True):
-        assert page["answer_ends"] < 400, kind
+        assert page["answer_starts"] < FIRST_PAGE / 4 and page["signatures_end"] < FIRST_PAGE, kind
         assert page["overflowing"] == 0, kind
         assert page["images"] and all(page["images"]), kind
         assert all(page["stacked"]), kind

@@ -3,7 +3,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from rareflow.report import statements
+from rareflow.report.html import statements
 
 ROOT = Path(__file__).parents[2]
 MODELS = sorted([*ROOT.glob("examples/**/*.rare"), *ROOT.glob("tests/models/good/*.rare")])

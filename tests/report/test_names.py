@@ -5,7 +5,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import rareflow as rf
-from rareflow.report import markup, page, sections
+from rareflow.report.html import markup, page, sections
 
 # Random text seldom holds what a scanner stumbles over.
 PIECES = ["2", "a", " ", "#", "=", "~", "(", "[", '"', "$", "\\", "\n", "-", "é", "param", "failure", "and"]
@@ -13,6 +13,7 @@ NAMES = st.text(min_size=1, max_size=5) | st.lists(st.sampled_from(PIECES), min_
     "".join
 )
 KINDS = ["param", "random", "vector", "define", "time", "process", "level", "extern", "failure", "title"]
+INPUTS = ["random", "vector", "process"]
 
 
 def model_with(kind, name):
@@ -43,9 +44,11 @@ def test_any_name_is_shown(kind, name):
         patch.setattr(sections, "picture", lambda *_: "")
         text = page.render(found)
     assert text.count("set to 3") == 1
-    # Each line of the listing but the title is one statement.
-    assert text.count('class="statement"') == len(found._details.listing) - 1
-    assert kind != "param" or markup.escape(name) in text
+    # Each line of the listing but the title is a statement, or a row of the table of inputs. One with a
+    # name that no file could have may be shown as text besides.
+    others = len(found._details.listing) - 1 - len(found._details.inputs)
+    assert text.count('class="statement"') - others in (0, 1)
+    assert kind not in ("param", *INPUTS) or markup.escape(name) in text
 
 
 @pytest.mark.slow

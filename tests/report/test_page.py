@@ -8,7 +8,7 @@ import pytest
 
 import rareflow as rf
 from rareflow.cli import main
-from rareflow.report import page
+from rareflow.report.html import page
 from rareflow.results.files import require_writable_report
 
 
@@ -29,7 +29,7 @@ def test_a_page_stands_alone_and_leads_with_the_answer(each_outcome, page_of):
     markup = page_of(each_outcome)
     assert "<script" not in markup
     assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="([^"]*)', markup))
-    order = ['class="answer', "<h2>Model", "<math", "<h2>Inputs", "<h2>Method", "<h2>To reproduce"]
+    order = ['class="answer', "checked by", "<h2>Inputs", "<h2>Model", "<h2>To reproduce", "<h2>Appendix"]
     places = [markup.index(mark) for mark in order]
     assert places == sorted(places)
     assert "None" not in words(markup)
@@ -42,12 +42,15 @@ def test_a_page_stands_alone_and_leads_with_the_answer(each_outcome, page_of):
         ("form", ["Approximate.", "design point", "Failure modes"]),
         ("evidence", ["before the evidence"]),
         ("time", ["hazard"]),
-        ("levels", ["Levels", "variance"]),
+        ("levels", ["The levels.", "variance"]),
         ("solver", ["extern", "rf.estimate(model"]),
         ("bound", ["Failure probability below", "No failure found.", "area = 3", "set to 3"]),
         ("budget", ["Failure probability unknown", "Stopped short.", "Warning:"]),
         ("sweep", ["swept", "rf.sweep(model, 'area', [0.8, 0.9, 1.0]"]),
         ("solution", ["solved for", "reliability index 3.000"]),
+        ("optimum", ["Least cost", "optimised to", "rareflow optimize"]),
+        ("calibration", ["Calibration of gQ", "by case", "rareflow calibrate"]),
+        ("grid", ["as a and b vary", "rareflow sweep"]),
     ],
 )
 def test_each_kind_of_run_says_what_is_its_own(outcome, page_of, kind, phrases):
@@ -87,6 +90,12 @@ def test_the_command_of_a_search_gives_the_same_value(bar_file, capsys, no_matpl
     assert printed_json(command_in(page.render(asked)), capsys)["value"] == solved.value
 
 
+@pytest.mark.parametrize("kind", ["optimum", "calibration"])
+def test_the_command_of_a_design_gives_the_same_values(outcome, page_of, capsys, kind):
+    found = outcome(kind)
+    assert printed_json(command_in(page_of(found)), capsys)["values"] == found.values
+
+
 def test_a_model_extended_in_python_is_not_passed_off_as_its_file(bar_file, no_matplotlib):
     model = rf.load(bar_file)
     before = rf.estimate(model, method="form")
@@ -94,7 +103,7 @@ def test_a_model_extended_in_python_is_not_passed_off_as_its_file(bar_file, no_m
     after = rf.estimate(model, cov=0.3)
     assert "flood" not in page.render(before)
     assert command_in(page.render(before)).startswith("rareflow run")
-    assert "flood" in words(page.render(after).split("<h2>Inputs")[0])
+    assert "flood" in words(page.render(after).split("<h2>Model")[0])
     assert eval(command_in(page.render(after)), {"rf": rf, "model": model}).probability == after.probability
 
 
@@ -122,7 +131,7 @@ def test_users_text_stays_text(tmp_path, no_matplotlib):
 def test_a_huge_model_keeps_its_failure(no_matplotlib):
     steps = "".join(f"y{k + 1} = y{k} + 0.001\n" for k in range(300))
     found = rf.estimate(rf.parse(f"y0 ~ Normal(0, 1)\n{steps}failure when y300 > 3"), method="form")
-    formulas = words(page.render(found).split("<h2>Inputs")[0])
+    formulas = words(page.render(found).split("<h2>To reproduce")[0])
     assert "100 more statements" in formulas
     assert "y300>3" in formulas
 

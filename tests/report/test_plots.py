@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import rareflow as rf
-from rareflow.report import page
+from rareflow.report.html import page
 
 
 def test_elasticities_have_their_bars_and_intervals(outcome):
@@ -91,7 +91,7 @@ def test_without_matplotlib_the_error_names_the_extra(outcome, no_matplotlib):
 
 
 def test_matplotlib_is_imported_late():
-    code = "import sys, rareflow.report.page; sys.exit('matplotlib' in sys.modules)"
+    code = "import sys, rareflow.report.html.page; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

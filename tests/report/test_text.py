@@ -3,7 +3,8 @@ from dataclasses import replace
 import pytest
 
 import rareflow as rf
-from rareflow.report import numbers, page
+from rareflow.report import numbers
+from rareflow.report.html import page
 
 
 @pytest.mark.parametrize(
@@ -32,9 +33,8 @@ def test_a_probability_is_not_rounded_to_certainty():
 
 
 def test_text_and_notebook_give_the_status(each_outcome):
-    last = (
-        each_outcome[0] if isinstance(each_outcome, list) else getattr(each_outcome, "result", each_outcome)
-    )
+    results = getattr(each_outcome, "cases", each_outcome)
+    last = results[0] if isinstance(results, list) else getattr(results, "result", results)
     word = {"budget": "STOPPED SHORT", "bound": "NO FAILURE FOUND"}.get(last.status, last.status)
     for shown in (repr(each_outcome), each_outcome._repr_html_()):
         assert word in shown

@@ -12,7 +12,7 @@ from benchmarks.problems.paths import markov_curve
 from benchmarks.secondary import periods as walls
 from rareflow.cli import main
 from rareflow.estimators.time_variant import families, search, time_importance
-from rareflow.report import page, reproduce
+from rareflow.report.html import page, reproduce
 
 CRACK = """
 time t in [0, 20], steps=20

@@ -10,8 +10,9 @@ from support.calibration import deviation, fewest_covering, runs
 
 import rareflow as rf
 from rareflow.cli import main
-from rareflow.studies import solving, sweeping
-from rareflow.studies.run import leftovers
+from rareflow.compiler.transform import random_fields
+from rareflow.studies.design import points
+from rareflow.studies.run import leftovers, preparation
 
 pytestmark = pytest.mark.slow
 
@@ -152,24 +153,24 @@ def test_a_sweep_notices_a_mode_that_takes_over(hide):
             assert deviation(run, stats.norm.sf(value) + stats.norm.sf(10 - value)) < 5
 
 
-@pytest.mark.parametrize("study", [sweeping, solving])
+@pytest.mark.parametrize("study", [rf.sweep, rf.solve])
 def test_earlier_runs_are_freed(study, monkeypatch):
-    compiled, alive, prepare = [], [], study.prepare
+    compiled, alive, prepare = [], [], preparation.prepare
 
-    def watched(*arguments):
+    def watched(*arguments, **keywords):
         alive.append(sum(reference() is not None for reference in compiled))
-        prepared = prepare(*arguments)
+        prepared = prepare(*arguments, **keywords)
         compiled.append(weakref.ref(prepared.compiled._compiled))
         return prepared
 
-    monkeypatch.setattr(study, "prepare", watched)
+    monkeypatch.setattr(preparation, "prepare", watched)
     monkeypatch.setattr(leftovers, "_WORK_PER_COLLECTION", 0)
     model = rf.parse("param k = 1\nx ~ Normal(0, 1)\ny ~ Normal(0, 1)\nfailure when x > k or y > 2.5")
     gc.disable()
     # Then a collection visits only new objects, and is quick.
     gc.freeze()
     try:
-        if study is sweeping:
+        if study is rf.sweep:
             rf.sweep(model, "k", np.linspace(3, 4, 6), seed=0, cov=0.2)
         else:
             rf.solve(model, "k", beta=3.8, seed=0, method="subset", cov=0.2)
@@ -178,11 +179,27 @@ def test_earlier_runs_are_freed(study, monkeypatch):
         gc.enable()
     assert len(alive) >= 12
     # The latest run, and for `solve` the nearest one.
-    assert max(alive) <= (1 if study is sweeping else 2)
+    assert max(alive) <= (1 if study is rf.sweep else 2)
+
+
+@pytest.mark.parametrize(("name", "expansions"), [("limit", 1), ("length", 6), ("spread", 6), ("span", 6)])
+def test_a_field_is_expanded_anew_only_if_the_param_changes_it(name, expansions, monkeypatch):
+    model = rf.parse(
+        "param limit = 0.3\nparam length = 0.3\nparam spread = 0.3\nparam span = 0.3\n"
+        "space x in [0, span], steps=20\n"
+        "Z(x) ~ Field(LogNormal(mean=1, cov=spread), corr=exp(-(lag(x) / length)^2))\n"
+        "failure when Z(0) + Z(0.25) < 3 * limit"
+    )
+    values, made, expand = [0.3, 0.35, 0.4], [], random_fields.expand
+    alone = [rf.estimate(model, set={name: value}, method="form", seed=1).beta for value in values]
+    monkeypatch.setattr(random_fields, "expand", lambda request: made.append(request) or expand(request))
+    swept = rf.sweep(model, name, values, method="form", seed=1)
+    assert [result.beta for result in swept] == pytest.approx(alone, abs=1e-4)
+    assert len(made) == expansions
 
 
 def test_the_samples_of_a_sweep_share_one_allowance(monkeypatch):
-    monkeypatch.setattr(sweeping, "_SAMPLE_NUMBERS", 8000)
+    monkeypatch.setattr(points, "_SAMPLE_NUMBERS", 8000)
     model = rf.parse("param k = 3\nx[10] ~ Normal(0, 1)\nfailure when sum(x) > 3 * k")
     swept = rf.sweep(model, "k", [3, 3.1, 3.2, 3.3], seed=0)
     held = [array for result in swept for array in (result._details.samples, result._details.plain_samples)]

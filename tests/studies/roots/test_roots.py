@@ -14,8 +14,8 @@ from scipy import optimize, stats
 
 import rareflow as rf
 from rareflow.cli import main
-from rareflow.report import page
-from rareflow.studies import solving
+from rareflow.report.html import page
+from rareflow.studies.design import evaluation
 
 pytestmark = pytest.mark.slow
 
@@ -154,7 +154,7 @@ def test_a_budget_that_ends_before_the_bracket_leaves_an_open_end():
 
 
 def test_a_doubt_about_the_run_that_closes_an_end_is_passed_on(monkeypatch):
-    refined = solving.refined
+    refined = evaluation.refined
 
     def doubting(*arguments):
         run = refined(*arguments)
@@ -163,7 +163,7 @@ def test_a_doubt_about_the_run_that_closes_an_end_is_passed_on(monkeypatch):
             run.ratio = replace(run.ratio, estimate=doubted)
         return run
 
-    monkeypatch.setattr(solving, "refined", doubting)
+    monkeypatch.setattr(evaluation, "refined", doubting)
     result = solve(NORMALS + "param k = 2\nfailure when x > k").result
     assert result.status == "doubtful"
     assert re.search("closes the interval above.* heavy tail", result.warnings[0])
