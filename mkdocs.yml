@@ -73,7 +73,9 @@ nav:
       - Evidence: evidence.md
   - Questions:
       - Sensitivities: sensitivities.md
+      - Targets: targets.md
       - Sweep and solve: sweep-and-solve.md
+      - Optimise and calibrate: design.md
   - Running:
       - Python: python.md
       - Command line: cli.md

@@ -1,6 +1,8 @@
-"""Draw the pictures of the gallery into docs/images."""
+"""Draw the pictures of the manual into docs/images."""
 
 from pathlib import Path
+
+import numpy as np
 
 import rareflow as rf
 
@@ -12,6 +14,12 @@ PICTURES = {
     "corroding_pipe": lambda model: rf.estimate(model, cov=0.01, seed=1).plot_curve(),
     "yielding_frame": lambda model: rf.estimate(model, seed=1, sensitivities=False).plot_paths(),
     "footing": lambda model: rf.estimate(model, seed=1).plot_posterior(),
+    "two_members": lambda model: rf.sweep(
+        model, grid={"a": np.linspace(2, 3.2, 5), "b": np.linspace(3, 5, 5)}, seed=1
+    ).plot(),
+    "partial_factors": lambda model: rf.calibrate(
+        model, ["gM", "gQ"], cases={"chi": np.linspace(0.1, 0.8, 8)}, seed=1
+    ).plot(),
     "euler_ode": lambda model: rf.estimate(model, cov=0.02, seed=1).plot_levels(),
 }
 
