@@ -119,7 +119,7 @@ def test_a_command_prints_what_the_page_shows(text, capsys):
     [
         ("failure probability 1.7e-04", "failure probability 1.9e-04", "failure probability 2.6e-04"),
         ("reliability index 3.57", "reliability index 3.62", "reliability index 3.20"),
-        ("a 1 -16.4 0.7 -2.8 0.1", "a 1 -15.0 0.9 -2.5 0.2", "a 1 +16.4 0.7 +2.8 0.1"),
+        ("a 1 -16.4 0.7 -2.8 0.1 -", "a 1 -15.0 0.9 -2.5 0.2 -", "a 1 +16.4 0.7 +2.8 0.1 -"),
         ("target 7.2e-05 (3.8)", "target 7.2e-05 (3.8)", "target 7.3e-05 (3.8)"),
         (
             "method subset: 3,000 calls, 1 s, seed 1",

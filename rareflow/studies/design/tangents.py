@@ -100,7 +100,7 @@ class Tangents:
 
 
 def _hazard(depths: Array | float) -> Array:
-    return math.sqrt(2 / math.pi) / np.asarray(special.erfcx(depths / math.sqrt(2)))
+    return np.asarray(math.sqrt(2 / math.pi) / special.erfcx(depths / math.sqrt(2)))
 
 
 def _plane(x: Array, beta: float, error: float, slopes: Array, slope_errors: Array) -> Tangents:
