@@ -201,7 +201,8 @@ class Run:
 
     def decide(self, targets: Sequence[Target]) -> None:
         """Go on while the verdict of any is open."""
-        decide(self.session, self.calls, lambda: open_cov(self.figure(), targets), self.sharpen)
+        if targets:
+            decide(self.session, self.calls, lambda: open_cov(self.figure(), targets), self.sharpen)
 
     def _numerator(self) -> RatioFactor:
         """With the worst instant of each path where that is known, which makes a second look cheap."""
@@ -243,7 +244,8 @@ class Run:
 
     @cached_property
     def _inputs(self) -> dict[str, InputFacts]:
-        return self.prepared.compiled.input_facts()
+        """Empty once the time is up, as the moments of a user's own distribution may take long."""
+        return {} if self.session.is_late else self.prepared.compiled.input_facts()
 
     def _is_for(self, target: Target) -> bool:
         """Whether this run's P, or its periods, are of the target's event and time."""

@@ -89,7 +89,11 @@ class Session:
     @property
     def is_spent(self) -> bool:
         """Whether the whole budget is used up, or the user has interrupted. `stopped` may be of a ration."""
-        return self.meter.remaining < 1 or time.perf_counter() > self.meter.deadline
+        return self.meter.remaining < 1 or self.is_late
+
+    @property
+    def is_late(self) -> bool:
+        return time.perf_counter() > self.meter.deadline
 
     @property
     def is_halted(self) -> bool:

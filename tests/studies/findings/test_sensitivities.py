@@ -111,7 +111,7 @@ def test_a_score_that_is_zero_on_every_sample_is_not_exact():
 def test_an_exact_zero_is_not_printed_as_an_estimate():
     result = rf.estimate(rf.parse("x ~ Normal(0, 1)\nparam idle = 2\nfailure when x > 3"), seed=1)
     rows = {cells[0]: cells[2:] for line in str(result).splitlines() if (cells := line.split())}
-    assert rows["idle"] == ["no", "effect", "-", "-", "-"]
+    assert rows["idle"] == ["no", "effect", "-", "-", "-", "-"]
     assert rows["x.mean"][:2] == ["0", "-"]
     assert float(rows["x.std"][1]) == round(result.sensitivities["x.std"].elasticity_error, 2)
 
