@@ -28,20 +28,17 @@ def sweep(swept: Points, warnings: bool = True) -> str:
 
 
 def solution(solved: Solution, warnings: bool = True) -> str:
-    last = solved.result
-    blocks = [
-        labelled(last.model, summary.solution_headline(solved)),
-        labelled(summary.nearest_run(solved), summary.headline(last)),
-        *map(table, summary.tables(last)),
-    ]
-    return _joined(blocks, last.warnings if warnings else ())
+    return _with_run(summary.solution_headline(solved), summary.nearest_run(solved), solved.result, warnings)
 
 
 def optimum(found: Optimum, warnings: bool = True) -> str:
-    last = found.result
+    return _with_run(designs.optimum_headline(found), designs.confirming_run(found), found.result, warnings)
+
+
+def _with_run(answer: summary.Lines, heading: str, last: Result, warnings: bool) -> str:
     blocks = [
-        labelled(last.model, designs.optimum_headline(found)),
-        labelled(designs.confirming_run(found), summary.headline(last)),
+        labelled(last.model, answer),
+        labelled(heading, summary.headline(last)),
         *map(table, summary.tables(last)),
     ]
     return _joined(blocks, last.warnings if warnings else ())

@@ -17,7 +17,7 @@ from rareflow.results.result import plain
 from rareflow.studies.design.aims import aim_of
 from rareflow.studies.design.evaluation import Evaluator, Question
 from rareflow.studies.design.points import axes_of, points_of, results_at
-from rareflow.studies.design.search import Position, Search
+from rareflow.studies.design.search import CONFIRMING, Position, Search
 from rareflow.studies.design.space import Space
 from rareflow.studies.design.tangents import Tangents
 from rareflow.studies.estimation import Start
@@ -26,8 +26,6 @@ from rareflow.studies.run.session import Session
 from rareflow.studies.run.settings import Keywords, param_named, param_values, settings_for
 
 _MOST_CASES = 500
-# The search leaves this share of a budget to the fresh runs.
-_CONFIRMING = 0.25
 # The cases cannot tell the factors apart if some change of them has under this share of the most effect.
 _WEAKEST = 0.01
 # A pull of this weight towards the last values keeps such a change from wandering.
@@ -102,7 +100,7 @@ def calibrate(
             evaluator.prepare(point)
         search = Search(evaluator, space, questions, fit.step)
         session.announce_search(search.method)
-        with session.rationed(1 - _CONFIRMING):
+        with session.rationed(1 - CONFIRMING):
             position = search.run(space.start)
         if position is None and search.refusal and not session.stopped:
             raise search.refusal

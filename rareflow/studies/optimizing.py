@@ -17,7 +17,7 @@ from rareflow.results import Optimum, Result
 from rareflow.results.result import plain
 from rareflow.studies.design.cheapest import Cheapest
 from rareflow.studies.design.evaluation import Evaluator, Question
-from rareflow.studies.design.search import Position, Search
+from rareflow.studies.design.search import CONFIRMING, Position, Search
 from rareflow.studies.design.space import Space
 from rareflow.studies.estimation import Start, refined
 from rareflow.studies.run.preparation import design_formulas
@@ -26,8 +26,6 @@ from rareflow.studies.run.session import Session
 from rareflow.studies.run.settings import Keywords, Settings, param_values, settings_for
 from rareflow.studies.targets import naming
 
-# The search leaves this share of a budget to the run that confirms it.
-_CONFIRMING = 0.25
 # A fresh run that misses a target sends the search on, so often at most.
 _MOST_CONFIRMATIONS = 5
 # A design is out of reach of a target if it falls short by so many standard errors, and by this much of β.
@@ -182,7 +180,7 @@ class _Optimisation:
 
     def optimum(self) -> Optimum:
         session, space = self._session, self._space
-        with session.rationed(1 - _CONFIRMING):
+        with session.rationed(1 - CONFIRMING):
             position = self._found()
         stopped, doubts = session.stopped, list[str]()
         for remaining in reversed(range(_MOST_CONFIRMATIONS)):
@@ -193,7 +191,7 @@ class _Optimisation:
             doubts += ["shows a higher expected cost"] * self._refutes_cost(result, position)
             if not doubts or not remaining or session.stopped:
                 break
-            with session.rationed(1 - _CONFIRMING):
+            with session.rationed(1 - CONFIRMING):
                 position = self._search.polish(position)
             stopped, doubts = session.stopped, []
             if len(position.tangents) < len(self._cheapest.questions):

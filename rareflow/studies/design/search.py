@@ -20,6 +20,8 @@ from rareflow.studies.design.tangents import LEAST_BETA, Tangents, tangents
 # The best design between these bounds, given a smooth β for each question.
 Step = Callable[[Sequence[Tangents], Array, Array], Array]
 
+# A search leaves this share of a budget to the fresh runs that confirm it.
+CONFIRMING = 0.25
 # The limit on a step, in a coordinate: at first a factor of 1.5, after a guess 1.2, and at most 4.5.
 _FIRST_LIMIT, _NEAR_LIMIT, _WIDEST_LIMIT = 0.4, 0.2, 1.5
 _GROWTH, _SHRINKING = 1.6, 0.5
